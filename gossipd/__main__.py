@@ -1,0 +1,3 @@
+from gossipd.cli import main
+
+main()

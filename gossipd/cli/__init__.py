@@ -1,0 +1,59 @@
+"""The `gossipd` command."""
+
+import importlib
+from typing import Any
+
+import click
+
+from gossipd.errors import ConfigError, GossipError
+
+# Command name -> "module:function". Loaded on use, so that no command pays for another's imports.
+COMMANDS = {
+    "demo": "demo:demo",
+    "node": "serve:node",
+    "coordinator": "serve:coordinator",
+    "keygen": "serve:keygen",
+    "bench": "bench:bench",
+    "sim": "sim:sim",
+}
+
+
+class Failure(click.ClickException):
+    """An expected error: one line on standard error, and no traceback."""
+
+    def __init__(self, message: str, exit_code: int) -> None:
+        super().__init__(message)
+        self.exit_code = exit_code  # type: ignore[misc]
+
+
+class Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        module, function = COMMANDS[cmd_name].split(":")
+        command: click.Command = getattr(importlib.import_module(f"{__name__}.{module}"), function)
+        return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except click.UsageError as error:
+            command = (error.ctx or ctx).command_path
+            raise Failure(f"{error.format_message()} See `{command} --help`.", 2) from None
+        except ConfigError as error:
+            raise Failure(str(error), 2) from None
+        except GossipError as error:
+            raise Failure(str(error), 1) from None
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="gossipd")
+def gossipd() -> None:
+    """Get every update to every node, fast, in close to the fewest bytes."""
+
+
+def main() -> None:
+    gossipd(prog_name="gossipd")

@@ -1,0 +1,1 @@
+"""Measurement: simulators, the process launcher, benchmarks and reports."""

@@ -1,0 +1,54 @@
+"""What `bench` and `sim` measure, in the form that `--json` prints."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from statistics import fmean
+from typing import Any, Self
+
+
+@dataclass(frozen=True)
+class Spread:
+    mean: float
+    p50: float
+    p99: float
+    max: float
+
+    @classmethod
+    def of(cls, samples: Sequence[float]) -> Self | None:
+        if not samples:
+            return None
+        ranked = sorted(samples)
+
+        def percentile(fraction: float) -> float:
+            return ranked[math.ceil(fraction * len(ranked)) - 1]
+
+        return cls(fmean(ranked), percentile(0.5), percentile(0.99), ranked[-1])
+
+
+@dataclass
+class Result:
+    """One protocol's run. A field that does not apply is None."""
+
+    protocol: str
+    nodes: int
+    updates: int
+    payload_bytes: int
+    reached_all: int
+    rounds_to_all: Spread | None = None
+    ms_to_all: Spread | None = None
+    copies_per_node: float | None = None
+    messages: int | None = None
+    random_bits: int | None = None
+    codec_bytes: int | None = None
+    codec_bytes_by_kind: dict[str, int] | None = None
+    ip_bytes: int | None = None
+    kernel_ip_bytes: int | None = None
+    bytes_over_ideal: float | None = None
+    cpu_us_per_delivery: float | None = None
+    rss_mib: float | None = None
+    # The mean number of nodes that hold an update after each round, from round 0.
+    informed_by_round: list[float] = field(default_factory=list)
+
+    def as_json(self) -> dict[str, Any]:
+        return asdict(self)

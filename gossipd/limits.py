@@ -1,0 +1,18 @@
+"""Sizes that all the nodes of a cluster must agree on."""
+
+KIB = 1024
+MIB = 1024 * KIB
+
+MAX_NAME_BYTES = KIB  # a key or a topic
+MAX_NODE_NAME_BYTES = 255
+MAX_DATA_BYTES = 16 * MIB  # a value or an update
+
+# Fits the usual 1,500-byte MTU, with room for IPv6 and a tunnel.
+DATAGRAM_BYTES = 1400
+# Larger frames take a TCP connection of their own, so that small ones never queue behind them.
+BULK_BYTES = 128 * KIB
+# A call of the papers' protocols may carry a largest update twice: pushed, and in a digest.
+MAX_FRAME_BYTES = 40 * MIB
+
+# What every rumor carries in front of its name and data: stream, number and stamp.
+RUMOR_HEADER_BYTES = 24

@@ -1,0 +1,118 @@
+"""What a protocol is: one node's rule for spreading rumors within one view."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal, NamedTuple
+
+from gossipd.errors import ConfigError
+from gossipd.protocols.partners import Seat
+
+Rumor = bytes
+"""An encoded update. A protocol never looks inside; two updates never encode alike."""
+
+Purpose = Literal["header", "digest", "pointer", "feedback"]
+
+
+class Message(NamedTuple):
+    """One turn of a call.
+
+    The ledger counts the rumors' data as payload, `blobs` under `purpose` and the rest as header.
+    A message with no rumor counts whole under `purpose`, which itself does not travel.
+    """
+
+    step: int  # 0..63: which turn of the protocol's exchange this is
+    rumors: Sequence[Rumor] = ()
+    numbers: Sequence[int] = ()  # ages, counters: each within 64 bits
+    blobs: Sequence[bytes] = ()
+    purpose: Purpose = "header"
+
+
+Sends = list[tuple[int, Message]]
+"""Messages, each with the number of the peer that it goes to."""
+
+
+@dataclass(frozen=True, slots=True)
+class Param:
+    """A named constant of a protocol, set with `--param`."""
+
+    default: float | None  # None: it follows from the number of nodes, as `meaning` says
+    low: float
+    high: float
+    meaning: str
+    whole: bool = False
+
+    def admits(self, value: float) -> bool:
+        if not (math.isfinite(value) and self.low <= value <= self.high):
+            return False
+        return not self.whole or value == int(value)
+
+    def describe(self) -> str:
+        return f"{'whole, ' if self.whole else ''}{self.low:g} to {self.high:g}"
+
+
+class Protocol(ABC):
+    """A state machine with no I/O. Its driver keeps to these rules:
+
+    - Rounds never go back, but a busy or idle node skips some.
+    - `begin(t)` comes at most once, and before any `receive` in round t, if `next_round` asked
+      for t or earlier. It may also come unasked.
+    - A view of one node gets no calls at all.
+    - Messages may be lost, doubled or late. Their content is unchecked beyond its types:
+      raise `MalformedError` for one that makes no sense.
+    - The driver delivers every rumor that a message carries; a protocol only passes them on.
+    """
+
+    name: ClassVar[str]
+    PARAMS: ClassVar[Mapping[str, Param]] = {}
+    complete_graph_only: ClassVar[str] = ""  # the reason, if it cannot run on another topology
+    window: ClassVar[int] = 1024  # writers wait while this many rumors are hot
+
+    def __init__(self, seat: Seat, params: Mapping[str, float]) -> None:
+        self.seat = seat
+
+    @abstractmethod
+    def start(self, rumor: Rumor, first_round: int) -> None:
+        """Become the source of `rumor`, which may be sent from `first_round` on."""
+
+    @abstractmethod
+    def begin(self, now: int) -> Sends:
+        """Open round `now`."""
+
+    @abstractmethod
+    def receive(self, peer: int, message: Message, sent: int, now: int) -> Sends:
+        """Take a message that `peer` sent in round `sent`. In lockstep, `sent == now`."""
+
+    @abstractmethod
+    def next_round(self, now: int) -> int | None:
+        """The first round after `now` in which this node has something to do, if any."""
+
+    @abstractmethod
+    def hot(self, now: int) -> Collection[Rumor]:
+        """The rumors that this node may still send after round `now`."""
+
+    @property
+    @abstractmethod
+    def lifetime(self) -> int:
+        """Rounds from `start` after which a rumor has spread as far as it will, without faults."""
+
+    @classmethod
+    def check(cls, params: Mapping[str, float]) -> None:
+        for name, value in params.items():
+            if name not in cls.PARAMS:
+                valid = ", ".join(f"{n} ({p.describe()})" for n, p in cls.PARAMS.items())
+                raise ConfigError(
+                    f"{cls.name} has no parameter {name!r}; it takes: {valid or 'none'}"
+                )
+            if not cls.PARAMS[name].admits(value):
+                raise ConfigError(
+                    f"{name}={value:g} is out of range for {cls.name}; "
+                    f"valid: {cls.PARAMS[name].describe()}"
+                )
+
+    @classmethod
+    def param(cls, params: Mapping[str, float], name: str, derived: float = math.nan) -> float:
+        """The user's value, or else the fixed default, or else `derived`."""
+        value = params.get(name, cls.PARAMS[name].default)
+        return derived if value is None else value

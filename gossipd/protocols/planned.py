@@ -1,0 +1,221 @@
+"""`planned`: one copy for each node, by a schedule that all nodes share.
+
+A node sends a rumor only to the partners that the schedule says lack it (see `schedule.py`), in
+one batch a partner and round. The plan is only the fast path:
+
+- A rumor that arrives late goes at once to the partners whose rounds have passed.
+- A batch that is not acknowledged is sent again.
+- When a partner stays silent, the sender also does that partner's duties.
+
+Whatever remains is left to repair.
+"""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from gossipd.errors import MalformedError
+from gossipd.limits import BULK_BYTES, DATAGRAM_BYTES, MIB
+from gossipd.protocols.base import Message, Param, Protocol, Rumor, Sends
+from gossipd.protocols.partners import Seat
+from gossipd.protocols.schedule import shared_schedule, ternary_rounds
+
+BATCH, ACK = 0, 1
+
+Entry = tuple[Rumor, int, int]
+"""A rumor, its origin and the round of its birth."""
+
+DATAGRAM_ROOM = DATAGRAM_BYTES - 64  # what the envelope and a seal leave
+ENTRY_BYTES = 7  # the length, origin and age that go with a rumor
+MOST_DATAGRAMS = 2  # a longer batch is cheaper, in bytes and in CPU, as one TCP frame
+SLOWEST_LINK_BYTES_PER_MS = 4 * MIB / 1000  # sets the extra patience with a large batch
+MEMORY_MS = 10_000  # how long a rumor is known again, and so how late it may be passed on
+TOKENS = 1 << 16
+
+
+@dataclass(slots=True)
+class Unacknowledged:
+    peer: int
+    entries: list[Entry]
+    size: int
+    first_sent: int
+    deadline: int
+    sends: int = 1
+    bypassed: bool = False
+
+
+class Planned(Protocol):
+    name = "planned"
+    PARAMS: ClassVar = {
+        "ternary": Param(1, 0, 1, "1: shifts a·3^t; 0: a random shift each round", whole=True),
+        "patience": Param(3, 1, 1000, "the fewest rounds to wait for an ack", whole=True),
+        "bypass_after": Param(2, 1, 16, "unanswered sends before a peer is bypassed", whole=True),
+        "most_sends": Param(5, 1, 16, "sends of one batch before it is left to repair", whole=True),
+    }
+    complete_graph_only = "its schedule may pair any two nodes"
+    window = 8192
+
+    def __init__(self, seat: Seat, params: Mapping[str, float]) -> None:
+        super().__init__(seat, params)
+        self.ternary = bool(self.param(params, "ternary"))
+        self.patience = int(self.param(params, "patience"))
+        self.bypass_after = int(self.param(params, "bypass_after"))
+        self.most_sends = int(self.param(params, "most_sends"))
+        self.schedule = shared_schedule(seat.size, seat.seed, self.ternary)
+        self.memory = max(4 * self.lifetime, math.ceil(MEMORY_MS / seat.round_ms))
+        self.due: dict[int, dict[int, list[Entry]]] = {}  # by round, then by peer
+        self.relayed: dict[int, set[int]] = {}  # hashes of rumors, by birth
+        self.unacknowledged: dict[int, Unacknowledged] = {}
+        self.silent: set[int] = set()
+        self.token = 0
+        # Smoothed as TCP does, so that a slow link or a busy peer causes no storm of resends.
+        self.ack_rounds = 0.0
+        self.ack_spread = 0.0
+
+    @property
+    def lifetime(self) -> int:
+        floor = ternary_rounds(self.seat.size)
+        return floor if self.ternary else 2 * floor + 4
+
+    def start(self, rumor: Rumor, first_round: int) -> None:
+        self._take_duties(self.seat.index, (rumor, self.seat.index, first_round))
+
+    def begin(self, now: int) -> Sends:
+        return self._resend(now) + self._send_due(now)
+
+    def receive(self, peer: int, message: Message, sent: int, now: int) -> Sends:
+        if len(message.numbers) != 1 + 2 * len(message.rumors):
+            raise MalformedError
+        self.silent.discard(peer)
+        token = message.numbers[0]
+        if message.step == ACK:
+            self._acknowledged(peer, token, now)
+            return []
+        origins, ages = message.numbers[1::2], message.numbers[2::2]
+        for rumor, origin, age in zip(message.rumors, origins, ages, strict=True):
+            if abs(now - sent + age) < self.memory:
+                self._relay((rumor, origin, sent - age))
+        while self.relayed and (oldest := next(iter(self.relayed))) < now - self.memory:
+            del self.relayed[oldest]
+        ack = (peer, Message(ACK, numbers=(token,), purpose="feedback"))
+        return [ack] if self.seat.lockstep else [ack, *self._send_due(now)]
+
+    def next_round(self, now: int) -> int | None:
+        rounds = [*self.due, *(batch.deadline for batch in self.unacknowledged.values())]
+        return max(now + 1, min(rounds)) if rounds else None
+
+    def hot(self, now: int) -> Collection[Rumor]:
+        batches = [entries for peers in self.due.values() for entries in peers.values()]
+        batches += [batch.entries for batch in self.unacknowledged.values()]
+        return {entry[0] for entries in batches for entry in entries}
+
+    def _relay(self, entry: Entry) -> None:
+        rumor, _, birth = entry
+        known = self.relayed.get(birth)
+        if known is None:
+            known = self.relayed[birth] = set()
+        if (fingerprint := hash(rumor)) not in known:
+            known.add(fingerprint)
+            self._take_duties(self.seat.index, entry)
+
+    def _take_duties(self, node: int, entry: Entry) -> None:
+        for round_, peer in self.schedule.duties(node, entry[1], entry[2]):
+            try:
+                self.due[round_][peer].append(entry)
+            except KeyError:
+                self.due.setdefault(round_, {})[peer] = [entry]
+
+    def _bypass(self, peer: int, entries: list[Entry]) -> None:
+        for entry in entries:
+            self._take_duties(peer, entry)
+
+    def _send_due(self, now: int) -> Sends:
+        sends: Sends = []
+        while passed := [round_ for round_ in self.due if round_ <= now]:  # bypasses add more
+            by_peer: dict[int, list[Entry]] = {}
+            for round_ in passed:
+                for peer, entries in self.due.pop(round_).items():
+                    by_peer.setdefault(peer, []).extend(entries)
+            for peer, entries in by_peer.items():
+                sends += self._send(peer, entries, now)
+        return sends
+
+    def _send(self, peer: int, entries: list[Entry], now: int) -> Sends:
+        doubtful = peer in self.silent or self.seat.is_down(peer)
+        if doubtful:
+            self._bypass(peer, entries)
+        sends: Sends = []
+        for part, size in _parts(entries):
+            self.token = (self.token + 1) % TOKENS
+            batch = Unacknowledged(peer, part, size, now, now + self._wait(size), bypassed=doubtful)
+            self.unacknowledged[self.token] = batch
+            sends.append((peer, _message(self.token, part, now)))
+        return sends
+
+    def _resend(self, now: int) -> Sends:
+        sends: Sends = []
+        for token, batch in list(self.unacknowledged.items()):
+            if batch.deadline > now:
+                continue
+            last = batch.sends >= self.most_sends or self.seat.is_down(batch.peer)
+            if not batch.bypassed and (last or batch.sends >= self.bypass_after):
+                batch.bypassed = True
+                self.silent.add(batch.peer)
+                self._bypass(batch.peer, batch.entries)
+            if last:
+                del self.unacknowledged[token]
+                continue
+            backoff = 1 << max(0, batch.sends - self.bypass_after + 1)
+            batch.sends += 1
+            batch.deadline = now + self._wait(batch.size) * backoff
+            sends.append((batch.peer, _message(token, batch.entries, now)))
+        return sends
+
+    def _acknowledged(self, peer: int, token: int, now: int) -> None:
+        batch = self.unacknowledged.get(token)
+        if batch is None or batch.peer != peer:
+            return
+        del self.unacknowledged[token]
+        if batch.size <= BULK_BYTES:
+            self._time_ack(now - batch.first_sent, batch.sends)
+
+    def _time_ack(self, rounds: int, sends: int) -> None:
+        if sends > 1:
+            # Which send was answered is unknown, so lean up a little: a slow link goes on doing
+            # this until first sends are answered, while after a loss the next sample undoes it.
+            self.ack_spread += 0.25 if rounds > self._wait(0) else 0
+            return
+        self.ack_spread += (abs(rounds - self.ack_rounds) - self.ack_spread) / 8
+        self.ack_rounds += (rounds - self.ack_rounds) / 8
+
+    def _wait(self, size: int) -> int:
+        transfer = size / SLOWEST_LINK_BYTES_PER_MS / self.seat.round_ms
+        return self.patience + round(self.ack_rounds + 4 * self.ack_spread + transfer)
+
+
+def _message(token: int, entries: list[Entry], now: int) -> Message:
+    numbers = [token]
+    for _, origin, birth in entries:
+        numbers += (origin, now - birth)
+    return Message(BATCH, [entry[0] for entry in entries], numbers)
+
+
+def _parts(entries: list[Entry]) -> Iterator[tuple[list[Entry], int]]:
+    """Cut a batch into messages, with their sizes. A rumor over the room travels alone."""
+    sizes = [len(entry[0]) + ENTRY_BYTES for entry in entries]
+    small = sum(size for size in sizes if size <= DATAGRAM_ROOM)
+    room = DATAGRAM_ROOM if small <= MOST_DATAGRAMS * DATAGRAM_ROOM else BULK_BYTES - 1024
+    part: list[Entry] = []
+    filled = 0
+    for entry, size in zip(entries, sizes, strict=True):
+        if size > room:
+            yield [entry], size
+            continue
+        if filled + size > room:
+            yield part, filled
+            part, filled = [], 0
+        part.append(entry)
+        filled += size
+    if part:
+        yield part, filled

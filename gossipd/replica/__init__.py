@@ -1,0 +1,1 @@
+"""Which updates a node holds, and how it gets the rest."""

@@ -1,0 +1,1 @@
+"""Drives the engine with real sockets, timers and a store."""

@@ -1,0 +1,1 @@
+"""SQLite: the log, the key-value state and users' tables."""

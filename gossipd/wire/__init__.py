@@ -1,0 +1,1 @@
+"""What travels between nodes, and the count of its bytes."""

@@ -1,0 +1,335 @@
+"""Every message between nodes. `sender` is a member's id, except in a `Call`."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from gossipd.protocols.base import Message
+
+Address = tuple[str, int]
+"""An IP address, never a name, and a port."""
+
+
+class State(IntEnum):
+    """In order of precedence, between two records of one incarnation."""
+
+    ALIVE = 0
+    SUSPECT = 1
+    DEAD = 2
+    LEFT = 3
+
+
+class Record(NamedTuple):
+    """What is known of one member. Only the member itself raises its incarnation."""
+
+    id: int
+    incarnation: int
+    state: int
+    boot: int
+    host: str
+    port: int
+    name: str
+    dedicated: bool = False  # a coordinator that holds no data
+    tcp_only: bool = False
+
+    @property
+    def address(self) -> Address:
+        return (self.host, self.port)
+
+    @property
+    def live(self) -> bool:
+        return self.state <= State.SUSPECT
+
+
+class Rank(NamedTuple):
+    """Names a view, and orders it: the higher one wins."""
+
+    term: int
+    coordinator: int
+    seed: int
+    number: int
+
+
+class Rules(NamedTuple):
+    """What a coordinator sets for its whole cluster."""
+
+    protocol: str
+    params: tuple[tuple[str, float], ...]
+    round_us: int
+    lockstep: bool
+
+
+class Call(NamedTuple):
+    view: int  # the view's 16-bit key
+    seat: int  # the sender's place in that view's roster
+    round: int  # the low 16 bits
+    message: Message
+    token: int = 0  # in lockstep: what `Handled` must quote
+
+
+# Membership
+
+
+class Hello(NamedTuple):
+    """Opens a TCP connection. It is small, so that a stranger is found out at little cost."""
+
+    sender: int
+    host: str
+    port: int
+
+
+class Join(NamedTuple):
+    sender: int
+    record: Record
+    target: int  # the only member that may answer, or 0 for whoever is there
+
+
+class Welcome(NamedTuple):
+    sender: int
+    records: tuple[Record, ...]
+
+
+class News(NamedTuple):
+    sender: int
+    records: tuple[Record, ...]
+    firsthand: bool  # the sender's own finding, rather than a copy from its table
+
+
+class TableHashes(NamedTuple):
+    sender: int
+    hashes: tuple[int, ...]
+    reply: bool
+
+
+class Ping(NamedTuple):
+    sender: int
+    target: int  # the low 32 bits of its id
+    token: int
+    table: int  # a hash of the live members
+    view: int
+
+
+class Ack(NamedTuple):
+    sender: int
+    token: int
+
+
+class PingFor(NamedTuple):
+    sender: int
+    target: int
+    token: int
+
+
+class Nack(NamedTuple):
+    """I pinged for you and heard nothing. It shows the asker that its own network works."""
+
+    sender: int
+    token: int
+
+
+# Views and the round clock
+
+
+class ViewAsk(NamedTuple):
+    sender: int
+    rank: Rank
+
+
+class ViewWhole(NamedTuple):
+    sender: int
+    rank: Rank
+    first_round: int
+    rules: Rules
+    roster: tuple[int, ...]
+    clock_us: int  # since round 0, at the sender
+
+
+class ViewChange(NamedTuple):
+    sender: int
+    rank: Rank
+    first_round: int
+    base: Rank
+    added: tuple[int, ...]
+    removed: tuple[int, ...]
+    clock_us: int
+
+
+class ClockAsk(NamedTuple):
+    sender: int
+    token: int
+    round: int  # in a term's first ask, the round that the asker has reached; otherwise 0
+
+
+class ClockTell(NamedTuple):
+    sender: int
+    token: int
+    clock_us: int
+
+
+class Go(NamedTuple):
+    sender: int
+    round: int
+
+
+class Done(NamedTuple):
+    sender: int
+    round: int
+
+
+class Handled(NamedTuple):
+    """In lockstep: your message, and all that it set off, has been dealt with."""
+
+    sender: int
+    token: int
+
+
+# Repair
+
+Head = tuple[int, int]
+"""A stream, and the number up to which it is held without a gap."""
+
+Span = tuple[int, int, int]
+"""A stream, and the first and last number of a run of its updates."""
+
+
+class Summary(NamedTuple):
+    sender: int
+    clock: int  # the sender's hybrid clock
+    cutoff: int  # the hash covers the updates stamped up to this slice of time
+    hash: int
+    confirm: bool  # answer even if equal
+
+
+class Equal(NamedTuple):
+    sender: int
+    caught_up: bool
+
+
+class Narrow(NamedTuple):
+    """One turn of a comparison. A branch is the streams whose ids end in the same hex digits."""
+
+    sender: int
+    cutoff: int
+    splits: tuple[tuple[int, int, tuple[int, ...]], ...]  # digits, branch, its children's hashes
+    leaves: tuple[tuple[int, int, tuple[Head, ...]], ...]  # digits, branch, all its heads
+    ahead: tuple[Head, ...]
+
+
+class Want(NamedTuple):
+    sender: int
+    token: int
+    spans: tuple[Span, ...]
+
+
+class Supply(NamedTuple):
+    sender: int
+    token: int
+    updates: bytes  # see bulk.py
+    copies: int
+    floors: tuple[Head, ...]  # set instead, if what was wanted has left the sender's log
+
+
+class PageAsk(NamedTuple):
+    sender: int
+    token: int
+    streams: tuple[tuple[int, int, int], ...]  # a stream, the asker's head, the snapshot's floor
+    after: bytes
+
+
+class Page(NamedTuple):
+    sender: int
+    token: int
+    rows: bytes  # see bulk.py; empty if the sender does not hold all that the snapshot covers
+
+
+class Await(NamedTuple):
+    """Report as you store my stream, until you have stored this number."""
+
+    sender: int
+    stream: int
+    number: int
+
+
+class Stored(NamedTuple):
+    sender: int
+    stream: int
+    number: int
+
+
+class Request(NamedTuple):
+    """A question for a service that runs beside the engine."""
+
+    sender: int
+    token: int
+    service: str
+    body: bytes
+
+
+class Response(NamedTuple):
+    sender: int
+    token: int
+    ok: bool
+    body: bytes
+
+
+Control = (
+    Hello
+    | Join
+    | Welcome
+    | News
+    | TableHashes
+    | Ping
+    | Ack
+    | PingFor
+    | Nack
+    | ViewAsk
+    | ViewWhole
+    | ViewChange
+    | ClockAsk
+    | ClockTell
+    | Go
+    | Done
+    | Handled
+    | Summary
+    | Equal
+    | Narrow
+    | Want
+    | Supply
+    | PageAsk
+    | Page
+    | Await
+    | Stored
+    | Request
+    | Response
+)
+
+# Each message's code on the wire, and its kind in the ledger. A code is never reused.
+CONTROLS: dict[type[Control], tuple[int, str]] = {
+    Hello: (0, "header"),
+    Join: (1, "membership"),
+    Welcome: (2, "membership"),
+    News: (3, "membership"),
+    TableHashes: (4, "membership"),
+    Ping: (5, "membership"),
+    Ack: (6, "membership"),
+    PingFor: (7, "membership"),
+    Nack: (8, "membership"),
+    ViewAsk: (16, "membership"),
+    ViewWhole: (17, "membership"),
+    ViewChange: (18, "membership"),
+    ClockAsk: (19, "clock"),
+    ClockTell: (20, "clock"),
+    Go: (21, "clock"),
+    Done: (22, "clock"),
+    Handled: (23, "clock"),
+    Summary: (32, "repair"),
+    Equal: (33, "repair"),
+    Narrow: (34, "repair"),
+    Want: (35, "repair"),
+    Supply: (36, "repair"),
+    PageAsk: (37, "repair"),
+    Page: (38, "repair"),
+    Await: (39, "feedback"),
+    Stored: (40, "feedback"),
+    Request: (48, "repair"),
+    Response: (49, "repair"),
+}

@@ -1,0 +1,77 @@
+"""An update's bytes, the same in a message and in the store.
+
+8 bytes   stream: a random number, drawn at each boot of the writer
+2 bytes   kind (4 bits), and the length of the label (12 bits)
+6 bytes   number within the stream, from 1
+8 bytes   stamp: the writer's hybrid clock, in microseconds
+label     the topic or key; in update 1, after the writer's name and a zero byte
+data
+"""
+
+import struct
+from collections.abc import Iterable
+from enum import IntEnum
+from typing import NamedTuple
+
+from gossipd.errors import MalformedError
+from gossipd.limits import MAX_DATA_BYTES, RUMOR_HEADER_BYTES
+
+HEADER = struct.Struct(">QQQ")
+NUMBER_MASK = (1 << 48) - 1
+LABEL_MASK = (1 << 12) - 1
+MAX_STAMP = 1 << 62
+REVIVE_STAMP = struct.Struct(">Q")
+
+
+class Kind(IntEnum):
+    PUBLISH = 0
+    PUT = 1
+    DELETE = 2
+    REVIVE = 3  # a put whose data starts with the stamp that it competes with: see store/state.py
+    TABLE = 4  # changes to users' tables
+
+
+class Fields(NamedTuple):
+    stream: int
+    number: int
+    stamp: int
+    kind: int
+    writer: bytes  # empty after update 1
+    name: bytes
+    data: bytes
+
+
+def pack(
+    stream: int, number: int, stamp: int, kind: int, writer: bytes, name: bytes, data: bytes
+) -> bytes:
+    label = writer + b"\0" + name if number == 1 else name
+    return HEADER.pack(stream, kind << 60 | len(label) << 48 | number, stamp) + label + data
+
+
+def unpack(body: bytes) -> Fields:
+    stream, word, stamp = HEADER.unpack_from(body)
+    number, data_at = word & NUMBER_MASK, RUMOR_HEADER_BYTES + (word >> 48 & LABEL_MASK)
+    writer, name = b"", body[RUMOR_HEADER_BYTES:data_at]
+    if number == 1:
+        writer, _, name = name.partition(b"\0")
+    return Fields(stream, number, stamp, word >> 60, writer, name, body[data_at:])
+
+
+def check(bodies: Iterable[bytes]) -> None:
+    """Refuse what the store could not hold. An unknown kind passes: a later version may add one."""
+    for body in bodies:
+        if type(body) is not bytes or len(body) < RUMOR_HEADER_BYTES:
+            raise MalformedError
+        stream, word, stamp = HEADER.unpack_from(body)
+        size = len(body) - RUMOR_HEADER_BYTES - (word >> 48 & LABEL_MASK)
+        if word >> 60 == Kind.REVIVE:
+            size -= REVIVE_STAMP.size
+        if stream >> 63 or stamp > MAX_STAMP or not word & NUMBER_MASK:
+            raise MalformedError
+        if not 0 <= size <= MAX_DATA_BYTES:
+            raise MalformedError
+
+
+def data_bytes(bodies: Iterable[bytes]) -> int:
+    """How much of these updates is users' data: the ledger's `payload`."""
+    return sum([len(b) - RUMOR_HEADER_BYTES - ((b[8] & 15) << 8 | b[9]) for b in bodies])

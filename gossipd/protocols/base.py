@@ -97,6 +97,20 @@ class Protocol(ABC):
     def lifetime(self) -> int:
         """Rounds from `start` after which a rumor has spread as far as it will, without faults."""
 
+    @property
+    def ready_round(self) -> int:
+        """The first round in which a rumor can start without waiting for any set-up."""
+        return self.seat.first_round
+
+    @property
+    def period(self) -> int:
+        """A fair trial starts its rumor a uniform 0..period-1 rounds after `ready_round`."""
+        return 1
+
+    def phase(self, now: int) -> str | None:
+        """The name of the phase that round `now` belongs to, if the protocol has phases."""
+        return None
+
     @classmethod
     def check(cls, params: Mapping[str, float]) -> None:
         for name, value in params.items():

@@ -26,6 +26,16 @@ class Spread:
         return cls(fmean(ranked), percentile(0.5), percentile(0.99), ranked[-1])
 
 
+@dataclass(frozen=True)
+class SetUp:
+    """What a protocol spends once a view, before any update. It is in no other figure."""
+
+    rounds: float
+    messages: float
+    ip_bytes: float
+    random_bits: float
+
+
 @dataclass
 class Result:
     """One protocol's run. A field that does not apply is None."""
@@ -49,6 +59,9 @@ class Result:
     rss_mib: float | None = None
     # The mean number of nodes that hold an update after each round, from round 0.
     informed_by_round: list[float] = field(default_factory=list)
+    # The mean rounds spent in each phase, until the last node knows or the protocol gives up.
+    rounds_by_phase: dict[str, float] | None = None
+    set_up: SetUp | None = None
 
     def as_json(self) -> dict[str, Any]:
         return asdict(self)

@@ -1,0 +1,161 @@
+"""What `bench` and `sim` share: their options, and how they show results."""
+
+import functools
+import json
+import os
+import shlex
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gossipd.errors import ConfigError, GossipError
+from gossipd.lab.report.table import as_text, tables
+from gossipd.lab.result import Result
+from gossipd.limits import MAX_DATA_BYTES
+from gossipd.protocols import DEFAULT_PROTOCOL, PROTOCOLS, protocol_named
+from gossipd.protocols.base import Protocol
+
+ALL = "all"
+
+
+@dataclass(frozen=True)
+class Measuring:
+    """The shared options, checked."""
+
+    nodes: int
+    protocols: Mapping[type[Protocol], Mapping[str, float]]  # each with the params that it has
+    named: frozenset[str]  # the protocols asked for by name, rather than through `all`
+    size: int
+    seed: int
+    loss: float
+    crash: float
+    as_json: bool
+    html: Path | None
+
+    def show(self, results: Sequence[Result]) -> None:
+        """Print the results, and write the page if one was asked for."""
+        if self.as_json:
+            for result in results:
+                click.echo(json.dumps(result.as_json()))
+        else:
+            click.echo("\n\n".join(map(as_text, tables(results))))
+        if self.html:
+            from gossipd.lab.report.page import results_page
+
+            write_page(self.html, results_page(results, command_line()))
+
+
+def command_line() -> str:
+    return shlex.join(["gossipd", *sys.argv[1:]])
+
+
+def write_page(path: Path, page: str) -> None:
+    try:
+        path.write_text(page, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise GossipError(f"cannot write {path}: {error.strerror}; choose another --html") from None
+    click.echo(f"wrote {path}", err=True)
+
+
+def _fraction(ctx: click.Context, option: click.Parameter, value: float) -> float:
+    if not 0 <= value < 1:  # click's own ranges let "nan" through
+        raise click.BadParameter(f"{value:g} is not from 0 to below 1; write 10% as 0.1.")
+    return value
+
+
+def _writable(ctx: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
+    """Checked first, so that a slip of the finger does not cost a long run."""
+    if (
+        path
+        and not path.exists()
+        and not (path.parent.is_dir() and os.access(path.parent, os.W_OK))
+    ):
+        raise click.BadParameter(f"{path.parent} is not a directory that can be written to.")
+    return path
+
+
+def _parse_param(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise ConfigError(f"--param {text!r} is not NAME=NUMBER; write it so") from None
+
+
+def _with_params(
+    names: Sequence[str], params: Mapping[str, float]
+) -> dict[type[Protocol], dict[str, float]]:
+    """Give each chosen protocol the params that it has, and refuse one that none has."""
+    chosen = {
+        protocol: {name: value for name, value in params.items() if name in protocol.PARAMS}
+        for asked in names
+        for protocol in (PROTOCOLS.values() if asked == ALL else [protocol_named(asked)])
+    }
+    for name in params:
+        if not any(name in own for own in chosen.values()):
+            valid = "; ".join(map(_describe_params, chosen))
+            raise ConfigError(f"unknown parameter {name!r}; {valid}")
+    for protocol, own in chosen.items():
+        protocol.check(own)
+    return chosen
+
+
+def _describe_params(protocol: type[Protocol]) -> str:
+    valid = ", ".join(f"{name} ({param.describe()})" for name, param in protocol.PARAMS.items())
+    return f"{protocol.name} takes {valid or 'none'}"
+
+
+_option = functools.partial(click.option, show_default=True)
+_OPTIONS = (
+    _option("--nodes", type=click.IntRange(1), default=32, metavar="N", help="Cluster size."),
+    _option(
+        "--protocol",
+        multiple=True,
+        default=[DEFAULT_PROTOCOL],
+        metavar="NAME",
+        help=f"Repeatable: {', '.join(PROTOCOLS)}, or {ALL}.",
+    ),
+    _option(
+        "--size",
+        type=click.IntRange(0, MAX_DATA_BYTES),
+        default=256,
+        metavar="BYTES",
+        help="Size of an update.",
+    ),
+    _option("--seed", default=1, metavar="N", help="Seed of every random choice."),
+    _option("--loss", default=0.0, callback=_fraction, metavar="FRACTION", help="Messages lost."),
+    _option("--crash", default=0.0, callback=_fraction, metavar="FRACTION", help="Nodes dead."),
+    _option(
+        "--param",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="Repeatable: set a constant in each chosen protocol that has it.",
+    ),
+    _option("--json", "as_json", is_flag=True, help="Print one JSON object for each protocol."),
+    _option(
+        "--html",
+        type=click.Path(dir_okay=False, writable=True, readable=False, path_type=Path),
+        callback=_writable,
+        help="Also write a self-contained report.",
+    ),
+)
+
+
+def measuring_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the shared options to a command, which gets them as its first argument."""
+
+    @functools.wraps(command)
+    def gather(*, protocol: Sequence[str], param: Sequence[str], **options: Any) -> None:
+        plain = ("nodes", "size", "seed", "loss", "crash", "as_json", "html")
+        measuring = Measuring(
+            protocols=_with_params(protocol, dict(map(_parse_param, param))),
+            named=frozenset(protocol) - {ALL},
+            **{name: options.pop(name) for name in plain},
+        )
+        command(measuring, **options)
+
+    return functools.reduce(lambda inner, option: option(inner), reversed(_OPTIONS), gather)

@@ -1,0 +1,1 @@
+"""Results for people to read: a text table, and a self-contained HTML page."""

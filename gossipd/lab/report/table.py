@@ -1,0 +1,106 @@
+"""The comparison table of `bench` and `sim`: a row for each protocol."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from gossipd.lab.result import Result
+from gossipd.wire.ledger import KINDS
+
+ABSENT = "-"
+
+
+class Table(NamedTuple):
+    title: str
+    headings: list[str]
+    rows: list[list[str]]
+
+
+class Column(NamedTuple):
+    heading: str
+    value: Callable[[Result], float | None]
+    format: str
+
+
+def _each_update(total: int | None, result: Result) -> float | None:
+    return total / result.updates if total is not None and result.updates else None
+
+
+def bytes_per_delivery(result: Result) -> dict[str, float]:
+    """Bytes by kind, for each update and each node that needs it."""
+    deliveries = result.updates * (result.nodes - 1)
+    if not deliveries or not result.codec_bytes_by_kind:
+        return {}
+    by_kind = dict(result.codec_bytes_by_kind)
+    if result.ip_bytes is not None:
+        by_kind["ip headers"] = result.ip_bytes - sum(by_kind.values())
+    return {kind: size / deliveries for kind, size in by_kind.items() if size > 0}
+
+
+def byte_kinds(results: Sequence[Result]) -> list[str]:
+    """The kinds that any of these results has, in the ledger's order."""
+    used = {kind for result in results for kind in bytes_per_delivery(result)}
+    return [kind for kind in (*KINDS, "ip headers") if kind in used]
+
+
+COLUMNS = (
+    Column("rounds", lambda r: r.rounds_to_all.mean if r.rounds_to_all else None, ".2f"),
+    Column("p99", lambda r: r.rounds_to_all.p99 if r.rounds_to_all else None, ".0f"),
+    Column("ms p50", lambda r: r.ms_to_all.p50 if r.ms_to_all else None, ",.0f"),
+    Column("ms p99", lambda r: r.ms_to_all.p99 if r.ms_to_all else None, ",.0f"),
+    Column("copies/node", lambda r: r.copies_per_node, ".2f"),
+    Column("bytes/ideal", lambda r: r.bytes_over_ideal, ",.2f"),
+    Column("msgs/update", lambda r: _each_update(r.messages, r), ",.0f"),
+    Column("random bits/update", lambda r: _each_update(r.random_bits, r), ",.0f"),
+    Column("CPU us/delivery", lambda r: r.cpu_us_per_delivery, ",.0f"),
+    Column("RSS MiB", lambda r: r.rss_mib, ".0f"),
+)
+
+
+def tables(results: Sequence[Result]) -> list[Table]:
+    made = (_summary(results), _bytes(results), _set_up(results))
+    return [table for table in made if table.rows]
+
+
+def _cell(value: float | None, format_: str) -> str:
+    return ABSENT if value is None else format(value, format_)
+
+
+def _summary(results: Sequence[Result]) -> Table:
+    columns = [c for c in COLUMNS if any(c.value(result) is not None for result in results)]
+    rows = [
+        [
+            result.protocol,
+            f"{result.nodes:,}",
+            f"{result.reached_all}/{result.updates}",
+            *(_cell(column.value(result), column.format) for column in columns),
+        ]
+        for result in results
+    ]
+    return Table("", ["protocol", "nodes", "reached all", *(c.heading for c in columns)], rows)
+
+
+def _bytes(results: Sequence[Result]) -> Table:
+    kinds = byte_kinds(results)
+    rows = [
+        [result.protocol, *(_cell(sizes.get(kind), ",.1f") for kind in kinds)]
+        for result in results
+        if (sizes := bytes_per_delivery(result))
+    ]
+    return Table("Bytes for each update and receiving node", ["protocol", *kinds], rows)
+
+
+def _set_up(results: Sequence[Result]) -> Table:
+    rows = [
+        [result.protocol, *(f"{n:,.0f}" for n in (cost.rounds, cost.messages, cost.ip_bytes))]
+        for result in results
+        if (cost := result.set_up)
+    ]
+    headings = ["protocol", "rounds", "messages", "ip bytes"]
+    return Table("Set-up, paid once a view and not counted above", headings, rows)
+
+
+def as_text(table: Table) -> str:
+    rows = [table.headings, *table.rows]
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = ["  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in rows]
+    return "\n".join([table.title, *lines] if table.title else lines)

@@ -1,0 +1,108 @@
+"""Runs scenarios: in this process when they are short, on every core when they are long."""
+
+import math
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from typing import NamedTuple
+
+from tqdm import tqdm
+
+from gossipd.errors import GossipError
+from gossipd.lab.result import Result
+from gossipd.lab.sim import memory
+from gossipd.lab.sim.scenario import Scenario
+from gossipd.lab.sim.tally import Tally
+from gossipd.lab.sim.trial import Trial
+
+# Work is counted in deliveries: one rumor to one node.
+POOL_WORK = 20_000  # with less, starting a pool takes about as long as it saves
+BATCH_WORK = 2_000
+MOST_BATCHES = 1_000  # of one scenario
+
+
+class Batch(NamedTuple):
+    position: int  # of its scenario
+    scenario: Scenario
+    trials: range
+
+    @property
+    def work(self) -> int:
+        return len(self.trials) * self.scenario.nodes * self.scenario.rumors
+
+
+def simulate(scenarios: Sequence[Scenario], jobs: int | None = None) -> list[Result]:
+    """One result for each scenario. `jobs` changes how long it takes, and nothing else."""
+    footprint = max(map(_footprint, scenarios))
+    memory.require(footprint)
+    batches = list(_batches(scenarios))
+    work = sum(batch.work for batch in batches)
+    if jobs is None:
+        jobs = _cores() if work >= POOL_WORK else 1
+    jobs = min(jobs, len(batches), memory.machine_bytes() // footprint)
+
+    tallies = [Tally() for _ in scenarios]
+    bar_format = "simulating {percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
+    with tqdm(total=work, disable=None, delay=1, leave=False, bar_format=bar_format) as progress:
+        outcomes = _in_pool(batches, jobs) if jobs > 1 else map(_run, batches)
+        for batch, tally in zip(batches, outcomes, strict=True):
+            tallies[batch.position].add(tally)
+            progress.update(batch.work)
+    return [tally.result(scenario) for tally, scenario in zip(tallies, scenarios, strict=True)]
+
+
+def _footprint(scenario: Scenario) -> int:
+    edges = sum(map(len, scenario.graph or ())) // 2
+    return memory.trial_bytes(scenario.nodes, scenario.rumors, scenario.size, edges)
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _batches(scenarios: Sequence[Scenario]) -> Iterator[Batch]:
+    for position, scenario in enumerate(scenarios):
+        trials = range(scenario.trials)
+        step = max(
+            BATCH_WORK // (scenario.nodes * scenario.rumors),
+            math.ceil(scenario.trials / MOST_BATCHES),
+        )
+        for first in trials[::step]:
+            yield Batch(position, scenario, trials[first : first + step])
+
+
+def _run(batch: Batch) -> Tally:
+    tally = Tally()
+    for number in batch.trials:
+        tally.add(Trial(batch.scenario, number).run())
+    return tally
+
+
+def _in_pool(batches: Sequence[Batch], jobs: int) -> Iterator[Tally]:
+    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _end_with_parent)
+    try:
+        yield from pool.map(_run, batches)
+    except BrokenProcessPool:
+        raise GossipError(
+            "a simulator process was killed, perhaps for lack of memory; lower --jobs or --nodes"
+        ) from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _end_with_parent() -> None:
+    """Left alone, a worker answers Ctrl-C with a traceback, and outlives a killed parent."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

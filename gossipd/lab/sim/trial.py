@@ -1,0 +1,133 @@
+"""One trial: a fresh cluster, some rumors, and rounds until the protocol falls silent."""
+
+from collections import defaultdict
+from random import Random
+
+from gossipd.errors import GossipError
+from gossipd.lab.sim.scenario import Scenario
+from gossipd.lab.sim.tally import Tally
+from gossipd.lab.sim.traffic import Traffic
+from gossipd.protocols.base import Rumor, Sends
+from gossipd.protocols.partners import Dice, Seat
+from gossipd.wire import update
+from gossipd.wire.codec import Codec
+from gossipd.wire.messages import Call
+
+CODEC = Codec("sim")
+VIEW_KEY = 0x8000  # as wide on the wire as nearly every real key
+STAMP = 1 << 50
+
+
+class Trial:
+    def __init__(self, scenario: Scenario, number: int) -> None:
+        self.scenario = scenario
+        # Apart from the protocol's dice, so that all protocols meet the same crashes and sources.
+        self.fate = Random(f"fate {scenario.seed} {number}")
+        self.dice = Dice(Random(f"dice {scenario.seed} {number}"))
+        size, graph, seed = scenario.nodes, scenario.graph, self.fate.getrandbits(63)
+        crashed = set(self.fate.sample(range(size), scenario.crashed))
+        self.live = {
+            index: scenario.protocol(
+                Seat(index, size, seed, self.dice, None if graph is None else graph[index]),
+                scenario.params,
+            )
+            for index in range(size)
+            if index not in crashed
+        }
+        self.sources = self.fate.choices(list(self.live), k=scenario.rumors)
+        self.holders: dict[Rumor, set[int]] = {}
+        self.wakers: defaultdict[int, set[int]] = defaultdict(set)  # nodes, by round asked for
+        self.first_round = 0
+        self.tally = Tally()
+
+    def run(self) -> Tally:
+        if self.scenario.nodes == 1:
+            return self._alone()
+        witness = self.live[self.sources[0]]
+        ready = witness.ready_round
+        self.first_round = ready + self.fate.randrange(witness.period)
+        self._book(set(self.live), -1)
+
+        self.tally.set_up_rounds = ready
+        for now in range(ready):
+            self._round(now, self.tally.set_up)
+        self._charge_bits(self.tally.set_up if ready else self.tally.traffic)
+        idle = Traffic()
+        for now in range(ready, self.first_round):
+            self._round(now, idle)
+        self._charge_bits(idle)
+
+        self._start_rumors()
+        self._spread()
+        self._charge_bits(self.tally.traffic)
+        return self.tally
+
+    def _alone(self) -> Tally:
+        self.tally.deliveries[0] = self.tally.rounds_to_all[0] = self.scenario.rumors
+        return self.tally
+
+    def _start_rumors(self) -> None:
+        for source in self.sources:
+            stream, data = self.fate.getrandbits(63), self.fate.randbytes(self.scenario.size)
+            # Not number 1, which also carries the writer's name, once a boot.
+            rumor = update.pack(stream, 2, STAMP, update.Kind.PUBLISH, b"", b"", data)
+            self.holders[rumor] = set()
+            self._deliver(rumor, source, self.first_round - 1)
+            self.live[source].start(rumor, self.first_round)
+        self._book(set(self.sources), self.first_round - 1)
+
+    def _spread(self) -> None:
+        witness = self.live[self.sources[0]]
+        patience = 1_000_000 + 100 * witness.lifetime
+        for now in range(self.first_round, self.first_round + patience):
+            if not self._all_know() and (phase := witness.phase(now)):
+                self.tally.rounds_by_phase[phase] += 1
+            self._round(now, self.tally.traffic)
+            if self._silent(now) or (not self.scenario.until_silent and self._all_know()):
+                return
+        raise GossipError(
+            f"{witness.name} was still sending after {patience} rounds; try another --param"
+        )
+
+    def _all_know(self) -> bool:
+        return self.tally.rounds_to_all.total() == self.scenario.rumors
+
+    def _silent(self, now: int) -> bool:
+        return not any(node.hot(now) for node in self.live.values())
+
+    def _round(self, now: int, traffic: Traffic) -> None:
+        """Every node opens the round; then messages and their replies flow until none is left."""
+        live, holders, loss = self.live, self.holders, self.scenario.loss
+        stirred = self.wakers.pop(now, set())
+        wave = [(index, live[index].begin(now)) for index in sorted(stirred)]
+        while wave:
+            replies: list[tuple[int, Sends]] = []
+            for sender, sends in wave:
+                for peer, message in sends:
+                    traffic.record(CODEC.encode_call(Call(VIEW_KEY, sender, now, message)))
+                    if peer not in live or (loss and self.fate.random() < loss):
+                        continue
+                    for rumor in message.rumors:
+                        if peer not in holders[rumor]:
+                            self._deliver(rumor, peer, now)
+                    stirred.add(peer)
+                    if reply := live[peer].receive(sender, message, now, now):
+                        replies.append((peer, reply))
+            wave = replies
+        self._book(stirred, now)
+
+    def _book(self, nodes: set[int], now: int) -> None:
+        for index in nodes:
+            if (wanted := self.live[index].next_round(now)) is not None:
+                self.wakers[max(wanted, now + 1)].add(index)
+
+    def _deliver(self, rumor: Rumor, node: int, now: int) -> None:
+        rounds = now - self.first_round + 1
+        self.holders[rumor].add(node)
+        self.tally.deliveries[rounds] += 1
+        if len(self.holders[rumor]) == len(self.live):
+            self.tally.rounds_to_all[rounds] += 1
+
+    def _charge_bits(self, traffic: Traffic) -> None:
+        traffic.random_bits += self.dice.bits
+        self.dice.bits = 0

@@ -1,36 +1,123 @@
 """`gossipd sim`."""
 
-import click
+from pathlib import Path
 
-from gossipd.cli.measuring import Measuring, measuring_options
+import click
+from click.core import ParameterSource
+
+from gossipd.cli.measuring import Measuring, command_line, measuring_options, write_page
+from gossipd.errors import ConfigError
 from gossipd.lab.sim import topology
-from gossipd.lab.sim.scenario import Scenario
+from gossipd.lab.sim.scenario import Graph, Scenario
+
+DEFAULT_TRIALS = 100
+DEFAULT_DELIVERIES = 1 << 16  # a large run gets as many trials as this pays for
+PAPERS_OPTIONS = {"papers", "quick", "html", "seed", "jobs"}
 
 
 @click.command()
 @measuring_options
-@click.option("--trials", type=click.IntRange(1), default=100)
-@click.option("--rumors", type=click.IntRange(1), default=1)
-@click.option("--topology", "shape", default="complete")
-@click.option("--jobs", type=click.IntRange(1))
-def sim(measuring: Measuring, trials: int, rumors: int, shape: str, jobs: int | None) -> None:
-    """Measure protocols on a simulated network."""
+@click.option(
+    "--trials",
+    type=click.IntRange(1, 10_000_000),
+    metavar="N",
+    help=f"Runs of each protocol.  [default: {DEFAULT_TRIALS}; fewer when a run is large]",
+)
+@click.option(
+    "--rumors",
+    type=click.IntRange(1),
+    default=1,
+    show_default=True,
+    metavar="N",
+    help="Rumors that start together in each trial, at random nodes.",
+)
+@click.option(
+    "--topology",
+    "shape",
+    default="complete",
+    show_default=True,
+    metavar="NAME|FILE",
+    help=f"{topology.USAGE}, or an edge-list file.",
+)
+@click.option(
+    "--jobs", type=click.IntRange(1), metavar="N", help="Processes.  [default: all cores]"
+)
+@click.option("--papers", is_flag=True, help="Draw the papers' plots into the --html file.")
+@click.option("--quick", is_flag=True, help="With --papers: small clusters and few trials.")
+def sim(
+    measuring: Measuring,
+    trials: int | None,
+    rumors: int,
+    shape: str,
+    jobs: int | None,
+    papers: bool,
+    quick: bool,
+) -> None:
+    """Measure protocols on a simulated network.
+
+    The real protocols run in lockstep, with no repair, until they fall silent. The same seed
+    gives the same output.
+    """
     from gossipd.lab.sim.runner import simulate
 
-    graph = topology.named_graph(shape, measuring.nodes, measuring.seed)
-    scenarios = [
-        Scenario(
-            protocol,
-            measuring.nodes,
-            params,
-            graph,
-            trials=trials,
-            rumors=rumors,
-            size=measuring.size,
-            seed=measuring.seed,
-            loss=measuring.loss,
-            crash=measuring.crash,
+    if papers:
+        _draw_papers(measuring, quick, jobs)
+        return
+    if quick:
+        raise ConfigError("--quick goes with --papers; to shorten this run, lower --trials")
+    graph = _graph(shape, measuring)
+    nodes = measuring.nodes if graph is None else len(graph)
+    trials = trials or max(1, min(DEFAULT_TRIALS, DEFAULT_DELIVERIES // (nodes * rumors)))
+    scenarios = []
+    for protocol, params in measuring.protocols.items():
+        reason = protocol.complete_graph_only
+        if graph is not None and reason and protocol.name not in measuring.named:
+            click.echo(
+                f"skipping {protocol.name}, which needs a complete graph: {reason}", err=True
+            )
+            continue
+        scenarios.append(
+            Scenario(
+                protocol,
+                nodes,
+                params,
+                graph,
+                trials=trials,
+                rumors=rumors,
+                size=measuring.size,
+                seed=measuring.seed,
+                loss=measuring.loss,
+                crash=measuring.crash,
+            )
         )
-        for protocol, params in measuring.protocols.items()
-    ]
     measuring.show(simulate(scenarios, jobs))
+
+
+def _given(option: str) -> bool:
+    return click.get_current_context().get_parameter_source(option) is ParameterSource.COMMANDLINE
+
+
+def _graph(shape: str, measuring: Measuring) -> Graph | None:
+    from gossipd.lab.sim.edgelist import read_graph
+
+    if topology.is_named(shape):
+        return topology.named_graph(shape, measuring.nodes, measuring.seed)
+    if not shape or not Path(shape).exists():
+        raise ConfigError(
+            f"--topology {shape!r} is neither a file nor a name; choose from: {topology.USAGE}"
+        )
+    graph = read_graph(Path(shape))
+    if _given("nodes") and measuring.nodes != len(graph):
+        raise ConfigError(f"{shape} has {len(graph)} nodes, not {measuring.nodes}; drop --nodes")
+    return None if all(len(own) == len(graph) - 1 for own in graph) else graph
+
+
+def _draw_papers(measuring: Measuring, quick: bool, jobs: int | None) -> None:
+    from gossipd.lab.report.papers import papers_page
+
+    for option in click.get_current_context().command.params:
+        if option.name and option.name not in PAPERS_OPTIONS and _given(option.name):
+            raise ConfigError(f"--papers chooses its own runs; drop {option.opts[0]}")
+    if not measuring.html:
+        raise ConfigError("--papers draws a page; name it with --html FILE")
+    write_page(measuring.html, papers_page(measuring.seed, quick, jobs, command_line()))

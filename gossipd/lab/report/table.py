@@ -7,6 +7,7 @@ from gossipd.lab.result import Result
 from gossipd.wire.ledger import KINDS
 
 ABSENT = "-"
+BYTE_KINDS = (*KINDS, "ip headers")
 
 
 class Table(NamedTuple):
@@ -36,10 +37,10 @@ def bytes_per_delivery(result: Result) -> dict[str, float]:
     return {kind: size / deliveries for kind, size in by_kind.items() if size > 0}
 
 
-def byte_kinds(results: Sequence[Result]) -> list[str]:
+def _kinds_used(results: Sequence[Result]) -> list[str]:
     """The kinds that any of these results has, in the ledger's order."""
     used = {kind for result in results for kind in bytes_per_delivery(result)}
-    return [kind for kind in (*KINDS, "ip headers") if kind in used]
+    return [kind for kind in BYTE_KINDS if kind in used]
 
 
 COLUMNS = (
@@ -80,7 +81,7 @@ def _summary(results: Sequence[Result]) -> Table:
 
 
 def _bytes(results: Sequence[Result]) -> Table:
-    kinds = byte_kinds(results)
+    kinds = _kinds_used(results)
     rows = [
         [result.protocol, *(_cell(sizes.get(kind), ",.1f") for kind in kinds)]
         for result in results

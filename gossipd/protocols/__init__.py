@@ -3,8 +3,14 @@
 from gossipd.errors import ConfigError
 from gossipd.protocols.base import Protocol
 from gossipd.protocols.planned import Planned
+from gossipd.protocols.pull import Pull
+from gossipd.protocols.push import Push
+from gossipd.protocols.push_pull import PushPull
 
 _REGISTERED: list[type[Protocol]] = [
+    Push,
+    Pull,
+    PushPull,
     Planned,
 ]
 

@@ -2,6 +2,7 @@
 
 from gossipd.errors import ConfigError
 from gossipd.protocols.base import Protocol
+from gossipd.protocols.digest import Digest
 from gossipd.protocols.planned import Planned
 from gossipd.protocols.pull import Pull
 from gossipd.protocols.push import Push
@@ -11,6 +12,7 @@ _REGISTERED: list[type[Protocol]] = [
     Push,
     Pull,
     PushPull,
+    Digest,
     Planned,
 ]
 

@@ -1,8 +1,14 @@
 """Randomness that counts its bits, and the choice of whom to call."""
 
+import math
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import accumulate
 from random import Random
+
+ZIPF_SCALE = 1 << 32  # weights are whole numbers, so that a draw has an exact cost in bits
 
 
 class Dice:
@@ -53,3 +59,36 @@ class Seat:
 
     def random_peer(self) -> int:
         return self.neighbour(self.dice.below(self.degree))
+
+
+class SkewedChoice:
+    """A partner by Zipf's law: node v is called in proportion to (v + 1)^-skew, by all alike."""
+
+    __slots__ = ("_seat", "_totals")
+
+    def __init__(self, seat: Seat, skew: float) -> None:
+        self._seat = seat
+        if seat.neighbours is None:
+            self._totals = _roster_totals(seat.size, skew)
+        else:
+            self._totals = _running_totals(seat.neighbours, skew)
+
+    def peer(self) -> int:
+        seat, totals = self._seat, self._totals
+        if seat.neighbours is not None:
+            return seat.neighbours[bisect_right(totals, seat.dice.below(totals[-1])) - 1]
+        own_weight = totals[seat.index + 1] - totals[seat.index]
+        point = seat.dice.below(totals[-1] - own_weight)
+        if point >= totals[seat.index]:
+            point += own_weight
+        return bisect_right(totals, point) - 1
+
+
+def _running_totals(nodes: Sequence[int], skew: float) -> list[int]:
+    weights = (math.ceil(ZIPF_SCALE * (node + 1) ** -skew) for node in nodes)
+    return list(accumulate(weights, initial=0))
+
+
+@lru_cache(maxsize=4)
+def _roster_totals(size: int, skew: float) -> list[int]:
+    return _running_totals(range(size), skew)

@@ -14,16 +14,18 @@ from gossipd.lab.sim.topology import from_edges, unreachable
 from gossipd.textfiles import read_lines
 
 SHORTEST_USUAL_LINE_BYTES = 8
-HEADINGS = {
+HEADINGS = (
     ("source", "target"),
     ("source", "destination"),
     ("from", "to"),
     ("src", "dst"),
     ("node1", "node2"),
-}
-# A comment, or the empty attributes that networkx writes.
-IGNORED = re.compile(r"^\s*%.*|(^|\s)#.*|\s\{\}\s*$")
-INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))  # left by joined files, pasting and DOS
+)
+SEPARATORS = "\t;,|"
+EMPTY_ROW = re.compile(rf'[\s"{SEPARATORS}]*')
+# A comment, Excel's hint of its separator, or the empty attributes that networkx writes.
+IGNORED = re.compile(r"^\s*%.*|(^|\s)#.*|^sep=.*|\s\{\}\s*$")
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a\0"))  # left by pasting and by exports
 QUOTED = re.compile(r'"[^"]*"')
 
 
@@ -50,31 +52,45 @@ def read_graph(path: Path) -> Graph:
 
 
 def _named_edges(path: Path) -> Iterator[tuple[str, str]]:
-    first = True
-    # Names are only compared with each other, so a wrong guess of code page changes nothing.
-    for number, line in enumerate(read_lines(path, or_windows_1252=True), 1):
-        text = unicodedata.normalize("NFC", IGNORED.sub("", line.translate(INVISIBLE))).strip()
-        names = _split(text)
-        if not names or (first and text.lower().startswith("sep=")):
+    columns: list[int] | None = None
+    for position, (number, text) in enumerate(_content(path)):
+        fields = _split(text)
+        if position == 0 and (columns := _headed_columns(fields)):
             continue
-        if len(names) != 2 or not all(names):
+        if columns:
+            fields = [fields[column] for column in columns if column < len(fields)]
+        names = [field for field in fields if field]
+        if len(names) != 2:
             raise ConfigError(
-                f"{path}, line {number}: {line.strip()[:60]!r} is not an edge; "
+                f"{path}, line {number}: {text[:60]!r} is not an edge; "
                 "write two node names and no weight, or start the line with #"
             )
-        if not (first and tuple(name.lower() for name in names) in HEADINGS):
-            yield names[0], names[1]
-        first = False
+        yield names[0], names[1]
+
+
+def _content(path: Path) -> Iterator[tuple[int, str]]:
+    """The lines that say something, with their numbers."""
+    # Names are only compared with each other, so any single-byte code page reads well enough.
+    for number, line in enumerate(read_lines(path, or_windows_1252=True), 1):
+        text = unicodedata.normalize("NFC", IGNORED.sub("", line.translate(INVISIBLE)))
+        if not EMPTY_ROW.fullmatch(text):
+            yield number, text.rstrip()
+
+
+def _headed_columns(fields: list[str]) -> list[int] | None:
+    lowered = [field.lower() for field in fields]
+    for heading in HEADINGS:
+        if all(word in lowered for word in heading):
+            return [lowered.index(word) for word in heading]
+    return None
 
 
 def _split(text: str) -> list[str]:
-    """The fields of a line, without the empty cells that spreadsheets leave at its ends."""
-    bare = QUOTED.sub("", text)
+    bare = QUOTED.sub("", text.strip())
     try:
-        if separator := next((mark for mark in "\t;,|" if mark in bare), None):
-            cells = csv.reader([text.strip(separator)], delimiter=separator, skipinitialspace=True)
-            fields = [" ".join(cell.split()) for cell in next(cells)]
-            return fields if any(fields) else []
+        if separator := next((mark for mark in SEPARATORS if mark in bare), None):
+            cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+            return [" ".join(cell.split()) for cell in cells]
         return shlex.split(text) if '"' in text else text.split()
     except (csv.Error, ValueError):  # an open quote, or a huge cell
         return [text]

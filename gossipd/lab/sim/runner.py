@@ -1,5 +1,6 @@
 """Runs scenarios: in this process when they are short, on every core when they are long."""
 
+import gc
 import math
 import multiprocessing
 import os
@@ -8,6 +9,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from tqdm import tqdm
@@ -35,7 +37,9 @@ class Batch(NamedTuple):
         return len(self.trials) * self.scenario.nodes * self.scenario.rumors
 
 
-def simulate(scenarios: Sequence[Scenario], jobs: int | None = None) -> list[Result]:
+def simulate(
+    scenarios: Sequence[Scenario], jobs: int | None = None, title: str = "simulating"
+) -> list[Result]:
     """One result for each scenario. `jobs` changes how long it takes, and nothing else."""
     footprint = max(map(_footprint, scenarios))
     memory.require(footprint)
@@ -46,7 +50,7 @@ def simulate(scenarios: Sequence[Scenario], jobs: int | None = None) -> list[Res
     jobs = min(jobs, len(batches), memory.machine_bytes() // footprint)
 
     tallies = [Tally() for _ in scenarios]
-    bar_format = "simulating {percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
+    bar_format = title + " {percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
     with tqdm(total=work, disable=None, delay=1, leave=False, bar_format=bar_format) as progress:
         outcomes = _in_pool(batches, jobs) if jobs > 1 else map(_run, batches)
         for batch, tally in zip(batches, outcomes, strict=True):
@@ -80,8 +84,21 @@ def _batches(scenarios: Sequence[Scenario]) -> Iterator[Batch]:
 def _run(batch: Batch) -> Tally:
     tally = Tally()
     for number in batch.trials:
-        tally.add(Trial(batch.scenario, number).run())
+        with _collector_paused():
+            tally.add(Trial(batch.scenario, number).run())
     return tally
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A trial's garbage has no cycles, and searching its many nodes for some is slow."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _in_pool(batches: Sequence[Batch], jobs: int) -> Iterator[Tally]:

@@ -6,15 +6,11 @@ from random import Random
 from gossipd.errors import GossipError
 from gossipd.lab.sim.scenario import Scenario
 from gossipd.lab.sim.tally import Tally
-from gossipd.lab.sim.traffic import Traffic
+from gossipd.lab.sim.traffic import Meter, Traffic
 from gossipd.protocols.base import Rumor, Sends
 from gossipd.protocols.partners import Dice, Seat
 from gossipd.wire import update
-from gossipd.wire.codec import Codec
-from gossipd.wire.messages import Call
 
-CODEC = Codec("sim")
-VIEW_KEY = 0x8000  # as wide on the wire as nearly every real key
 STAMP = 1 << 50
 
 
@@ -38,6 +34,7 @@ class Trial:
         self.holders: dict[Rumor, set[int]] = {}
         self.wakers: defaultdict[int, set[int]] = defaultdict(set)  # nodes, by round asked for
         self.first_round = 0
+        self.meter = Meter()
         self.tally = Tally()
 
     def run(self) -> Tally:
@@ -48,18 +45,17 @@ class Trial:
         self.first_round = ready + self.fate.randrange(witness.period)
         self._book(set(self.live), -1)
 
-        self.tally.set_up_rounds = ready
         for now in range(ready):
-            self._round(now, self.tally.set_up)
-        self._charge_bits(self.tally.set_up if ready else self.tally.traffic)
-        idle = Traffic()
+            self._round(now)
+        self.tally.set_up_rounds = ready
+        (self.tally.set_up if ready else self.tally.traffic).add(self._take_traffic())
         for now in range(ready, self.first_round):
-            self._round(now, idle)
-        self._charge_bits(idle)
+            self._round(now)
+        self._take_traffic()  # idle calls, which no update caused
 
         self._start_rumors()
         self._spread()
-        self._charge_bits(self.tally.traffic)
+        self.tally.traffic.add(self._take_traffic())
         return self.tally
 
     def _alone(self) -> Tally:
@@ -82,7 +78,7 @@ class Trial:
         for now in range(self.first_round, self.first_round + patience):
             if not self._all_know() and (phase := witness.phase(now)):
                 self.tally.rounds_by_phase[phase] += 1
-            self._round(now, self.tally.traffic)
+            self._round(now)
             if self._silent(now) or (not self.scenario.until_silent and self._all_know()):
                 return
         raise GossipError(
@@ -95,7 +91,7 @@ class Trial:
     def _silent(self, now: int) -> bool:
         return not any(node.hot(now) for node in self.live.values())
 
-    def _round(self, now: int, traffic: Traffic) -> None:
+    def _round(self, now: int) -> None:
         """Every node opens the round; then messages and their replies flow until none is left."""
         live, holders, loss = self.live, self.holders, self.scenario.loss
         stirred = self.wakers.pop(now, set())
@@ -104,14 +100,15 @@ class Trial:
             replies: list[tuple[int, Sends]] = []
             for sender, sends in wave:
                 for peer, message in sends:
-                    traffic.record(CODEC.encode_call(Call(VIEW_KEY, sender, now, message)))
-                    if peer not in live or (loss and self.fate.random() < loss):
+                    self.meter.count(sender, now, message)
+                    node = live.get(peer)
+                    if node is None or (loss and self.fate.random() < loss):
                         continue
                     for rumor in message.rumors:
                         if peer not in holders[rumor]:
                             self._deliver(rumor, peer, now)
                     stirred.add(peer)
-                    if reply := live[peer].receive(sender, message, now, now):
+                    if reply := node.receive(sender, message, now, now):
                         replies.append((peer, reply))
             wave = replies
         self._book(stirred, now)
@@ -128,6 +125,7 @@ class Trial:
         if len(self.holders[rumor]) == len(self.live):
             self.tally.rounds_to_all[rounds] += 1
 
-    def _charge_bits(self, traffic: Traffic) -> None:
-        traffic.random_bits += self.dice.bits
-        self.dice.bits = 0
+    def _take_traffic(self) -> Traffic:
+        traffic = self.meter.take()
+        traffic.random_bits, self.dice.bits = self.dice.bits, 0
+        return traffic

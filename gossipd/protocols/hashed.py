@@ -25,7 +25,7 @@ class Hashed(SeededPush):
         super().__init__(seat, params)
         self.hash_range: int = max(2, seat.size) ** int(self.param(params, "c"))
         self.least_prime: int = self.cutoff * self.hash_range**3
-        self.width = (2 * self.least_prime - 1).bit_length()
+        self.width: int = (2 * self.least_prime - 1).bit_length()
 
     @property
     def part_bits(self) -> int:

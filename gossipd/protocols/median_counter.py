@@ -36,10 +36,10 @@ STATE_C = 0  # in place of a counter
 
 COUNTER_PARAMS = {
     "ctr_max": Param(
-        None, 2, 1000, "the counter at which B turns to C; by default ⌈ln ln n⌉ + 2", whole=True
+        None, 2, 1000, "the counter at which B turns to C; by default ⌈ln ln n⌉ + 1", whole=True
     ),
     "c_rounds": Param(
-        None, 1, 1000, "rounds spent in state C; by default ⌈ln ln n⌉ + 2", whole=True
+        None, 1, 1000, "rounds spent in state C; by default ⌈ln ln n⌉ + 1", whole=True
     ),
 }
 
@@ -58,7 +58,7 @@ class MedianRule(AgedProtocol[Counted]):
 
     def __init__(self, seat: Seat, params: Mapping[str, float], believed_size: float) -> None:
         super().__init__(seat, params)
-        usual = math.ceil(ln_ln(believed_size)) + 2
+        usual = max(1, math.ceil(ln_ln(believed_size))) + 1
         self.ctr_max = int(self.param(params, "ctr_max", usual))
         self.c_rounds = int(self.param(params, "c_rounds", usual))
         self.round = seat.first_round

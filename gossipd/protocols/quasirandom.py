@@ -6,6 +6,7 @@ Woelfel, "Low Randomness Rumor Spreading via Hashing".
 
 from collections.abc import Mapping
 
+from gossipd.protocols.aged import Held
 from gossipd.protocols.base import Rumor
 from gossipd.protocols.partners import Seat
 from gossipd.protocols.push import Push
@@ -17,6 +18,7 @@ class Quasirandom(Push):
     def __init__(self, seat: Seat, params: Mapping[str, float]) -> None:
         super().__init__(seat, params)
         self.position: int | None = None
+        self.walk_ends = seat.first_round
 
     def partner(self) -> int:
         if self.position is None:
@@ -25,8 +27,9 @@ class Quasirandom(Push):
             self.position = (self.position + 1) % self.seat.degree
         return self.seat.neighbour(self.position)
 
-    def drop(self, rumor: Rumor) -> None:
-        super().drop(rumor)
+    def keep(self, rumor: Rumor, held: Held) -> None:
+        super().keep(rumor, held)
         # Rumors that overlap share one walk, since a node makes one call a round.
-        if not self.held:
+        if held.since >= self.walk_ends:
             self.position = None
+        self.walk_ends = max(self.walk_ends, held.birth + self.cutoff)

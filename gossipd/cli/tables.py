@@ -1,0 +1,25 @@
+"""`gossipd detach`."""
+
+from pathlib import Path
+
+import click
+
+
+@click.command()
+@click.argument("file", type=click.Path(path_type=Path))
+def detach(file: Path) -> None:
+    """Remove all that gossipd added to a SQLite file.
+
+    Your tables and their rows stay as they are. Stop the node first.
+    """
+    from gossipd.store.tables import layout
+
+    result = layout.detach(file)
+    if not result.found:
+        click.echo(f"{file} has nothing of gossipd's in it")
+        return
+    if result.unsent:
+        click.echo("Note: some changes in this file had not been sent to other replicas.", err=True)
+    if result.held:
+        click.echo("Note: some changes from other replicas had not been applied here.", err=True)
+    click.echo(f"Removed gossipd's triggers and tables from {file}")

@@ -1,0 +1,77 @@
+"""A table's states, page by page, for a node that the log cannot bring up to date.
+
+Pages are read at different times, which is safe: states only grow, so together they take in at
+least what the peer's coverage said when the first was read.
+"""
+
+import zlib
+from typing import NamedTuple
+
+from gossipd.errors import ConfigError
+from gossipd.limits import MIB
+from gossipd.store.tables import layout, parts
+from gossipd.store.tables.catalog import Tracked
+from gossipd.store.tables.coverage import Coverage, Span
+from gossipd.store.tables.file import File
+from gossipd.store.tables.rows import pack, unpack
+
+SLICE_BYTES = 4 * MIB  # a page is larger only if one row is
+
+
+class Slice(NamedTuple):
+    page_bytes: int
+    checksum: int  # of the page, which may change between two slices
+    data: bytes
+
+
+class Bookmark(NamedTuple):
+    """Where a snapshot has got to. It is saved with each page, and outlives a restart."""
+
+    peer: int
+    key_text: str
+    offered: list[Span]
+    after: bytes
+
+
+def offer(file: File, name: str, key_text: str) -> list[Span]:
+    """The updates that this file's snapshot of a table would stand in for."""
+    return list(file.progress.coverage[name]) if _served(file, name, key_text) else []
+
+
+def read(file: File, name: str, key_text: str, after: bytes, offset: int) -> Slice:
+    """An empty page ends the table."""
+    tracked = _served(file, name, key_text)
+    if tracked is None:
+        raise ConfigError(f"this node does not replicate table {name!r} with that key")
+    section = file.states.page(tracked, after)
+    page = pack(parts.cut([section])) if section.rows else b""
+    return Slice(len(page), zlib.crc32(page), page[offset : offset + SLICE_BYTES])
+
+
+def open_page(page: bytes) -> parts.Section:
+    (section,) = parts.join(unpack(page))
+    return section
+
+
+def gaps(file: File, floors: dict[int, int]) -> dict[tuple[str, str], Coverage]:
+    """By table name and key, the updates that neither the file nor the log has."""
+    gone = Coverage.through(floors)
+    return {
+        (name, tracked.key_text): gap
+        for name, tracked in file.catalog.usable.items()
+        if (gap := gone - file.progress.coverage[name])
+    }
+
+
+def bookmark(file: File, name: str) -> Bookmark | None:
+    saved = layout.get(file.db, f"snapshot {name}")
+    return Bookmark(*unpack(saved)) if saved else None
+
+
+def save_bookmark(file: File, name: str, mark: Bookmark | None) -> None:
+    layout.put(file.db, f"snapshot {name}", pack(mark) if mark else None)
+
+
+def _served(file: File, name: str, key_text: str) -> Tracked | None:
+    tracked = file.catalog.usable.get(name)
+    return tracked if tracked and tracked.key_text == key_text else None

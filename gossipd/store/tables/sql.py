@@ -1,0 +1,107 @@
+"""What every statement here needs: quoted names, and values that pass through unchanged."""
+
+import re
+import sqlite3
+import string
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from gossipd.errors import StoreError
+
+Value = int | float | str | bytes | None
+
+PREFIX = "_gossipd_"  # of everything that gossipd adds to the file
+
+_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
+_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
+_TOKEN = re.compile(
+    r"""\s+ | --[^\n]* | /\*.*?(?:\*/|\Z)
+      | ( [xX]?'(?:[^']|'')*' | "(?:[^"]|"")*" | `(?:[^`]|``)*` | \[[^\]]*\]
+        | (?:\d+\.?\d*|\.\d+)[eE][-+]\d+ | \.?\d[\w.]* | [\w$\x80-\U0010ffff]+
+        | ->> | -> | \|\| | << | >> | <> | [<>=!]= | . )""",
+    re.VERBOSE | re.DOTALL | re.ASCII,
+)
+
+
+class BusyError(StoreError):
+    """Another program holds the file's lock. Nothing was done, so try again."""
+
+
+def quote(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def literal(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def fold(name: str) -> str:
+    """Lower case as SQLite sees it: ASCII letters only."""
+    return name.translate(_LOWER)
+
+
+def tokens(sql: str) -> list[str]:
+    """The words, names, literals and signs of a statement, without its comments."""
+    return [token for token in _TOKEN.findall(sql) if token]
+
+
+def connect(path: Path, patience_s: float) -> sqlite3.Connection:
+    """Open a file that exists. Text that is not UTF-8 is read with its bytes escaped."""
+    db = sqlite3.connect(
+        f"{path.absolute().as_uri()}?mode=rw",
+        uri=True,
+        timeout=patience_s,
+        isolation_level=None,
+        cached_statements=512,
+    )
+    db.text_factory = lambda raw: raw.decode("utf-8", "surrogateescape")
+    return db
+
+
+def execute(db: sqlite3.Connection, sql: str, values: Sequence[Value]) -> sqlite3.Cursor:
+    """Like `db.execute`, but also for text that is not UTF-8, which Python will not bind."""
+    for value in values:
+        if type(value) is str and not value.isascii() and _ESCAPED_BYTE.search(value):
+            break
+    else:
+        return db.execute(sql, values)
+    raw = [
+        value.encode("utf-8", "surrogateescape")
+        if type(value) is str and _ESCAPED_BYTE.search(value)
+        else value
+        for value in values
+    ]
+    marks = ("?" if a is b else "+CAST(? AS TEXT)" for a, b in zip(values, raw, strict=True))
+    return db.execute(" ".join(next(marks) if t == "?" else t for t in tokens(sql)), raw)
+
+
+def is_fault_of_file(error: sqlite3.Error) -> bool:
+    """Whether the disk or the file is to blame, rather than one table or row."""
+    return _code(error) not in (
+        sqlite3.SQLITE_CONSTRAINT,
+        sqlite3.SQLITE_ERROR,
+        sqlite3.SQLITE_MISMATCH,
+        sqlite3.SQLITE_TOOBIG,
+    )
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turn SQLite's errors into ours."""
+    try:
+        yield
+    except sqlite3.Error as error:
+        code = _code(error)
+        if code == sqlite3.SQLITE_BUSY:
+            raise BusyError(f"{path} is locked by another program; let it finish") from error
+        cure = {
+            sqlite3.SQLITE_NOTADB: "name a SQLite file that is not encrypted",
+            sqlite3.SQLITE_FULL: "make room on its disk",
+            sqlite3.SQLITE_CORRUPT: "restore it from a backup or from another replica",
+        }.get(code, "check that it and its directory can be written")
+        raise StoreError(f"cannot use {path}: {error}; {cure}") from error
+
+
+def _code(error: sqlite3.Error) -> int:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF

@@ -17,6 +17,7 @@ The second blob is all of part 2, end to end. Bits are handled as text, which Py
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Collection, Container, Mapping, Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -46,7 +47,7 @@ def position_bits(size: int) -> int:
 def first_difference(one: Rumor, other: Rumor) -> int:
     """The leftmost bit, from 0, at which two distinct rumors of one size differ."""
     start, end = 0, 32
-    while one[start:end] == other[start:end]:  # doubling, so that the cost follows the answer
+    while one[start:end] == other[start:end]:  # in pieces, so the cost follows the answer
         start, end = end, min(2 * end, end + 4096)
     end = min(end, len(one))
     difference = int.from_bytes(one[start:end]) ^ int.from_bytes(other[start:end])
@@ -174,6 +175,7 @@ def unpack(
     return components
 
 
+@lru_cache(maxsize=1024)
 def _gamma(number: int) -> str:
     return bin(number)[2:].zfill(2 * number.bit_length() - 1)
 

@@ -18,7 +18,7 @@ class Hashed(SeededPush):
     name = "hashed"
     PARAMS: ClassVar = {
         "cutoff": CUTOFF,
-        "c": Param(2, 1, 4, "choices are pairwise independent to within O(1/n^c)", whole=True),
+        "c": Param(4, 1, 6, "the error is O(1/n^c); Theorem 8 needs c > 3", whole=True),
     }
 
     def __init__(self, seat: Seat, params: Mapping[str, float]) -> None:

@@ -37,7 +37,7 @@ class Prg(SeededPush):
     name = "prg"
     PARAMS: ClassVar = {
         "cutoff": CUTOFF,
-        "c": Param(3, 2, 6, "blocks have ℓ = ⌈c lg n⌉ bits; the error is O(T/n^(c-2))"),
+        "c": Param(6, 2, 6, "ℓ = ⌈c lg n⌉; the error is O(T/n^(c-2)), so Theorem 9 needs c > 5"),
     }
 
     def __init__(self, seat: Seat, params: Mapping[str, float]) -> None:

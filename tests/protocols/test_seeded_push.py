@@ -20,12 +20,13 @@ def id_of(message):
     return int.from_bytes(message.blobs[1])
 
 
-def calls(name, rounds, **options):
+def calls(name, rounds, c, **options):
     """A source's calls, each with the fields of that round's part of s."""
-    source = node(name, params={"cutoff": rounds}, **options)
+    options["params"] = {"cutoff": rounds, "c": c}
+    source = node(name, **options)
     source.start(RUMOR, 0)
     [(_, first)] = source.begin(0)
-    relay = node(name, params={"cutoff": rounds}, neighbours=range(100, 111), **options)
+    relay = node(name, neighbours=range(100, 111), **options)
     relay.receive(1, first._replace(blobs=[first.blobs[0], b"\x2a\x17"]), 0, 0)
     length = len(first.blobs[0]) // rounds
     for now in range(1, rounds):
@@ -72,18 +73,18 @@ def test_a_node_keeps_its_first_id_and_sends_it_plus_2_to_the_t_minus_1(name):
 
 
 def test_hashed_links_by_ax_plus_b_mod_p_mod_n_to_the_c_mod_degree():
-    least = 20 * 64**6
+    least = 20 * 64**12
     primes = set()
-    for position, (offset, a, b) in calls("hashed", 20):
+    for position, (offset, a, b) in calls("hashed", 20, c=4):
         p = least + offset
         assert is_prime(p) and p < 2 * least and a < p and b < p
-        assert position == (a * 0x2A17 + b) % p % 64**2 % 11
+        assert position == (a * 0x2A17 + b) % p % 64**4 % 11
         primes.add(p)
     assert len(primes) == 19
 
 
 def test_prg_links_by_block_x_mod_p_of_nisans_generator():
-    for position, (offset, block, *rest) in calls("prg", 20, size=8):  # ℓ = 9
+    for position, (offset, block, *rest) in calls("prg", 20, c=3, size=8):  # ℓ = 9
         p = 256 + offset
         assert is_prime(p) and p < 512
         blocks = expand(block, list(zip(rest[::2], rest[1::2], strict=True)), 509)
@@ -103,6 +104,11 @@ def test_lemmas_4_and_6_two_nodes_choose_nearly_independently(name):
     parts = [protocol.draw_part() for _ in range(1800)]
     pairs = Counter((protocol.link(part, 5) % 3, protocol.link(part, 13) % 3) for part in parts)
     assert list(pairs.values()) == pytest.approx([200] * 9, rel=0.25)
+
+
+def test_theorems_8_and_9_the_default_c_keeps_the_error_below_1_over_n_cubed():
+    assert node("hashed").hash_range > 64**3
+    assert node("prg").width > (3 + 2) * 6
 
 
 @pytest.mark.parametrize(("name", "growth"), [("hashed", 2), ("prg", 4)])

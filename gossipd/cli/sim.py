@@ -32,6 +32,13 @@ PAPERS_OPTIONS = {"papers", "quick", "html", "seed", "jobs"}
     help="Rumors that start together in each trial, at random nodes.",
 )
 @click.option(
+    "--crash-within",
+    type=click.IntRange(0),
+    default=0,
+    metavar="ROUNDS",
+    help="With --crash: each node dies in one of a rumor's first ROUNDS, not before it starts.",
+)
+@click.option(
     "--topology",
     "shape",
     default="complete",
@@ -48,6 +55,7 @@ def sim(
     measuring: Measuring,
     trials: int | None,
     rumors: int,
+    crash_within: int,
     shape: str,
     jobs: int | None,
     papers: bool,
@@ -65,6 +73,8 @@ def sim(
         return
     if quick:
         raise ConfigError("--quick goes with --papers; to shorten this run, lower --trials")
+    if crash_within and not measuring.crash:
+        raise ConfigError("--crash-within says when nodes die; say how many with --crash")
     graph = _graph(shape, measuring)
     nodes = measuring.nodes if graph is None else len(graph)
     trials = trials or max(1, min(DEFAULT_TRIALS, DEFAULT_DELIVERIES // (nodes * rumors)))
@@ -88,6 +98,7 @@ def sim(
                 seed=measuring.seed,
                 loss=measuring.loss,
                 crash=measuring.crash,
+                crash_within=crash_within,
             )
         )
     measuring.show(simulate(scenarios, jobs))

@@ -81,6 +81,7 @@ def test_an_edge_list_sets_the_nodes_and_who_may_call_whom(tmp_path):
         ("--param ternary", "NAME=NUMBER"),
         ("--loss nan", "--loss"),
         ("--crash 10", "write 10% as 0.1"),
+        ("--crash-within 5", "how many with --crash"),
         ("--nodes 0", "--nodes"),
         ("--nodes 1000000000000", "GiB of memory"),
         ("--nodes 1000000000000 --topology ring", "GiB of memory"),

@@ -116,6 +116,13 @@ def test_a_crashed_node_is_silent_and_never_the_source():
     assert result.informed_by_round == [1]
 
 
+def test_a_node_that_crashes_during_a_trial_works_until_then_and_is_not_counted():
+    result = run(Relay, 3, trials=1000, crash=1 / 3, crash_within=4)
+    # In half of the trials it is the source's successor, and must live through rounds 0 and 1.
+    assert result.reached_all == pytest.approx(750, abs=45)
+    assert result.informed_by_round[-1] == pytest.approx(1 + result.reached_all / 1000)
+
+
 def test_reaching_all_means_all_live_nodes():
     result = run(Planned, 40, trials=10, crash=0.2)
     assert result.reached_all == 10

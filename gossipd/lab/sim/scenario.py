@@ -22,6 +22,7 @@ class Scenario:
     seed: int = 1
     loss: float = 0
     crash: float = 0
+    crash_within: int = 0  # each crash comes in one of a rumor's first rounds; 0: before them all
     until_silent: bool = True  # False stops once all know: the same rounds, but too few bytes
 
     def __post_init__(self) -> None:

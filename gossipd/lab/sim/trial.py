@@ -21,17 +21,19 @@ class Trial:
         self.fate = Random(f"fate {scenario.seed} {number}")
         self.dice = Dice(Random(f"dice {scenario.seed} {number}"))
         size, graph, seed = scenario.nodes, scenario.graph, self.fate.getrandbits(63)
-        crashed = set(self.fate.sample(range(size), scenario.crashed))
+        self.doomed = set(self.fate.sample(range(size), scenario.crashed))
         self.live = {
             index: scenario.protocol(
                 Seat(index, size, seed, self.dice, None if graph is None else graph[index]),
                 scenario.params,
             )
             for index in range(size)
-            if index not in crashed
+            if scenario.crash_within or index not in self.doomed
         }
-        self.sources = self.fate.choices(list(self.live), k=scenario.rumors)
-        self.holders: dict[Rumor, set[int]] = {}
+        survivors = [index for index in self.live if index not in self.doomed]
+        self.sources = self.fate.choices(survivors, k=scenario.rumors)
+        self.crashes: defaultdict[int, list[int]] = defaultdict(list)  # nodes, by round
+        self.holders: dict[Rumor, set[int]] = {}  # among the survivors
         self.wakers: defaultdict[int, set[int]] = defaultdict(set)  # nodes, by round asked for
         self.first_round = 0
         self.meter = Meter()
@@ -54,6 +56,7 @@ class Trial:
         self._take_traffic()  # idle calls, which no update caused
 
         self._start_rumors()
+        self._plan_crashes()
         self._spread()
         self.tally.traffic.add(self._take_traffic())
         return self.tally
@@ -71,6 +74,11 @@ class Trial:
             self._deliver(rumor, source, self.first_round - 1)
             self.live[source].start(rumor, self.first_round)
         self._book(set(self.sources), self.first_round - 1)
+
+    def _plan_crashes(self) -> None:
+        if within := self.scenario.crash_within:
+            for index in sorted(self.doomed):
+                self.crashes[self.first_round + self.fate.randrange(within)].append(index)
 
     def _spread(self) -> None:
         witness = self.live[self.sources[0]]
@@ -94,7 +102,9 @@ class Trial:
     def _round(self, now: int) -> None:
         """Every node opens the round; then messages and their replies flow until none is left."""
         live, holders, loss = self.live, self.holders, self.scenario.loss
-        stirred = self.wakers.pop(now, set())
+        for index in self.crashes.pop(now, ()):
+            del live[index]
+        stirred = {index for index in self.wakers.pop(now, ()) if index in live}
         wave = [(index, live[index].begin(now)) for index in sorted(stirred)]
         while wave:
             replies: list[tuple[int, Sends]] = []
@@ -105,7 +115,7 @@ class Trial:
                     if node is None or (loss and self.fate.random() < loss):
                         continue
                     for rumor in message.rumors:
-                        if peer not in holders[rumor]:
+                        if peer not in holders[rumor] and peer not in self.doomed:
                             self._deliver(rumor, peer, now)
                     stirred.add(peer)
                     if reply := node.receive(sender, message, now, now):
@@ -122,7 +132,7 @@ class Trial:
         rounds = now - self.first_round + 1
         self.holders[rumor].add(node)
         self.tally.deliveries[rounds] += 1
-        if len(self.holders[rumor]) == len(self.live):
+        if len(self.holders[rumor]) == self.scenario.nodes - len(self.doomed):
             self.tally.rounds_to_all[rounds] += 1
 
     def _take_traffic(self) -> Traffic:

@@ -1,1 +1,53 @@
-"""A gossip daemon that gets every update to every node in close to the fewest bytes."""
+"""Get every update to every node of a cluster, fast, in close to the fewest bytes."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from gossipd.errors import (
+    ClosedError,
+    ConfigError,
+    CursorError,
+    GossipError,
+    StoreError,
+    TooLargeError,
+    WaitTimeoutError,
+)
+
+if TYPE_CHECKING:
+    from gossipd.blocking import BlockingNode
+    from gossipd.node import Node
+    from gossipd.runtime.status import Member
+    from gossipd.runtime.updates import Update
+
+__all__ = [
+    "BlockingNode",
+    "ClosedError",
+    "ConfigError",
+    "CursorError",
+    "GossipError",
+    "Member",
+    "Node",
+    "StoreError",
+    "TooLargeError",
+    "Update",
+    "WaitTimeoutError",
+]
+
+# Imported on first use, so that a client command starts without the engine.
+_HOMES = {
+    "BlockingNode": "blocking",
+    "Member": "runtime.status",
+    "Node": "node",
+    "Update": "runtime.updates",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'gossipd' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"gossipd.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,7 +1,6 @@
 """Reads msgpack from a peer: bounded in memory, and checked against a type annotation."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, get_args, get_origin, get_type_hints
 
 import msgpack
@@ -34,7 +33,6 @@ def unpack(data: bytes) -> Any:
         raise MalformedError from None
 
 
-@cache
 def reader(shape: Any) -> Reader:
     """A function that returns its argument as a `shape`, or raises `MalformedError`."""
     if shape is int:

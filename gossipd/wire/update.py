@@ -31,6 +31,9 @@ class Kind(IntEnum):
     TABLE = 4  # changes to users' tables
 
 
+KEY_VALUE_KINDS = frozenset({Kind.PUT, Kind.DELETE, Kind.REVIVE})
+
+
 class Fields(NamedTuple):
     stream: int
     number: int

@@ -1,0 +1,108 @@
+"""Ties membership, views and rounds together, and routes their messages."""
+
+from collections.abc import Callable, Sequence
+from random import Random
+from typing import Any
+
+from gossipd.cluster.clock import ClockSync, RoundClock
+from gossipd.cluster.coordinator import Coordinator, first_view
+from gossipd.cluster.detector import TARGET_MASK, Detector
+from gossipd.cluster.joining import Joining
+from gossipd.cluster.members import Members
+from gossipd.cluster.membership import Membership
+from gossipd.cluster.outbox import Outbox
+from gossipd.cluster.rounds import Rounds
+from gossipd.cluster.tuning import Tuning
+from gossipd.cluster.views import View, Views
+from gossipd.errors import MalformedError
+from gossipd.wire import messages
+from gossipd.wire.messages import Ack, Address, Control, Join, Ping, Record, Rules, Welcome
+
+Handlers = dict[type, Callable[[Any, Record, float], None]]
+"""By type of message: a function of the message, its sender and the time."""
+
+
+class Cluster:
+    def __init__(
+        self,
+        members: Members,
+        outbox: Outbox,
+        rules: Rules,
+        tuning: Tuning,
+        founder: bool,
+        remembered: Sequence[Record],
+        random: Random,
+        now: float,
+    ) -> None:
+        self._members = members
+        self._outbox = outbox
+        self.clock = clock = RoundClock(rules, now)
+        self.sync = ClockSync(clock, members, outbox)
+        first = first_view(members.me, rules, founder, random)
+        self.views = views = Views(first, clock, members, outbox, self._on_entered)
+        self.membership = membership = Membership(members, outbox, tuning, random)
+        self.detector = Detector(members, membership, views, outbox, tuning, random, now)
+        self.joining = Joining(members, membership, views, outbox, random, remembered, now)
+        self.coordinator = Coordinator(views, clock, members, outbox)
+        self.rounds = Rounds(clock, views, self.coordinator, members, outbox, random)
+        # The detector is first, so that a stall is noticed before any suspicion runs out.
+        self.timed = (self.detector, membership, self.joining, self.coordinator, self.sync)
+        self.handlers: Handlers = {
+            messages.News: membership.on_news,
+            messages.TableHashes: membership.on_table_hashes,
+            messages.PingFor: self.detector.on_ping_for,
+            messages.Nack: self.detector.on_nack,
+            messages.ViewAsk: views.on_ask,
+            messages.ViewWhole: views.on_whole,
+            messages.ViewChange: views.on_change,
+            messages.ClockAsk: self.coordinator.on_clock_ask,
+            messages.ClockTell: self.sync.on_tell,
+            messages.Go: self.rounds.on_go,
+            messages.Done: self.rounds.lockstep.on_done,
+            messages.Handled: self.rounds.lockstep.on_handled,
+        }
+
+    @property
+    def seated(self) -> bool:
+        """Whether this node has company, in a view that counts it in."""
+        me, view = self._members.me, self.views.current
+        if me.dedicated:
+            return bool(view.roster)
+        led_by_another = view.rank.coordinator != me.id
+        return me.id in view.roster and (led_by_another or len(view.roster) > 1)
+
+    def receive(self, control: Control, source: Address, by_udp: bool, now: float) -> None:
+        if type(control) is Join:
+            self.joining.on_join(control, now)
+        elif type(control) is Welcome:
+            self.joining.on_welcome(control, now)
+        elif type(control) is Ping and control.target != self._members.me.id & TARGET_MASK:
+            raise MalformedError("stranger")  # meant for whoever had this address before
+        elif sender := self._members.get(control.sender):
+            self._from_member(control, sender, by_udp, now)
+        elif type(control) is Ping:
+            self.joining.introduce(source, control.sender, now)
+        else:
+            raise MalformedError("stranger")
+
+    def _from_member(self, control: Control, sender: Record, by_udp: bool, now: float) -> None:
+        self._members.heard.add(sender.id)
+        if type(control) is Ping:
+            self.detector.on_ping(control, sender, now, by_udp)
+            if not self._members.is_alive(sender.id):
+                self.membership.tell_of_itself(sender)
+        elif type(control) is Ack:
+            self.detector.on_ack(control, sender, now, by_udp)
+        elif handler := self.handlers.get(type(control)):
+            handler(control, sender, now)
+
+    def _on_entered(self, view: View, previous: View, now: float) -> None:
+        coordinator = view.rank.coordinator
+        if not view.shares_clock_with(previous):
+            self.sync.restart(coordinator, now)
+        if coordinator != previous.rank.coordinator:
+            self.coordinator.follow(now)
+            member = self._members.me if coordinator == self._members.me.id else None
+            if member := member or self._members.get(coordinator):
+                self._outbox.notice("info", "new coordinator", member=member.name)
+        self.rounds.spreading.enter(view, self.clock.read(now))

@@ -1,0 +1,63 @@
+"""The table of members. Of two records of one member, the greater tuple is the newer."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+from gossipd.wire.hashing import hash_of
+from gossipd.wire.messages import Address, Record, State
+
+MOST_DEPARTED = 1024
+
+
+def record_hash(record: Record) -> int:
+    return hash_of(record.id, record.incarnation, record.state, record.boot) & 0xFFFFFFFF
+
+
+class Members:
+    def __init__(self, me: Record) -> None:
+        self.me = me
+        self.live: dict[int, Record] = {}  # the others that are alive or suspect
+        self.departed: dict[int, Record] = {}  # dead or left, oldest first
+        self.hash = record_hash(me)  # of the live, this node included
+        self.version = 0
+        self.heard: set[int] = set()  # senders of any traffic since the last probe began
+
+    def get(self, member_id: int) -> Record | None:
+        return self.live.get(member_id) or self.departed.get(member_id)
+
+    def at(self, address: Address) -> Record | None:
+        return next((member for member in self.live.values() if member.address == address), None)
+
+    def is_alive(self, member_id: int) -> bool:
+        member = self.live.get(member_id)
+        return member is not None and member.state == State.ALIVE
+
+    def everyone_live(self) -> Iterator[Record]:
+        yield self.me
+        yield from self.live.values()
+
+    def recently_departed(self, most: int) -> list[Record]:
+        return list(islice(reversed(self.departed.values()), most))
+
+    def replicas(self) -> list[Record]:
+        """The other live members that hold data."""
+        return [member for member in self.live.values() if not member.dedicated]
+
+    def put(self, record: Record) -> None:
+        old = self.live.pop(record.id, None)
+        self.departed.pop(record.id, None)
+        if old:
+            self.hash ^= record_hash(old)
+        if record.live:
+            self.live[record.id] = record
+            self.hash ^= record_hash(record)
+        else:
+            self.departed[record.id] = record
+            if len(self.departed) > MOST_DEPARTED:
+                del self.departed[next(iter(self.departed))]
+        self.version += 1
+
+    def become(self, me: Record) -> None:
+        self.hash ^= record_hash(self.me) ^ record_hash(me)
+        self.me = me
+        self.version += 1

@@ -1,0 +1,82 @@
+"""A node's sockets: UDP for what fits a datagram, and TCP for the rest."""
+
+import asyncio
+import random
+import socket
+from collections.abc import Callable
+from typing import Any
+
+from gossipd.cluster.outbox import Send
+from gossipd.errors import MalformedError
+from gossipd.limits import DATAGRAM_BYTES
+from gossipd.net.binding import Sockets
+from gossipd.net.gate import Gate
+from gossipd.net.tcp import Tcp
+from gossipd.wire.ledger import IP_HEADER_BYTES, UDP_HEADER_BYTES
+from gossipd.wire.messages import Address
+
+# With `udp`, whatever one datagram can hold at all goes in one, and IP cuts it up if it must.
+DATAGRAM_LIMITS = {"auto": DATAGRAM_BYTES, "udp": 65_000, "tcp": 0}
+IPV4_IN_IPV6 = "::ffff:"
+FLUSH_S = 0.25
+
+
+class Network(asyncio.DatagramProtocol):
+    def __init__(
+        self,
+        sockets: Sockets,
+        gate: Gate,
+        transport: str,
+        deliver: Callable[[bytes, Address, bool], None],
+    ) -> None:
+        listener, self._udp = sockets
+        self._gate = gate
+        self._deliver = deliver
+        self._datagram_limit = DATAGRAM_LIMITS[transport] - gate.seal_bytes
+        self._is_ipv6 = self._udp.family == socket.AF_INET6
+        self._datagrams: asyncio.BaseTransport | None = None
+        self._udp_ip_bytes = 0
+        self.tcp = Tcp(listener, gate, lambda frame, peer: deliver(frame, peer, False))
+        self.loss = 0.0  # the share of arriving datagrams to throw away, for a measurement
+
+    @property
+    def ip_bytes(self) -> int:
+        return self._udp_ip_bytes + self.tcp.ip_bytes
+
+    async def start(self) -> None:
+        loop = asyncio.get_running_loop()
+        self._datagrams, _ = await loop.create_datagram_endpoint(lambda: self, sock=self._udp)
+        await self.tcp.start()
+
+    async def stop(self) -> None:
+        (self._datagrams or self._udp).close()
+        await self.tcp.stop(FLUSH_S)
+        await asyncio.sleep(0)  # transports close their sockets in the loop's next turn
+
+    def send(self, send: Send) -> None:
+        packet, address, boot, tcp = send
+        if tcp or len(packet.data) > self._datagram_limit:
+            self.tcp.send(packet, address, boot)
+            return
+        packet = self._gate.seal(packet, boot)
+        version = 6 if ":" in address[0] else 4
+        if self._is_ipv6 and version == 4:
+            address = (IPV4_IN_IPV6 + address[0], address[1])
+        try:
+            # Straight to the socket: the transport's queue has no bound, and hides what is lost.
+            self._udp.sendto(packet.data, address)
+        except OSError as error:
+            self._gate.drop("queue_full" if isinstance(error, BlockingIOError) else "unreachable")
+            return
+        self._gate.ledger.record(packet)
+        self._udp_ip_bytes += len(packet.data) + UDP_HEADER_BYTES + IP_HEADER_BYTES[version]
+
+    def datagram_received(self, data: bytes, addr: tuple[str | Any, int]) -> None:
+        if self.loss and random.random() < self.loss:
+            return
+        try:
+            plain = self._gate.open(data)
+        except MalformedError as error:
+            self._gate.drop(error.reason)
+            return
+        self._deliver(plain, (addr[0].removeprefix(IPV4_IN_IPV6), addr[1]), True)

@@ -1,0 +1,169 @@
+"""The node that a program embeds."""
+
+import asyncio
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import AsyncExitStack
+from os import PathLike
+from typing import Any, Literal, Self, TypedDict, Unpack
+
+from gossipd.errors import ClosedError
+from gossipd.runtime import status, updates
+from gossipd.runtime.core import Runtime
+from gossipd.runtime.kv import KeyValues
+from gossipd.runtime.status import Member
+from gossipd.runtime.updates import Data, Selection, Update
+from gossipd.runtime.writes import WAIT_S, Wait
+from gossipd.settings import Settings
+
+FilePath = str | PathLike[str]
+
+
+class Options(TypedDict, total=False):
+    """The fields of `Settings`, as a caller may write them. The reference explains each."""
+
+    bind: str
+    advertise: str | None
+    join: Sequence[str]
+    name: str | None
+    cluster: str
+    data_dir: FilePath | None
+    protocol: str
+    params: Mapping[str, float]
+    round_ms: float | None
+    lockstep: bool
+    preset: Literal["lan", "wan"]
+    transport: Literal["auto", "udp", "tcp"]
+    key_file: FilePath | None
+    insecure: bool
+    api: str | None
+    api_token_file: FilePath | None
+    api_hosts: Sequence[str]
+    retention_s: float
+    retention_bytes: int | None
+    tombstone_grace_s: float
+    sqlite: FilePath | None
+    tables: Sequence[str]
+
+
+class Node:
+    """One member of a cluster, on the caller's event loop.
+
+    >>> async with Node(join=["127.0.0.1:7950"], data_dir="state") as node:
+    ...     await node.publish(b"hello", topic="greetings")
+    """
+
+    _dedicated = False
+
+    def __init__(self, **options: Unpack[Options]) -> None:
+        self._runtime = Runtime(Settings.checked(options), self._dedicated)
+        self._parts = AsyncExitStack()
+        self._api_address: str | None = None
+        self._started = False
+        self._stopping: asyncio.Task[None] | None = None
+        self.kv = KeyValues(self._runtime)
+
+    async def __aenter__(self) -> Self:
+        await self.start()
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.stop()
+
+    async def start(self) -> None:
+        """Waits briefly for the cluster. If it is not there yet, the node goes on trying."""
+        if self._started:
+            raise ClosedError("a node starts only once; make a new one")
+        self._started = True
+        try:
+            await self._start_parts()
+        except BaseException:
+            await self.stop()
+            raise
+
+    async def stop(self) -> None:
+        """Hand this node's writes over, and leave. It goes through even if it is cancelled."""
+        if self._started:
+            self._stopping = self._stopping or asyncio.create_task(self._parts.aclose())
+            await asyncio.shield(self._stopping)
+
+    @property
+    def name(self) -> str:
+        self._runtime.check_running()
+        return self._runtime.engine.members.me.name
+
+    @property
+    def address(self) -> str:
+        """As "host:port", for another node's `join`."""
+        self._runtime.check_running()
+        return self._runtime.address
+
+    @property
+    def api_address(self) -> str | None:
+        """Where the HTTP API listens, if `api` asked for one."""
+        self._runtime.check_running()
+        return self._api_address
+
+    @property
+    def cursor(self) -> str:
+        """The cursor of the newest update here. Pass it as `after` to skip what is past."""
+        self._runtime.check_running()
+        return self._runtime.feed.cursor
+
+    def members(self) -> list[Member]:
+        """Every known member, this one included, by name."""
+        self._runtime.check_running()
+        return status.members(self._runtime)
+
+    async def status(self) -> dict[str, Any]:
+        """What `GET /v1/status` returns."""
+        return await status.status(self._runtime)
+
+    async def publish(
+        self, data: Data, *, topic: str = "", wait: Wait = None, timeout_s: float = WAIT_S
+    ) -> None:
+        """Returns once this node has stored the update, or `wait` nodes have ("all": the live).
+
+        It waits for as long as the cluster has no room. `timeout_s` limits only `wait`.
+        """
+        await updates.publish(self._runtime, data, topic, wait, timeout_s)
+
+    def subscribe(
+        self, topic: str | None = None, *, after: str | None = None
+    ) -> AsyncIterator[Update]:
+        """Each published update once, in its writer's order, until the node stops.
+
+        It starts after the given cursor, or else at the oldest update kept. Where it would have
+        to skip an update, it raises `CursorError`.
+        """
+        return updates.one_by_one(self._runtime, Selection.of_topic(topic), after)
+
+    async def _start_parts(self) -> None:
+        """All that can be refused is checked first. Heavy parts are imported only if wanted."""
+        runtime, settings, on_stop = self._runtime, self._runtime.settings, self._parts
+        api = tables = None
+        if settings.sqlite:
+            from gossipd.runtime.tables import TableReplicator
+
+            TableReplicator.check(settings.sqlite, settings.tables)
+            tables = settings.sqlite
+        if settings.api:
+            from gossipd.api.server import ApiServer
+
+            api = ApiServer(runtime)
+            on_stop.push_async_callback(api.close)
+            self._api_address = await api.bind()
+        await runtime.start()
+        on_stop.push_async_callback(runtime.stop)
+        if tables:
+            replicator = TableReplicator(runtime, tables, settings.tables)
+            await replicator.start()
+            on_stop.push_async_callback(replicator.stop)
+            runtime.table_status = replicator.status
+        if api:
+            await api.serve()
+
+
+class DedicatedCoordinator(Node):
+    """What `gossipd coordinator` runs."""
+
+    _dedicated = True

@@ -1,0 +1,35 @@
+"""Stamps for updates: microseconds that always rise, and are past every stamp seen."""
+
+
+class HybridClock:
+    """Runs at the pace of the monotonic clock, from the furthest time that it has met.
+
+    A classic hybrid clock stands still, but for its counter, after it meets a stamp from the
+    future. This one keeps ticking, so stamps still order writes by real time, and still tell
+    how old an update is.
+    """
+
+    def __init__(self, wall: float, now: float) -> None:
+        self._wall_offset_us = self._offset_us = int((wall - now) * 1e6)
+        self._last = 0
+
+    @property
+    def ahead_s(self) -> float:
+        """How far this clock has been pushed past the machine's wall clock."""
+        return (self._offset_us - self._wall_offset_us) / 1e6
+
+    def read(self, now: float) -> int:
+        return max(self._last, int(now * 1e6) + self._offset_us)
+
+    def stamp(self, now: float) -> int:
+        self._last = self.read(now) + 1
+        return self._last
+
+    def observe(self, stamp: int, now: float) -> None:
+        if stamp > self.read(now):
+            self._last = stamp
+            self._offset_us = stamp - int(now * 1e6)
+
+    def see_wall(self, wall: float, now: float) -> None:
+        self._wall_offset_us = int((wall - now) * 1e6)
+        self._offset_us = max(self._offset_us, self._wall_offset_us)

@@ -1,0 +1,171 @@
+"""Anti-entropy: compare with a random peer, then fetch what is missing.
+
+Gossip is only the fast path. This alone carries the guarantee that every update arrives.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+from random import Random
+
+from gossipd.cluster.members import Members
+from gossipd.cluster.outbox import Outbox, Route
+from gossipd.errors import MalformedError
+from gossipd.limits import MIB
+from gossipd.replica.hybrid_clock import HybridClock
+from gossipd.replica.jobs import Jobs
+from gossipd.replica.narrowing import Turn
+from gossipd.replica.snapshot import Snapshot
+from gossipd.replica.timeline import SLICE_BITS
+from gossipd.wire import bulk
+from gossipd.wire.messages import Equal, Head, Narrow, Record, Summary, Supply, Want
+from gossipd.wire.update import MAX_STAMP
+
+HURRY_S = 0.2  # between comparisons, while this node knows that it is behind
+FIRST_PATIENCE_S = 2.0
+LONGEST_PATIENCE_S = 60.0
+MOST_SPANS = 1024
+STORE_BACKLOG_BYTES = MIB  # fetching waits for the store beyond this
+SEEK_LOG_S = 1.0  # a snapshot breaks cursors, so first look this long for a peer with more log
+EQUALS_TO_CATCH_UP = 5  # with peers that are new themselves
+
+
+@dataclass(slots=True)
+class Fetch:
+    peer: Record
+    targets: dict[int, int]
+    token: int = 0  # of the request that is out, if any
+    give_up_at: float = math.inf
+
+
+class Repair:
+    def __init__(
+        self,
+        members: Members,
+        outbox: Outbox,
+        jobs: Jobs,
+        clock: HybridClock,
+        snapshot: Snapshot,
+        interval_s: float,
+        settle_s: Callable[[], float],
+        accept: Callable[[Sequence[bytes], int, float], int],
+        random: Random,
+    ) -> None:
+        self._members = members
+        self._outbox = outbox
+        self._jobs = jobs
+        self._clock = clock
+        self._snapshot = snapshot
+        self._interval_s = interval_s
+        self._settle_s = settle_s
+        self._accept = accept
+        self._random = random
+        self._compare_at = 0.0
+        self._fetch: Fetch | None = None
+        self._token = 0
+        self._patience_s = FIRST_PATIENCE_S
+        self._refused_at = math.inf
+        self._equals = 0
+        self.repaired = 0
+
+    @property
+    def caught_up(self) -> bool:
+        return self._equals >= EQUALS_TO_CATCH_UP
+
+    @property
+    def deadline(self) -> float:
+        return self._compare_at
+
+    def hurry(self, now: float) -> None:
+        self._compare_at = min(self._compare_at, now)
+
+    def tick(self, now: float) -> None:
+        peers = [m for m in self._members.replicas() if self._members.is_alive(m.id)]
+        behind = not self.caught_up or self._refused_at < math.inf
+        self._compare_at = now + (HURRY_S if behind and peers else self._interval_s)
+        if fetch := self._fetch:
+            if now >= fetch.give_up_at:
+                self._patience_s = min(LONGEST_PATIENCE_S, 2 * self._patience_s)
+            elif self._members.is_alive(fetch.peer.id):
+                return
+            self._fetch = None
+        if peers and not self._snapshot.active:
+            clock = self._clock.read(now)
+            cutoff = max(0, clock - int(self._settle_s() * 1e6)) >> SLICE_BITS
+            summed = self._jobs.streams.timeline.hash_at(cutoff)
+            summary = Summary(self._members.me.id, clock, cutoff, summed, not self.caught_up)
+            self._outbox.send(self._random.choice(peers), summary)
+
+    def on_summary(self, summary: Summary, sender: Record, now: float) -> None:
+        if summary.clock > MAX_STAMP:
+            raise MalformedError
+        self._clock.observe(summary.clock, now)
+        timeline = self._jobs.streams.timeline
+        if timeline.hash_at(summary.cutoff) != summary.hash:
+            turn = Turn(timeline.heads_at(summary.cutoff))
+            turn.describe(0, 0)
+            self._reply(turn, summary.cutoff, sender)
+        elif summary.confirm:
+            self._outbox.send(sender, Equal(self._members.me.id, self.caught_up))
+
+    def on_equal(self, equal: Equal, sender: Record, now: float) -> None:
+        self._equals += EQUALS_TO_CATCH_UP if equal.caught_up else 1
+
+    def on_narrow(self, narrow: Narrow, sender: Record, now: float) -> None:
+        turn = Turn(self._jobs.streams.timeline.heads_at(narrow.cutoff))
+        turn.answer(narrow)
+        self._reply(turn, narrow.cutoff, sender)
+        self._aim_for(chain(narrow.ahead, *(leaf[2] for leaf in narrow.leaves)), sender, now)
+
+    def on_supply(self, supply: Supply, sender: Record, now: float) -> None:
+        fetch = self._fetch
+        if not fetch or (fetch.peer.id, fetch.token) != (sender.id, supply.token):
+            return
+        self._patience_s = FIRST_PATIENCE_S
+        if supply.floors:
+            self._fetch = None
+            self._on_refusal(dict(supply.floors), sender, now)
+            return
+        repaired = self._accept(bulk.unpack_updates(supply.updates), sender.id, now)
+        self.repaired += repaired
+        fetch.token, fetch.give_up_at = 0, math.inf
+        if not supply.copies:
+            self._fetch = None
+        self.resume(now)
+
+    def resume(self, now: float) -> None:
+        """Ask for the next part of a fetch, if the store has room for it."""
+        fetch, streams = self._fetch, self._jobs.streams
+        if not fetch or fetch.token or self._jobs.unstored_bytes > STORE_BACKLOG_BYTES:
+            return
+        missing = chain.from_iterable(streams.missing(*head) for head in fetch.targets.items())
+        if spans := tuple(islice(missing, MOST_SPANS)):
+            self._token += 1
+            fetch.token, fetch.give_up_at = self._token, now + self._patience_s
+            self._outbox.send(fetch.peer, Want(self._members.me.id, self._token, spans), Route.TCP)
+        else:
+            self._fetch, self._refused_at = None, math.inf
+            self.hurry(now + HURRY_S)
+
+    def _reply(self, turn: Turn, cutoff: int, peer: Record) -> None:
+        if message := turn.message(self._members.me.id, cutoff):
+            self._outbox.send(peer, message)
+
+    def _aim_for(self, heads: Iterable[Head], peer: Record, now: float) -> None:
+        mine = self._jobs.streams.heads
+        targets = {stream: head for stream, head in heads if head > mine.get(stream, 0)}
+        if not targets or self._snapshot.active:
+            return
+        self._fetch = self._fetch or Fetch(peer, {})
+        if self._fetch.peer.id == peer.id:
+            self._fetch.targets.update(targets)
+            self.resume(now)
+
+    def _on_refusal(self, floors: dict[int, int], peer: Record, now: float) -> None:
+        """What was wanted has left the peer's log."""
+        self._refused_at = min(self._refused_at, now)
+        self.hurry(now + HURRY_S)
+        if now >= self._refused_at + SEEK_LOG_S or len(self._members.replicas()) == 1:
+            self._refused_at = math.inf
+            self._snapshot.begin(floors, peer, now)

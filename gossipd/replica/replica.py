@@ -1,0 +1,203 @@
+"""One node's copy of all streams: takes writes and arrivals, and keeps its store busy with them."""
+
+from collections.abc import Callable, Sequence
+from random import Random
+from typing import Any
+
+from gossipd.cluster.cluster import Cluster, Handlers
+from gossipd.cluster.members import Members
+from gossipd.cluster.outbox import Outbox, Route
+from gossipd.cluster.tuning import Tuning
+from gossipd.replica import jobs
+from gossipd.replica.delays import Delays
+from gossipd.replica.hybrid_clock import HybridClock
+from gossipd.replica.jobs import Job, Jobs, Recovered
+from gossipd.replica.receipts import Receipts
+from gossipd.replica.repair import Repair
+from gossipd.replica.snapshot import Snapshot
+from gossipd.replica.streams import Streams
+from gossipd.replica.timeline import SLICE_BITS
+from gossipd.wire import messages, update
+from gossipd.wire.messages import Page, Record, Supply
+
+CHORES_INTERVAL_S = 2.0
+TIMELINE_MARGIN_S = 5.0  # for a peer whose cutoff is older than this node's own
+CLOCK_AHEAD_S = 60.0
+
+Observer = Callable[[Sequence[bytes], int, int], None]
+"""Sees updates as they first arrive, in any order: the updates, their sender's id, the round."""
+
+
+class Replica:
+    def __init__(
+        self,
+        members: Members,
+        outbox: Outbox,
+        cluster: Cluster,
+        tuning: Tuning,
+        recovered: Recovered,
+        random: Random,
+        wall: float,
+        now: float,
+    ) -> None:
+        self._members = members
+        self._outbox = outbox
+        self._cluster = cluster
+        self._tuning = tuning
+        self.stream = members.me.boot  # new at each boot, so that no number is ever used twice
+        self.written = 0
+        self._unstarted = (0, 0)  # own updates on their way to the store, and their bytes
+        self.clock = HybridClock(wall, now)
+        self.clock.observe(recovered.newest_stamp, now)
+        self.jobs = Jobs(Streams(recovered.heads))
+        self.receipts = Receipts(members, outbox, self.stream, recovered.heads)
+        self.snapshot = Snapshot(members, outbox, self.jobs, self.clock, random)
+        self.snapshot.resume(recovered.snapshot, now)
+        self.repair = Repair(
+            members,
+            outbox,
+            self.jobs,
+            self.clock,
+            self.snapshot,
+            tuning.repair_interval_s,
+            self._settle_s,
+            lambda bodies, sender, at: self.accept(bodies, sender, cluster.clock.read(at), at),
+            random,
+        )
+        self.observers: list[Observer] = []
+        self.delays = Delays()
+        self.duplicates = 0
+        self.deadline = now
+        self._tidying = False
+        self._saved_version = members.version
+        self._clock_reported = False
+        self.handlers: Handlers = {
+            messages.Summary: self.repair.on_summary,
+            messages.Equal: self.repair.on_equal,
+            messages.Narrow: self.repair.on_narrow,
+            messages.Supply: self.repair.on_supply,
+            messages.Want: lambda want, *_: self.jobs.submit(jobs.ReadSpans(want)),
+            messages.PageAsk: lambda ask, *_: self.jobs.submit(jobs.ReadPage(ask)),
+            messages.Page: self.snapshot.on_page,
+            messages.Await: self.receipts.on_await,
+            messages.Stored: self.receipts.on_stored,
+        }
+
+    @property
+    def has_unstored_writes(self) -> bool:
+        return self._unstarted[0] > 0
+
+    def has_room(self, now: float) -> bool:
+        round_ = self._cluster.clock.read(now)
+        spreading = self._cluster.rounds.spreading
+        return not self.jobs.full and spreading.has_room(round_, *self._unstarted)
+
+    def write(self, kind: int, name: bytes, data: bytes, now: float) -> int:
+        """Returns the update's number. It is sent once the store has it."""
+        self.written += 1
+        writer = self._members.me.name.encode()
+        body = update.pack(
+            self.stream, self.written, self.clock.stamp(now), kind, writer, name, data
+        )
+        self.jobs.own.append(body)
+        self.jobs.count((body,))
+        self._unstarted = (self._unstarted[0] + 1, self._unstarted[1] + len(body))
+        return self.written
+
+    def accept(self, bodies: Sequence[bytes], sender: int, round_: int, now: float) -> int:
+        streams = self.jobs.streams
+        waiting = len(streams.in_order)
+        fresh = streams.accept(bodies)
+        self.duplicates += len(bodies) - len(fresh)
+        if fresh:
+            self.jobs.count(streams.in_order[waiting:])
+            self.clock.observe(streams.newest_stamp, now)
+            # One update speaks for its message: a look at each would cost more than it tells.
+            stamp = update.HEADER.unpack_from(fresh[0])[2]
+            self.delays.record((self.clock.read(now) - stamp) / 1e6, len(fresh))
+            for observer in self.observers:
+                observer(fresh, sender, round_)
+        return len(fresh)
+
+    def tick(self, now: float) -> None:
+        self.deadline = now + CHORES_INTERVAL_S
+        horizon_us = int((self._settle_s() + TIMELINE_MARGIN_S) * 1e6)
+        self.jobs.streams.timeline.fold((self.clock.read(now) - horizon_us) >> SLICE_BITS)
+        if not self._tidying:
+            self._tidying = True
+            self.jobs.submit(jobs.Tidy())
+            if self._saved_version != self._members.version:
+                self.save_members()
+        if self.clock.ahead_s > CLOCK_AHEAD_S and not self._clock_reported:
+            self._outbox.notice(
+                "warning",
+                "a member's wall clock is, or once was, ahead of this one's; writes are still "
+                "ordered rightly, but check the time on each machine",
+                ahead_s=round(self.clock.ahead_s),
+            )
+        self._clock_reported = self.clock.ahead_s > CLOCK_AHEAD_S
+
+    def save_members(self) -> None:
+        members = self._members
+        self._saved_version = members.version
+        # Those that left are kept too: after a whole cluster stops, they are all there is.
+        known = [*members.live.values(), *members.recently_departed(32)]
+        self.jobs.submit(jobs.SaveMembers(members.me.id, known))
+
+    def completed(self, job: Job, result: Any, now: float) -> None:
+        me = self._members.me.id
+        match job:
+            case jobs.Append():
+                self._appended(job, result, now)
+            case jobs.ReadSpans(want):
+                self._answer(want.sender, Supply(me, want.token, *result))
+            case jobs.ReadPage(ask):
+                self._answer(ask.sender, Page(me, ask.token, result))
+            case jobs.InstallPage():
+                self._installed(job, now)
+            case jobs.Tidy():
+                self._tidying = False
+                for key, data in result:
+                    self.write(update.Kind.REVIVE, key, data, now)
+
+    def failed(self, now: float) -> None:
+        """A job failed. Fall back to what is stored; repair brings the others' updates again."""
+        stored = self.receipts.stored
+        self.jobs.restart(Streams(stored))
+        self.written, self._unstarted, self._tidying = stored.get(self.stream, 0), (0, 0), False
+        self.snapshot.start_over(now)
+
+    def _appended(self, job: jobs.Append, result: jobs.Appended, now: float) -> None:
+        self.jobs.count(job.bodies, -1)
+        self.receipts.note_stored(result.heads)
+        if job.own:
+            count, size = self._unstarted
+            self._unstarted = (count - len(job.own), size - sum(map(len, job.own)))
+            for body in job.own:
+                stream, word, stamp = update.HEADER.unpack_from(body)
+                self.jobs.streams.extend(stream, word & update.NUMBER_MASK, stamp)
+            round_ = self._cluster.clock.read(now)
+            self._cluster.rounds.spreading.start(job.own, round_)
+            for observer in self.observers:
+                observer(job.own, self._members.me.id, round_)
+        self.repair.resume(now)
+
+    def _installed(self, job: jobs.InstallPage, now: float) -> None:
+        self.snapshot.on_installed(job, now)
+        if job.page.last:
+            streams, stored = self.jobs.streams, self.receipts.stored
+            waiting = len(streams.in_order)
+            streams.skip_to(job.progress.floors)
+            self.jobs.count(streams.in_order[waiting:])
+            floors = job.progress.floors.items()
+            self.receipts.note_stored({s: floor for s, floor in floors if floor > stored.get(s, 0)})
+            self.repair.hurry(now)
+
+    def _answer(self, member_id: int, answer: Supply | Page) -> None:
+        asker: Record | None = self._members.get(member_id)
+        if asker:
+            self._outbox.send(asker, answer, Route.TCP)
+
+    def _settle_s(self) -> float:
+        lifetime = self._cluster.rounds.spreading.lifetime
+        return self._tuning.settle_s + lifetime * self._cluster.clock.round_s

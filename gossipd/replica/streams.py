@@ -1,0 +1,91 @@
+"""Puts arriving updates in their writers' order, and drops the copies."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from gossipd.limits import MIB
+from gossipd.replica.timeline import SLICE_BITS, Timeline
+from gossipd.wire.messages import Span
+from gossipd.wire.update import HEADER, NUMBER_MASK
+
+MOST_EARLY_BYTES = 48 * MIB
+ENTRY_BYTES = 128  # what Python spends on holding an update
+
+
+class Streams:
+    def __init__(self, heads: Mapping[int, int]) -> None:
+        self.heads = dict(heads)  # up to which each stream has arrived without a gap
+        self.timeline = Timeline(heads)
+        self.in_order: list[bytes] = []  # for the store
+        self.skipping: Mapping[int, int] = {}  # up to which a snapshot is taking their place
+        self.newest_stamp = 0
+        self.early_bytes = 0
+        self._early: dict[int, dict[int, bytes]] = {}
+
+    def accept(self, bodies: Sequence[bytes]) -> list[bytes]:
+        """Returns those that are new."""
+        fresh = []
+        heads, skipping = self.heads, self.skipping
+        for body in bodies:
+            stream, word, stamp = HEADER.unpack_from(body)
+            number, head = word & NUMBER_MASK, heads.get(stream, 0)
+            if number <= head or (skipping and number <= skipping.get(stream, 0)):
+                continue
+            if stamp > self.newest_stamp:
+                self.newest_stamp = stamp
+            if number == head + 1:
+                self.extend(stream, number, stamp)
+                self.in_order.append(body)
+                if stream in self._early:
+                    self._release(stream)
+            elif not self._hold(stream, number, body):
+                continue
+            fresh.append(body)
+        return fresh
+
+    def extend(self, stream: int, number: int, stamp: int) -> None:
+        self.heads[stream] = number
+        try:
+            self.timeline.slices[stamp >> SLICE_BITS][stream] = number
+        except KeyError:
+            self.timeline.slices[stamp >> SLICE_BITS] = {stream: number}
+
+    def skip_to(self, floors: Mapping[int, int]) -> None:
+        """A snapshot has taken the place of the updates up to these."""
+        self.timeline.settle(floors)
+        for stream, floor in floors.items():
+            self.heads[stream] = max(floor, self.heads.get(stream, 0))
+            if early := self._early.get(stream):
+                for number in [number for number in early if number <= floor]:
+                    self.early_bytes -= len(early.pop(number)) + ENTRY_BYTES
+                self._release(stream)
+
+    def missing(self, stream: int, through: int) -> Iterator[Span]:
+        first = self.heads.get(stream, 0) + 1
+        for held in sorted(self._early.get(stream, ())):
+            if held > through:
+                break
+            if held > first:
+                yield (stream, first, held - 1)
+            first = held + 1
+        if first <= through:
+            yield (stream, first, through)
+
+    def _hold(self, stream: int, number: int, body: bytes) -> bool:
+        if number in self._early.get(stream, ()):
+            return False
+        while self._early and self.early_bytes + len(body) > MOST_EARLY_BYTES:
+            # The oldest gap may never fill. Repair can bring all this again.
+            dropped = self._early.pop(next(iter(self._early)))
+            self.early_bytes -= sum(len(each) + ENTRY_BYTES for each in dropped.values())
+        self._early.setdefault(stream, {})[number] = body
+        self.early_bytes += len(body) + ENTRY_BYTES
+        return True
+
+    def _release(self, stream: int) -> None:
+        early = self._early[stream]
+        while body := early.pop(self.heads[stream] + 1, None):
+            self.early_bytes -= len(body) + ENTRY_BYTES
+            self.extend(stream, self.heads[stream] + 1, HEADER.unpack_from(body)[2])
+            self.in_order.append(body)
+        if not early:
+            del self._early[stream]

@@ -1,0 +1,52 @@
+"""The heads of all streams as they stood at a recent time.
+
+Two nodes compare only what is old enough to have arrived, so updates in flight make no mismatch.
+"""
+
+from collections.abc import Mapping
+
+from gossipd.wire.hashing import hash_of
+
+SLICE_BITS = 18  # a slice of stamps is about a quarter of a second
+
+
+class Timeline:
+    def __init__(self, heads: Mapping[int, int]) -> None:
+        self.slices: dict[int, dict[int, int]] = {}  # by slice: each stream's last number in it
+        self._settled: dict[int, int] = {}
+        self._settled_hash = 0
+        self.settle(heads)
+
+    def settle(self, heads: Mapping[int, int]) -> None:
+        self._settled_hash ^= self._hash_change(heads)
+        self._settled.update(self._news(heads))
+
+    def fold(self, before: int) -> None:
+        """Forget how the heads stood before this slice."""
+        self.settle(self._recent(before - 1))
+        self.slices = {at: heads for at, heads in self.slices.items() if at >= before}
+
+    def heads_at(self, cutoff: int) -> dict[int, int]:
+        return self._settled | self._news(self._recent(cutoff))
+
+    def hash_at(self, cutoff: int) -> int:
+        """Its cost follows the streams that are active, not all that there ever were."""
+        return self._settled_hash ^ self._hash_change(self._recent(cutoff))
+
+    def _recent(self, cutoff: int) -> dict[int, int]:
+        heads: dict[int, int] = {}
+        for at in sorted(self.slices):
+            if at <= cutoff:
+                heads.update(self.slices[at])
+        return heads
+
+    def _news(self, heads: Mapping[int, int]) -> dict[int, int]:
+        return {s: head for s, head in heads.items() if head > self._settled.get(s, 0)}
+
+    def _hash_change(self, heads: Mapping[int, int]) -> int:
+        change = 0
+        for stream, head in self._news(heads).items():
+            change ^= hash_of(stream, head)
+            if stream in self._settled:
+                change ^= hash_of(stream, self._settled[stream])
+        return change

@@ -1,0 +1,285 @@
+"""A running node: starts its parts in order, offers them to the layers above, and stops them."""
+
+import asyncio
+import socket
+import time
+from collections.abc import AsyncGenerator, Callable, Coroutine
+from contextlib import AsyncExitStack
+from random import Random
+from typing import TYPE_CHECKING, Any
+
+from gossipd.engine import Config, Engine
+from gossipd.errors import ClosedError, ConfigError, StoreError
+from gossipd.net import resolving
+from gossipd.net.binding import Sockets, bind_both
+from gossipd.net.gate import Gate
+from gossipd.replica.jobs import Append, InstallPage, Job
+from gossipd.runtime.driver import Driver
+from gossipd.runtime.feed import Entry, Feed
+from gossipd.runtime.seeds import keep_resolving
+from gossipd.runtime.services import Handler, Services
+from gossipd.runtime.storage import Storage, random_id
+from gossipd.runtime.writes import Writes
+from gossipd.settings import Settings
+from gossipd.wire import update
+from gossipd.wire.addresses import DEFAULT_PORT, format_address
+from gossipd.wire.messages import Address, Hello, Record, State
+
+if TYPE_CHECKING:
+    from gossipd.runtime.keys import KeyFile
+
+JOIN_S = 2.0  # how long a start waits for the cluster; it goes on trying afterwards
+HAND_OVER_S = 3.0  # how long a stop waits for another node to store this one's last write
+FINISH_SPREADING_S = 0.5
+KEY_RELOAD_S = 1.0
+POLL_S = 0.01
+
+
+class Runtime:
+    """Starts once. Its parts exist from then on."""
+
+    storage: Storage
+    driver: Driver
+    engine: Engine
+    writes: Writes
+    feed: Feed
+    services: Services
+
+    def __init__(
+        self,
+        settings: Settings,
+        dedicated: bool = False,
+        repair: bool = True,
+        random: Random | None = None,
+    ) -> None:
+        self.settings = settings
+        self.dedicated = dedicated
+        self.stream = random_id()  # also names this boot
+        self.running = False
+        self.received_updates = 0
+        self.received_bytes = 0  # of users' data: what one copy of each update would have cost
+        self.table_status: Callable[[], dict[str, dict[str, Any]]] = dict
+        self._repair = repair
+        self._random = random or Random()
+        self._exit = AsyncExitStack()
+        self._is_only_seed = False
+
+    async def start(self) -> None:
+        try:
+            await self._start()
+        except BaseException:
+            await self.stop()
+            raise
+
+    async def stop(self) -> None:
+        self.running = False
+        await self._exit.aclose()
+
+    def check_running(self) -> None:
+        if not self.running:
+            raise ClosedError("the node is not running; use it inside `with`, or start it first")
+
+    def check_holds_data(self) -> None:
+        self.check_running()
+        if self.dedicated:
+            raise ConfigError("this is a coordinator, which holds no data; ask one of the nodes")
+
+    @property
+    def id(self) -> int:
+        return self.engine.members.me.id
+
+    @property
+    def address(self) -> str:
+        return format_address(self.engine.members.me.address)
+
+    @property
+    def joined(self) -> bool:
+        has_nobody_to_join = not self.settings.join or self._is_only_seed
+        return self.engine.cluster.seated or has_nobody_to_join
+
+    @property
+    def caught_up(self) -> bool:
+        replica = self.engine.replica
+        if self.dedicated or not self.peers():
+            return self.joined
+        return replica.repair.caught_up and not replica.snapshot.active
+
+    def peers(self) -> list[Record]:
+        """The other live members that hold data."""
+        return self.engine.members.replicas()
+
+    def heads(self) -> dict[int, int]:
+        """By stream, the last update that is stored here."""
+        return dict(self.engine.replica.receipts.stored)
+
+    def floors(self) -> dict[int, int]:
+        """By stream, the last update that is no longer in the log, or never was."""
+        return dict(self.storage.store.log.floors)
+
+    def stamp(self) -> int:
+        return self.engine.replica.clock.stamp(time.monotonic())
+
+    def observe(self, stamp: int) -> None:
+        self.engine.replica.clock.observe(stamp, time.monotonic())
+
+    async def write(self, kind: int, name: bytes, data: bytes) -> int:
+        return await self.writes.write([(kind, name, data)])
+
+    def follow(
+        self, after: str | None, across_gaps: bool = False
+    ) -> AsyncGenerator[list[Entry], None]:
+        return self.feed.follow(after, across_gaps)
+
+    def serve(self, service: str, handler: Handler) -> None:
+        self.services.serve(service, handler)
+
+    async def ask(self, member_id: int, service: str, body: bytes, timeout_s: float) -> bytes:
+        return await self.services.ask(member_id, service, body, timeout_s)
+
+    def on_completed(self, job: Job, result: Any) -> None:
+        if type(job) is Append:
+            received = job.bodies[: len(job.bodies) - len(job.own)]
+            self.received_updates += len(received)
+            self.received_bytes += update.data_bytes(received)
+            self.writes.on_stored()
+            self.feed.on_appended(result.rows)
+        elif type(job) is InstallPage and job.page.last:
+            self.feed.on_snapshot()
+
+    def on_failed(self, error: StoreError) -> None:
+        self.writes.on_failed(error)
+
+    def on_turn(self) -> None:
+        self.writes.check_receipts()
+
+    async def _start(self) -> None:
+        settings, on_exit = self.settings, self._exit.push_async_callback
+        keys = self._key_file()
+        sockets = await self._bind()
+        seeds = await resolving.resolve_all(settings.join)
+        address = await self._advertised(sockets, seeds)
+        self._is_only_seed = seeds == [address]
+
+        self.storage = Storage(settings)
+        on_exit(self.storage.close)
+        await self.storage.open(self.stream)
+        remembers = await self._assemble(sockets, address, keys)
+        self.engine.use_seeds(seeds, time.monotonic())
+        on_exit(self._shut_down)
+        await self.driver.start()
+        on_exit(self._leave)
+        self._in_background(keep_resolving(settings.join, self.driver))
+        if keys:
+            self._in_background(_keep_reloading(keys))
+        self.running = True
+        if self.engine.cluster.joining.has_seeds or remembers:
+            await _until(lambda: self.engine.cluster.seated, JOIN_S)
+
+    def _key_file(self) -> "KeyFile | None":
+        if not self.settings.key_file:
+            return None
+        from gossipd.runtime.keys import KeyFile  # only a node with a key pays for the cipher
+
+        return KeyFile(self.settings.key_file, self.stream)
+
+    async def _bind(self) -> Sockets:
+        settings = self.settings
+        address = await resolving.resolve_own(settings.bind, DEFAULT_PORT, "bind")
+        if not (resolving.is_loopback(address[0]) or settings.key_file or settings.insecure):
+            raise ConfigError(
+                f"anyone who can reach {settings.bind} could read and write this cluster; run "
+                "`gossipd keygen > cluster.key` and pass --key-file cluster.key, or pass --insecure"
+            )
+        sockets = bind_both(address)
+        for each in sockets:
+            self._exit.callback(each.close)
+        return sockets
+
+    async def _advertised(self, sockets: Sockets, seeds: list[Address]) -> Address:
+        host, port = sockets[0].getsockname()[:2]
+        if not self.settings.advertise:
+            return await resolving.reachable_host(host, seeds), port
+        host, chosen = await resolving.resolve_own(self.settings.advertise, port, "advertise")
+        if resolving.is_wildcard(host):
+            raise ConfigError(f"advertise: no peer can reach {host}; give one of this node's IPs")
+        return host, chosen or port
+
+    async def _assemble(self, sockets: Sockets, address: Address, keys: "KeyFile | None") -> bool:
+        """True if the store remembers members that were alive."""
+        settings = self.settings
+        recovered = await self.storage.read(lambda store: store.recovered())
+        name = settings.name or f"{socket.gethostname()[:64]}-{address[1]}"
+        tcp_only = settings.transport == "tcp"
+        me = Record(
+            recovered.node_id,
+            0,
+            int(State.ALIVE),
+            self.stream,
+            *address,
+            name,
+            self.dedicated,
+            tcp_only,
+        )
+        founder = not settings.join
+        config = Config(
+            me, settings.cluster, settings.rules, settings.tuning, founder, self._repair
+        )
+        self.engine = engine = Engine(
+            config,
+            recovered,
+            lambda why: gate.drop(why),
+            self._random,
+            time.time(),
+            time.monotonic(),
+        )
+        gate: Gate = Gate(engine.codec, Hello(me.id, *address), keys.sealer if keys else None)
+        self.driver = Driver(engine, self.storage, sockets, gate, settings.transport, self)
+        self.writes = Writes(self.driver)
+        self.feed = Feed(self.storage)
+        self.services = Services(self.driver)
+        return any(member.live for member in recovered.members)
+
+    def _in_background(self, work: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(work)
+
+        async def cancel() -> None:
+            task.cancel()
+            await asyncio.wait([task])
+
+        self._exit.push_async_callback(cancel)
+
+    async def _leave(self) -> None:
+        """Hand this node's writes over, and finish passing on the others', before it goes."""
+        engine, driver, replica = self.engine, self.driver, self.engine.replica
+        self.writes.refuse_more()
+        replica.save_members()
+        driver.wake()
+        await _until(lambda: not replica.has_unstored_writes, HAND_OVER_S)
+        if last := replica.written:
+            engine.await_receipts(last, time.monotonic())
+            driver.wake()
+            await _until(lambda: replica.receipts.has_spread(last), HAND_OVER_S)
+        spreading, clock = engine.cluster.rounds.spreading, engine.cluster.clock
+        await _until(
+            lambda: not spreading.load(clock.read(time.monotonic()))[0], FINISH_SPREADING_S
+        )
+        await _until(lambda: driver.idle, FINISH_SPREADING_S)
+        engine.cluster.membership.leave(time.monotonic())
+
+    async def _shut_down(self) -> None:
+        await self.services.stop()
+        await self.driver.stop()
+        self.feed.close()
+        self.writes.abandon()
+
+
+async def _keep_reloading(keys: "KeyFile") -> None:
+    while True:
+        await asyncio.sleep(KEY_RELOAD_S)
+        keys.reload()
+
+
+async def _until(condition: Callable[[], bool], patience_s: float) -> None:
+    deadline = time.monotonic() + patience_s
+    while not condition() and time.monotonic() < deadline:
+        await asyncio.sleep(POLL_S)

@@ -1,0 +1,96 @@
+"""The key-value store, as users see it."""
+
+import builtins
+from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Mapping
+
+from gossipd.errors import ConfigError
+from gossipd.runtime.core import Runtime
+from gossipd.runtime.updates import Data, Selection, Update, checked_data, encode_name, one_by_one
+from gossipd.runtime.writes import WAIT_S, Wait
+from gossipd.wire.update import Kind
+
+PAGE_KEYS = 5000
+
+Items = Mapping[str, Data] | Iterable[tuple[str, Data]]
+
+
+class KeyValues:
+    """`node.kv`. Reads see this node's copy. Of two writes to a key, the later wins everywhere."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+
+    async def put(
+        self, key: str, value: Data, *, wait: Wait = None, timeout_s: float = WAIT_S
+    ) -> None:
+        """Returns once this node has stored it, or `wait` nodes have."""
+        self._runtime.check_holds_data()
+        write = (Kind.PUT, encode_key(key), checked_data(value, "a value"))
+        await self._runtime.writes.write([write], wait, timeout_s)
+
+    async def put_many(self, items: Items, *, wait: Wait = None, timeout_s: float = WAIT_S) -> None:
+        """Puts that share their syncs. All are checked first, but they are no transaction."""
+        self._runtime.check_holds_data()
+        pairs = items.items() if isinstance(items, Mapping) else items
+        writes = [(Kind.PUT, encode_key(k), checked_data(value, "a value")) for k, value in pairs]
+        await self._runtime.writes.write(writes, wait, timeout_s)
+
+    async def delete(self, key: str, *, wait: Wait = None, timeout_s: float = WAIT_S) -> None:
+        """It is no error if the key is absent: its put may be on its way."""
+        self._runtime.check_holds_data()
+        await self._runtime.writes.write([(Kind.DELETE, encode_key(key), b"")], wait, timeout_s)
+
+    async def get(self, key: str) -> bytes | None:
+        self._runtime.check_holds_data()
+        encoded = encode_key(key)
+        return await self._runtime.storage.read(lambda store: store.state.get(encoded))
+
+    async def list(
+        self, prefix: str = "", *, after: str = "", limit: int | None = None
+    ) -> builtins.list[str]:
+        """The keys that start with `prefix` and come after `after`, in UTF-8's byte order."""
+        self._runtime.check_holds_data()
+        if limit is not None and not (type(limit) is int and limit >= 0):
+            raise ConfigError(f"limit must be a whole number from 0, not {limit!r:.40}")
+        start, last = encode_name(prefix, "prefix"), encode_name(after, "key")
+        keys: builtins.list[str] = []
+        while count := PAGE_KEYS if limit is None else min(PAGE_KEYS, limit - len(keys)):
+            page = await self._page_of_keys(start, last, count)
+            keys += [key.decode(errors="replace") for key in page]
+            if len(page) < count:
+                break
+            last = page[-1]
+        return keys
+
+    async def items(self, prefix: str = "", *, after: str = "") -> AsyncIterator[tuple[str, bytes]]:
+        """Keys with their values, in order. It reads page by page, so it sees later writes."""
+        async for page in self._pages(prefix, after):
+            for item in page:
+                yield item
+
+    def watch(self, prefix: str = "", *, after: str | None = None) -> AsyncIterator[Update]:
+        """The puts and deletes that took effect here. `after` is as in `Node.subscribe`."""
+        return one_by_one(self._runtime, Selection.of_keys(prefix), after)
+
+    async def _pages(
+        self, prefix: str, after: str
+    ) -> AsyncGenerator[builtins.list[tuple[str, bytes]], None]:
+        self._runtime.check_holds_data()
+        start, last = encode_name(prefix, "prefix"), encode_name(after, "key")
+        while page := await self._page_of_items(start, last):
+            yield [(key.decode(errors="replace"), value) for key, value in page]
+            last = page[-1][0]
+
+    async def _page_of_keys(self, prefix: bytes, after: bytes, count: int) -> builtins.list[bytes]:
+        return await self._runtime.storage.read(lambda s: s.state.keys(prefix, after, count))
+
+    async def _page_of_items(
+        self, prefix: bytes, after: bytes
+    ) -> builtins.list[tuple[bytes, bytes]]:
+        return await self._runtime.storage.read(lambda s: s.state.items(prefix, after, PAGE_KEYS))
+
+
+def encode_key(key: str) -> bytes:
+    if key == "":
+        raise ConfigError("a key may not be empty; give it at least one character")
+    return encode_name(key, "key")

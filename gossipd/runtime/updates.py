@@ -1,0 +1,113 @@
+"""Updates as users write and receive them."""
+
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import aclosing
+from dataclasses import dataclass
+
+from gossipd.errors import ConfigError, TooLargeError
+from gossipd.limits import MAX_DATA_BYTES, MAX_NAME_BYTES, MIB
+from gossipd.runtime.core import Runtime
+from gossipd.runtime.feed import Entry
+from gossipd.runtime.writes import WAIT_S, Wait
+from gossipd.wire.update import KEY_VALUE_KINDS, REVIVE_STAMP, Kind
+
+Data = bytes | bytearray | memoryview
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Update:
+    """A published update, which has a `topic`, or a change to a key, which has a `key`."""
+
+    data: bytes
+    origin: str  # the name of the node that wrote it
+    cursor: str  # pass it as `after` to go on from here, on this node
+    topic: str | None = None
+    key: str | None = None
+    deleted: bool = False
+
+
+def encode_name(text: str, what: str) -> bytes:
+    if not isinstance(text, str):
+        raise TypeError(f"a {what} must be str, not {type(text).__name__}")
+    try:
+        encoded = text[: MAX_NAME_BYTES + 1].encode()
+    except UnicodeEncodeError:
+        raise ConfigError(f"the {what} {text!r:.60} is not valid Unicode; re-encode it") from None
+    if len(encoded) > MAX_NAME_BYTES:
+        raise TooLargeError(f"a {what} may have at most {MAX_NAME_BYTES:,} bytes; shorten it")
+    return encoded
+
+
+def checked_data(data: Data, what: str) -> bytes:
+    if not isinstance(data, Data):
+        raise TypeError(f"{what} must be bytes, not {type(data).__name__}; encode it first")
+    if (data.nbytes if isinstance(data, memoryview) else len(data)) > MAX_DATA_BYTES:
+        raise too_large(what)
+    return bytes(data)
+
+
+def too_large(what: str) -> TooLargeError:
+    return TooLargeError(f"{what} may have at most {MAX_DATA_BYTES // MIB} MiB; split it up")
+
+
+async def publish(
+    runtime: Runtime, data: Data, topic: str = "", wait: Wait = None, timeout_s: float = WAIT_S
+) -> None:
+    runtime.check_holds_data()
+    write = (Kind.PUBLISH, encode_name(topic, "topic"), checked_data(data, "an update"))
+    await runtime.writes.write([write], wait, timeout_s)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which updates a subscriber wants."""
+
+    published: bool = False
+    topic: bytes | None = None  # None: every topic
+    prefix: bytes | None = None  # None: no keys
+
+    @classmethod
+    def of_topic(cls, topic: str | None) -> "Selection":
+        return cls(True, None if topic is None else encode_name(topic, "topic"))
+
+    @classmethod
+    def of_keys(cls, prefix: str) -> "Selection":
+        return cls(prefix=encode_name(prefix, "prefix"))
+
+    def pick(self, entries: list[Entry]) -> list[Update]:
+        updates = []
+        for cursor, _, _, _, kind, origin, name, data, effective in entries:
+            if kind == Kind.PUBLISH:
+                if self.published and self.topic in (None, name):
+                    topic = name.decode(errors="replace")
+                    updates.append(Update(data=data, origin=origin, cursor=cursor, topic=topic))
+            elif kind in KEY_VALUE_KINDS and effective and self._watches(name):
+                value = data[REVIVE_STAMP.size :] if kind == Kind.REVIVE else data
+                key, deleted = name.decode(errors="replace"), kind == Kind.DELETE
+                updates.append(
+                    Update(data=value, origin=origin, cursor=cursor, key=key, deleted=deleted)
+                )
+        return updates
+
+    def _watches(self, key: bytes) -> bool:
+        return self.prefix is not None and key.startswith(self.prefix)
+
+
+async def batches(
+    runtime: Runtime, selection: Selection, after: str | None
+) -> AsyncGenerator[list[Update], None]:
+    """It ends when the node stops."""
+    runtime.check_holds_data()
+    async with aclosing(runtime.follow(after)) as feed:
+        async for entries in feed:
+            if updates := selection.pick(entries):
+                yield updates
+
+
+async def one_by_one(
+    runtime: Runtime, selection: Selection, after: str | None
+) -> AsyncIterator[Update]:
+    async with aclosing(batches(runtime, selection, after)) as source:
+        async for updates in source:
+            for each in updates:
+                yield each

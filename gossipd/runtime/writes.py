@@ -1,0 +1,130 @@
+"""A writer's way in: wait for room, wait for the store, and if asked, wait for other nodes."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Iterable
+from typing import Literal
+
+from gossipd.errors import ClosedError, ConfigError, GossipError, WaitTimeoutError
+from gossipd.runtime.driver import Driver
+
+Wait = int | Literal["all"] | None
+Write = tuple[int, bytes, bytes]
+"""An update's kind, its topic or key, and its data."""
+
+WAIT_S = 10.0
+LONGEST_NAP_S = 0.02
+
+Queue = deque[tuple[int, asyncio.Future[None]]]
+"""Futures, each with the number of the update that it waits for, in that order."""
+
+
+class Writes:
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self._replica = driver.engine.replica
+        self._loop = asyncio.get_running_loop()
+        self._door = asyncio.Lock()
+        self._unstored: Queue = deque()
+        self._unconfirmed: dict[Wait, Queue] = {}
+        self._closed = False
+        self.held_back = 0  # writers that are waiting for room
+
+    async def write(
+        self, writes: Iterable[Write], wait: Wait = None, timeout_s: float = WAIT_S
+    ) -> int:
+        """Returns the last update's number, once it and those before it are stored."""
+        check_wait(wait, timeout_s)
+        number, batches = 0, deque[asyncio.Future[None]]()
+        try:
+            for kind, name, data in writes:
+                if self._closed or self.held_back or not self._replica.has_room(time.monotonic()):
+                    if number:
+                        batches.append(self._when_stored(number))
+                    await self._make_room()
+                    while batches and batches[0].done():
+                        batches.popleft().result()  # a failure ends the run here
+                number = self._replica.write(kind, name, data, time.monotonic())
+        finally:
+            self._driver.wake()
+        if not number:
+            return 0
+        batches.append(self._when_stored(number))
+        await (batches[0] if len(batches) == 1 else asyncio.gather(*batches))
+        if wait not in (None, 1):
+            await self._confirm(number, wait, timeout_s)
+        return number
+
+    def on_stored(self) -> None:
+        head = self._replica.receipts.stored.get(self._replica.stream, 0)
+        while self._unstored and self._unstored[0][0] <= head:
+            _settle(self._unstored.popleft()[1])
+
+    def on_failed(self, error: GossipError) -> None:
+        while self._unstored:
+            _settle(self._unstored.popleft()[1], error)
+
+    def check_receipts(self) -> None:
+        for wait, queue in list(self._unconfirmed.items()):
+            while queue and (queue[0][1].done() or self._enough(queue[0][0], wait)):
+                _settle(queue.popleft()[1])
+            if not queue:
+                del self._unconfirmed[wait]
+
+    def refuse_more(self) -> None:
+        self._closed = True
+
+    def abandon(self) -> None:
+        self.on_failed(ClosedError("the node stopped before the write was stored"))
+        for queue in self._unconfirmed.values():
+            for _, future in queue:
+                _settle(future, ClosedError("the node stopped while waiting; the write stands"))
+
+    async def _make_room(self) -> None:
+        self.held_back += 1
+        try:
+            async with self._door:
+                while not (self._closed or self._replica.has_room(time.monotonic())):
+                    round_s = self._driver.engine.cluster.clock.round_s
+                    await asyncio.sleep(min(LONGEST_NAP_S, round_s))
+        finally:
+            self.held_back -= 1
+        if self._closed:
+            raise ClosedError("the node has stopped")
+
+    def _when_stored(self, number: int) -> asyncio.Future[None]:
+        future = self._loop.create_future()
+        self._unstored.append((number, future))
+        self._driver.wake()
+        return future
+
+    async def _confirm(self, number: int, wait: Wait, timeout_s: float) -> None:
+        future = self._loop.create_future()
+        self._unconfirmed.setdefault(wait, deque()).append((number, future))
+        self._driver.engine.await_receipts(number, time.monotonic())
+        self._driver.wake()
+        try:
+            async with asyncio.timeout(timeout_s):
+                await future
+        except TimeoutError:
+            holders, live = self._replica.receipts.tally(number)
+            raise WaitTimeoutError(holders, wait if isinstance(wait, int) else live) from None
+        finally:
+            self._replica.receipts.forget(number)
+
+    def _enough(self, number: int, wait: Wait) -> bool:
+        holders, live = self._replica.receipts.tally(number)
+        return holders >= (wait if isinstance(wait, int) else live)
+
+
+def check_wait(wait: object, timeout_s: object) -> None:
+    if not (wait is None or wait == "all" or (type(wait) is int and wait >= 1)):
+        raise ConfigError(f'wait must be "all" or a number of nodes from 1, not {wait!r:.40}')
+    if not (isinstance(timeout_s, int | float) and 0 < timeout_s < 1e9):
+        raise ConfigError(f"timeout_s must be a number of seconds above 0, not {timeout_s!r:.40}")
+
+
+def _settle(future: asyncio.Future[None], error: GossipError | None = None) -> None:
+    if not future.done():
+        future.set_exception(error) if error else future.set_result(None)

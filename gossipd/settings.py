@@ -1,0 +1,121 @@
+"""A node's settings, checked. They are the keyword arguments of `Node`."""
+
+from collections.abc import Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from gossipd.cluster.tuning import PRESETS, Tuning
+from gossipd.errors import ConfigError
+from gossipd.limits import KIB, MAX_NODE_NAME_BYTES, MIB
+from gossipd.protocols import DEFAULT_PROTOCOL, protocol_named
+from gossipd.wire.addresses import parse_address
+from gossipd.wire.messages import Rules
+
+WEEK_S = 7 * 24 * 3600.0
+CENTURY_S = 5200 * WEEK_S
+RETENTION_BYTES_ON_DISK = 1024 * MIB
+RETENTION_BYTES_IN_MEMORY = 64 * MIB
+
+
+def _address(text: str) -> str:
+    parse_address(text)
+    return text.strip()
+
+
+def _name(text: str) -> str:
+    if not text.isprintable() or not 0 < len(text.encode()) <= MAX_NODE_NAME_BYTES:
+        raise ConfigError(f"give 1 to {MAX_NODE_NAME_BYTES} bytes of printable text")
+    return text
+
+
+AddressText = Annotated[str, AfterValidator(_address)]
+Name = Annotated[str, AfterValidator(_name)]
+Seconds = Annotated[float, Field(gt=0, le=CENTURY_S)]
+OneOrMany = BeforeValidator(lambda value: (value,) if isinstance(value, str) else value)
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    bind: AddressText = "127.0.0.1:0"
+    advertise: AddressText | None = None
+    join: Annotated[tuple[AddressText, ...], OneOrMany] = ()
+    name: Name | None = None
+    cluster: Name = "gossipd"
+    data_dir: Path | None = None
+
+    protocol: str = DEFAULT_PROTOCOL
+    params: dict[str, float] = {}
+    round_ms: Annotated[float, Field(ge=1, le=60_000)] | None = None
+    lockstep: bool = False
+    preset: Literal["lan", "wan"] = "lan"
+    transport: Literal["auto", "udp", "tcp"] = "auto"
+
+    key_file: Path | None = None
+    insecure: bool = False
+    api: AddressText | None = None
+    api_token_file: Path | None = None
+    api_hosts: Annotated[tuple[str, ...], OneOrMany] = ()
+
+    retention_s: Seconds = WEEK_S
+    retention_bytes: Annotated[int, Field(ge=KIB, le=1 << 60)] | None = None
+    tombstone_grace_s: Seconds = WEEK_S
+
+    sqlite: Path | None = None
+    tables: Annotated[tuple[str, ...], OneOrMany] = ()
+
+    @classmethod
+    def checked(cls, values: Mapping[str, Any]) -> Self:
+        try:
+            return cls(**values)
+        except ValidationError as error:
+            raise ConfigError(cls._explain(error)) from None
+
+    @property
+    def tuning(self) -> Tuning:
+        return PRESETS[self.preset]
+
+    @property
+    def rules(self) -> Rules:
+        round_us = round(1000 * (self.round_ms or self.tuning.round_ms))
+        return Rules(self.protocol, tuple(sorted(self.params.items())), round_us, self.lockstep)
+
+    @property
+    def log_bytes(self) -> int:
+        default = RETENTION_BYTES_ON_DISK if self.data_dir else RETENTION_BYTES_IN_MEMORY
+        return self.retention_bytes or default
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        protocol_named(self.protocol).check(self.params)
+        if bool(self.sqlite) != bool(self.tables):
+            raise ConfigError("--sqlite and --table go together: name the file and its tables")
+        if self.sqlite and not self.data_dir:
+            raise ConfigError("--sqlite needs --data, so that no change is lost in a restart")
+        return self
+
+    @classmethod
+    def _explain(cls, error: ValidationError) -> str:
+        problem = error.errors()[0]
+        cause = problem["msg"].removeprefix("Value error, ")
+        if not problem["loc"]:
+            return cause
+        setting = str(problem["loc"][0])
+        if problem["type"] == "extra_forbidden":
+            close = get_close_matches(setting, cls.model_fields, n=1)
+            cure = f"did you mean {close[0]}?" if close else f"known: {', '.join(cls.model_fields)}"
+            return f"unknown setting {setting!r}; {cure}"
+        if problem["type"] == "value_error":
+            return f"{setting}: {cause}"
+        return f"{setting}: {cause[0].lower()}{cause[1:]}, not {problem['input']!r}"

@@ -1,0 +1,165 @@
+"""Opens a data directory: its lock, its format version, and its SQLite file."""
+
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from gossipd.errors import StoreError
+
+FILE_NAME = "gossipd.db"
+APPLICATION_ID = 0x67737064  # "gspd"
+FORMAT = 1
+
+SCHEMA = f"""
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT};
+CREATE TABLE meta (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
+CREATE TABLE boots (start INTEGER PRIMARY KEY, boot INTEGER NOT NULL);
+CREATE TABLE streams (stream INTEGER PRIMARY KEY, writer BLOB NOT NULL, floor INTEGER NOT NULL);
+CREATE TABLE log (
+    position INTEGER PRIMARY KEY, stream INTEGER NOT NULL, number INTEGER NOT NULL,
+    at INTEGER NOT NULL, effective INTEGER NOT NULL, body BLOB NOT NULL
+);
+CREATE TABLE places (
+    stream INTEGER, number INTEGER, position INTEGER NOT NULL, PRIMARY KEY (stream, number)
+) WITHOUT ROWID;
+CREATE TABLE state (
+    key BLOB NOT NULL UNIQUE, stamp INTEGER NOT NULL, stream INTEGER NOT NULL,
+    number INTEGER NOT NULL, digest BLOB, doubt INTEGER, position INTEGER NOT NULL,
+    at INTEGER NOT NULL, value BLOB
+);
+CREATE INDEX tombstones ON state (position) WHERE digest IS NULL;
+CREATE INDEX doubts ON state (at) WHERE doubt IS NOT NULL AND digest IS NOT NULL;
+"""
+
+
+class Database:
+    """One connection, used by one thread at a time."""
+
+    def __init__(self, connection: sqlite3.Connection, lock: sqlite3.Connection | None) -> None:
+        self.connection = connection
+        self.execute = connection.execute
+        self.executemany = connection.executemany
+        self._lock = lock
+
+    @classmethod
+    def in_memory(cls, image: bytes | None = None) -> "Database":
+        connection = _connect(":memory:")
+        if image:
+            connection.deserialize(image)
+        else:
+            connection.executescript(SCHEMA)
+        return cls(connection, None)
+
+    @classmethod
+    def in_directory(cls, directory: Path) -> "Database":
+        path = directory / FILE_NAME
+        lock = _lock(directory)
+        try:
+            _check(path) if path.exists() else _create(path)
+            connection = _connect(path)
+            connection.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
+                "PRAGMA journal_size_limit = 16777216; PRAGMA cache_size = -16384;"
+            )
+        except BaseException as error:
+            lock.close()
+            if isinstance(error, sqlite3.Error | OSError):
+                raise StoreError(f"cannot open {path}: {error}") from None
+            raise
+        return cls(connection, lock)
+
+    def close(self) -> None:
+        self.connection.close()
+        if self._lock:
+            self._lock.close()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        self.execute("BEGIN")
+        try:
+            yield
+            self.execute("COMMIT")
+        except BaseException:
+            self.connection.rollback()
+            raise
+
+    def get(self, name: str, default: Any = None) -> Any:
+        row = self.execute("SELECT value FROM meta WHERE name = ?", (name,)).fetchone()
+        return default if row is None else row[0]
+
+    def set(self, **values: int | bytes | None) -> None:
+        self.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", values.items())
+
+
+def _connect(path: Path | str, **options: Any) -> sqlite3.Connection:
+    connection: sqlite3.Connection = sqlite3.connect(
+        path, isolation_level=None, check_same_thread=False, **options
+    )
+    return connection
+
+
+def _lock(directory: Path) -> sqlite3.Connection:
+    """SQLite's lock is portable, and dies with its process. The store stays open to backups."""
+    lock = None
+    try:
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = _connect(directory / "lock", timeout=0)
+        lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE;")
+    except (sqlite3.Error, OSError) as error:
+        if lock:
+            lock.close()
+        if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
+            raise StoreError(
+                f"another node is using {directory}; stop it, or give each its own data directory"
+            ) from None
+        raise StoreError(
+            f"cannot use {directory} for data ({error}); choose a directory that you can write"
+        ) from None
+    return lock
+
+
+def _create(path: Path) -> None:
+    """Built aside and renamed, so that a crash never leaves half a store."""
+    if Path(f"{path}-wal").exists():
+        raise StoreError(f"{path} is missing beside its -wal file; restore it, or remove both")
+    draft = path.with_suffix(".new")
+    draft.unlink(missing_ok=True)
+    with closing(_connect(draft)) as connection:
+        connection.executescript(f"BEGIN; {SCHEMA} COMMIT;")
+    draft.replace(path)
+    if os.name == "posix":
+        directory = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(directory)
+        finally:
+            os.close(directory)
+
+
+def _check(path: Path) -> None:
+    """Read-only, so that a file which is refused stays as it was."""
+    mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
+    try:
+        with closing(_connect(f"{path.absolute().as_uri()}?{mode}", uri=True)) as connection:
+
+            def pragma(name: str) -> Any:
+                return connection.execute(f"PRAGMA {name}").fetchone()[0]
+
+            if pragma("application_id") != APPLICATION_ID:
+                raise sqlite3.DatabaseError("it is not a gossipd store")
+            if (found := pragma("user_version")) > FORMAT:
+                raise StoreError(
+                    f"{path} has format {found}, and this gossipd reads up to {FORMAT}; upgrade it"
+                )
+            if (verdict := pragma("quick_check(1)")) != "ok":
+                raise sqlite3.DatabaseError(verdict.splitlines()[-1])
+    except sqlite3.OperationalError:
+        raise  # such as no permission, which is no sign of damage
+    except sqlite3.DatabaseError as error:
+        raise StoreError(
+            f"{path} is damaged ({error}); restore a backup, or move the directory away "
+            "and let the node catch up from its peers"
+        ) from None

@@ -1,0 +1,169 @@
+"""The log: updates in the order in which this node stored them.
+
+A position counts the bytes stored so far, so the log's size is a subtraction. The index by stream
+is filled in bulk, now and then: kept up in each commit, it would dirty a page for every writer.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import count, takewhile
+
+from gossipd.errors import CursorError
+from gossipd.limits import KIB
+from gossipd.replica.jobs import LogRow
+from gossipd.store.database import Database
+from gossipd.wire.messages import Span
+from gossipd.wire.update import HEADER, NUMBER_MASK, unpack
+
+ROW_BYTES = 48  # roughly what SQLite adds to an update
+READ_BYTES = 256 * KIB
+MOST_EXPIRED = 50_000  # in one go
+
+
+class Log:
+    def __init__(self, database: Database) -> None:
+        self._db = database
+        streams = database.execute("SELECT stream, writer, floor FROM streams").fetchall()
+        self.writers = {stream: writer.decode(errors="replace") for stream, writer, _ in streams}
+        self.floors = {stream: floor for stream, _, floor in streams if floor}
+        self.trimmed: int = database.get("trimmed", 0)
+        self.whole_after: int = database.get("whole_after", 0)  # no cursor before this is safe
+        self._indexed: int = database.get("indexed", 0)
+        last = database.execute("SELECT position, at FROM log ORDER BY 1 DESC LIMIT 1").fetchone()
+        self.end: int = max(self.whole_after, last[0] if last else 0)
+        self.last_at: int = last[1] if last else 0
+
+    @property
+    def size(self) -> int:
+        return self.end - self.trimmed
+
+    def heads(self) -> dict[int, int]:
+        heads = dict(self.floors)
+        tail = "SELECT stream, max(number) FROM log WHERE position > ? GROUP BY stream"
+        indexed = """SELECT stream, (SELECT max(number) FROM places WHERE stream = streams.stream)
+                     FROM streams"""
+        for stream, number in (
+            *self._db.execute(indexed),
+            *self._db.execute(tail, [self._indexed]),
+        ):
+            if number:
+                heads[stream] = max(number, heads.get(stream, 0))
+        return heads
+
+    def newest_stamp(self) -> int:
+        spans = [(stream, head, head) for stream, head in self.heads().items()]
+        stamps = (HEADER.unpack_from(body)[2] for body in self.find(spans))
+        return max([self._db.get("newest_stamp", 0), *stamps])  # type: ignore[no-any-return]
+
+    def place(self, bodies: Sequence[bytes], at: int) -> list[LogRow]:
+        rows: list[LogRow] = []
+        position = self.end
+        for body in bodies:
+            stream, word, _ = HEADER.unpack_from(body)
+            position += len(body) + ROW_BYTES
+            rows.append((position, stream, word & NUMBER_MASK, at, True, body))
+            if stream not in self.writers:
+                self._name_writers({stream: unpack(body).writer})
+        return rows
+
+    def append(self, rows: Sequence[LogRow]) -> None:
+        self._db.executemany("INSERT INTO log VALUES (?, ?, ?, ?, ?, ?)", rows)
+        self.end = rows[-1][0]
+
+    def check(self, after: int) -> None:
+        if after < self.whole_after:
+            raise CursorError(
+                "updates after this cursor are gone: retention or a snapshot has passed it; "
+                "rebuild what you derived, and start with no cursor"
+            )
+
+    def read(self, after: int | None, across_gaps: bool = False) -> tuple[list[LogRow], int]:
+        """Some rows after a position, or else the oldest; and the position to go on from."""
+        if after is None:
+            after = self.trimmed if across_gaps else self.whole_after
+        elif not across_gaps:
+            self.check(after)
+        rows: list[LogRow] = []
+        for row in self._db.execute("SELECT * FROM log WHERE position > ? ORDER BY 1", [after]):
+            rows.append(row)
+            if row[0] - after >= READ_BYTES:
+                return rows, row[0]
+        return rows, self.end
+
+    def find(self, spans: Sequence[Span]) -> Iterator[bytes]:
+        """What the log holds of these spans, each in order."""
+        unindexed: dict[tuple[int, int], int] | None = None
+        for stream, first, last in spans:
+            for (body,) in self._db.execute(
+                """SELECT body FROM places JOIN log USING (position)
+                   WHERE places.stream = ? AND places.number BETWEEN ? AND ?
+                   ORDER BY places.number""",
+                (stream, first, last),
+            ):
+                first += 1
+                yield body
+            if first <= last and unindexed is None:
+                tail = "SELECT stream, number, position FROM log WHERE position > ?"
+                unindexed = {(s, n): at for s, n, at in self._db.execute(tail, [self._indexed])}
+            for number in takewhile(last.__ge__, count(first)):
+                if not unindexed or (position := unindexed.get((stream, number))) is None:
+                    break
+                one = "SELECT body FROM log WHERE position = ?"
+                yield self._db.execute(one, [position]).fetchone()[0]
+
+    def index(self) -> None:
+        if self._indexed < self.end:
+            self._db.execute(
+                "INSERT INTO places SELECT stream, number, position FROM log WHERE position > ?",
+                [self._indexed],
+            )
+            self._indexed = self.end
+            self._db.set(indexed=self.end)
+
+    def expired_through(self, at: int) -> int:
+        """The last position that was stored at or before `at`, or 0."""
+        oldest = self._db.execute("SELECT position, at FROM log ORDER BY 1 LIMIT ?", [MOST_EXPIRED])
+        return max((row[0] for row in takewhile(lambda row: row[1] <= at, oldest)), default=0)
+
+    def first_position(self) -> int:
+        """Of the oldest update kept; past the end if there is none."""
+        return self._db.execute("SELECT min(position) FROM log").fetchone()[0] or self.end + 1
+
+    def trim(self, through: int) -> None:
+        lasts = self._db.execute(
+            """SELECT stream, number, max(position), substr(body, 1, ?)
+               FROM log WHERE position <= ? GROUP BY stream""",
+            (HEADER.size, through),
+        ).fetchall()
+        if not lasts:
+            return
+        self._db.execute("DELETE FROM log WHERE position <= ?", [through])
+        self._raise_floors({stream: number for stream, number, _, _ in lasts})
+        self.trimmed = max(position for _, _, position, _ in lasts)
+        self.whole_after = max(self.whole_after, self.trimmed)
+        self._db.set(trimmed=self.trimmed, whole_after=self.whole_after)
+        self.note_stamp(max(HEADER.unpack(header)[2] for *_, header in lasts))
+
+    def skip_to(self, floors: Mapping[int, int], writers: Mapping[int, bytes]) -> None:
+        """A snapshot has taken the place of updates that this log never held."""
+        heads = self.heads()
+        skipped = {s: floor for s, floor in floors.items() if floor > heads.get(s, 0)}
+        self._name_writers({s: writers.get(s, b"") for s in skipped if s not in self.writers})
+        self._raise_floors(skipped)
+        self.whole_after = self.end = self.end + 1
+        self._db.set(whole_after=self.whole_after)
+
+    def note_stamp(self, stamp: int) -> None:
+        """Remember a stamp that the log cannot show, so the clock restarts beyond it."""
+        self._db.set(newest_stamp=max(stamp, self._db.get("newest_stamp", 0)))
+
+    def _name_writers(self, writers: Mapping[int, bytes]) -> None:
+        self._db.executemany("INSERT INTO streams VALUES (?, ?, 0)", writers.items())
+        self.writers.update((s, name.decode(errors="replace")) for s, name in writers.items())
+
+    def _raise_floors(self, floors: Mapping[int, int]) -> None:
+        raised = {s: floor for s, floor in floors.items() if floor > self.floors.get(s, 0)}
+        self._db.executemany(
+            "UPDATE streams SET floor = ? WHERE stream = ?", [(f, s) for s, f in raised.items()]
+        )
+        self._db.executemany("DELETE FROM places WHERE stream = ? AND number <= ?", floors.items())
+        self.floors.update(raised)

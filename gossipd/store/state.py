@@ -1,0 +1,191 @@
+"""The key-value state: for each key, the write with the greatest (stamp, stream, number).
+
+A delete leaves a tombstone, which is collected after a grace period, once the log no longer
+holds anything that it beat. That leaves one hard case. A put that is older than a collected
+tombstone may come from a node that was long away. With no row to compare, this node takes it,
+while one that still has a tombstone for the key refuses it. Such a row is marked with a
+*doubt*, and a little later written again, stamped just past the collected tombstones, so that
+every node settles on it.
+"""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import takewhile
+from typing import NamedTuple
+
+from gossipd.limits import KIB, MIB
+from gossipd.store.database import Database
+from gossipd.wire.bulk import Row, Rows
+from gossipd.wire.update import REVIVE_STAMP
+
+KEYS_A_QUERY = 500
+PAGE_BYTES = 384 * KIB
+ROW_BYTES = 32
+LIST_BYTES = 4 * MIB
+MOST_COLLECTED = 20_000  # in one go
+MOST_REVIVED = 500
+AFTER_ALL_KEYS = b"\xff"  # never a byte of UTF-8
+
+
+class Held(NamedTuple):
+    """A row of the table. A tombstone has no digest and no value."""
+
+    key: bytes
+    stamp: int
+    stream: int
+    number: int
+    digest: bytes | None
+    doubt: int | None
+
+
+class State:
+    def __init__(self, database: Database) -> None:
+        self._db = database
+        self.count: int = database.get("keys", 0)
+        self._hash = int.from_bytes(database.get("state_hash", b""))
+        self.collected: int = database.get("collected", 0)  # the newest such tombstone's stamp
+
+    @property
+    def hash(self) -> str:
+        return f"{self._hash:032x}"
+
+    def get(self, key: bytes) -> bytes | None:
+        row = self._db.execute("SELECT value FROM state WHERE key = ?", [key]).fetchone()
+        return row and row[0]  # type: ignore[no-any-return]
+
+    def keys(self, prefix: bytes, after: bytes, limit: int) -> list[bytes]:
+        return [key for (key,) in self._scan("key", prefix, after, limit)]
+
+    def items(self, prefix: bytes, after: bytes, limit: int) -> list[tuple[bytes, bytes]]:
+        """It stops short of `limit` once the values are large."""
+        items, size = [], 0
+        for key, value in self._scan("key, value", prefix, after, limit):
+            items.append((key, value))
+            if (size := size + len(value)) >= LIST_BYTES:
+                break
+        return items
+
+    def merge(self, writes: Sequence[Row], positions: Sequence[int], at: int) -> list[bool]:
+        """Returns, for each write, whether it won."""
+        held = self._held([write.key for write in writes])
+        changed, touched, won = {}, [], []
+        for write, position in zip(writes, positions, strict=True):
+            key, stamp, stream, number, deleted, value = write
+            old = held.get(key)
+            won.append(old is None or (stamp, stream, number) > old[1:4])
+            if not won[-1]:
+                touched.append((position, at, key))
+                continue
+            doubt = self.collected if old is None else old.doubt or 0
+            digest = None if deleted else _digest(key, value)
+            held[key] = Held(key, stamp, stream, number, digest, doubt if stamp <= doubt else None)
+            changed[key] = (*held[key], position, at, None if deleted else value)
+            self._account(old.digest if old else None, digest)
+        self._db.executemany(
+            """INSERT INTO state VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE SET
+               stamp = excluded.stamp, stream = excluded.stream, number = excluded.number,
+               digest = excluded.digest, doubt = excluded.doubt, position = excluded.position,
+               at = excluded.at, value = excluded.value""",
+            changed.values(),
+        )
+        # A tombstone must outlive, in the log, every write that it beat.
+        self._db.executemany(
+            "UPDATE state SET position = max(position, ?), at = ? WHERE key = ? AND digest IS NULL",
+            touched,
+        )
+        self._save()
+        return won
+
+    def collect_tombstones(self, before_position: int, through_at: int) -> None:
+        oldest = self._db.execute(
+            """SELECT rowid, stamp, at FROM state WHERE digest IS NULL AND position < ?
+               ORDER BY position LIMIT ?""",
+            (before_position, MOST_COLLECTED),
+        )
+        ripe = list(takewhile(lambda row: row[2] <= through_at, oldest))
+        oldest.close()
+        if ripe:
+            self._db.executemany("DELETE FROM state WHERE rowid = ?", [row[:1] for row in ripe])
+            self._note_collected(max(row[1] for row in ripe))
+
+    def to_revive(self, through_at: int) -> list[tuple[bytes, bytes]]:
+        doubtful = """SELECT key, doubt, value FROM state
+                      WHERE doubt IS NOT NULL AND digest IS NOT NULL AND at <= ? LIMIT ?"""
+        revivals, size = [], 0
+        for key, doubt, value in self._db.execute(doubtful, (through_at, MOST_REVIVED)):
+            revivals.append((key, REVIVE_STAMP.pack(doubt + 1) + value))
+            if (size := size + len(value)) >= LIST_BYTES:
+                break
+        return revivals
+
+    def page(self, wanted: Mapping[int, tuple[int, int]], after: bytes) -> Rows:
+        """`wanted` gives, for each stream, the asker's head and the snapshot's floor."""
+        rows, others, size, through = [], [], 0, after
+        for key, stamp, stream, number, value in self._db.execute(
+            "SELECT key, stamp, stream, number, value FROM state WHERE key > ? ORDER BY key",
+            [after],
+        ):
+            head, floor = wanted.get(stream, (0, 0))
+            if value is None or head < number <= floor:
+                rows.append(Row(key, stamp, stream, number, value is None, value or b""))
+                size += len(value or b"")
+            else:
+                others.append(key)
+            through = key
+            if (size := size + len(key) + ROW_BYTES) >= PAGE_BYTES:
+                break
+        return Rows(tuple(rows), tuple(others), through, size < PAGE_BYTES, self.collected, ())
+
+    def install(
+        self, page: Rows, floors: Mapping[int, int], after: bytes, position: int, at: int
+    ) -> None:
+        """A key that the sender lacks, though it has seen the write held here, was deleted."""
+        listed = {*page.others, *(row.key for row in page.rows)}
+        mine = self._db.execute(
+            "SELECT key, stream, number, digest FROM state WHERE key > ? AND key <= ?",
+            (after, AFTER_ALL_KEYS if page.last else page.through),
+        )
+        gone = [
+            (key, digest)
+            for key, stream, number, digest in mine
+            if digest and key not in listed and number <= floors.get(stream, 0)
+        ]
+        for _, digest in gone:
+            self._account(digest, None)
+        self._db.executemany("DELETE FROM state WHERE key = ?", [row[:1] for row in gone])
+        self.merge(page.rows, [position] * len(page.rows), at)
+        if page.last:
+            self._note_collected(page.collected)
+
+    def _scan(
+        self, columns: str, prefix: bytes, after: bytes, limit: int
+    ) -> Iterator[tuple[bytes, ...]]:
+        return self._db.execute(
+            f"""SELECT {columns} FROM state WHERE key >= ? AND key < ? AND digest IS NOT NULL
+                ORDER BY key LIMIT ?""",
+            (max(prefix, after + b"\0"), prefix + AFTER_ALL_KEYS, limit),
+        )
+
+    def _held(self, keys: Sequence[bytes]) -> dict[bytes, Held]:
+        held = {}
+        for start in range(0, len(keys), KEYS_A_QUERY):
+            some = keys[start : start + KEYS_A_QUERY]
+            query = f"""SELECT key, stamp, stream, number, digest, doubt FROM state
+                        WHERE key IN ({",".join("?" * len(some))})"""
+            held.update({row[0]: Held(*row) for row in self._db.execute(query, some)})
+        return held
+
+    def _account(self, removed: bytes | None, added: bytes | None) -> None:
+        self.count += (added is not None) - (removed is not None)
+        self._hash ^= int.from_bytes(removed or b"") ^ int.from_bytes(added or b"")
+
+    def _save(self) -> None:
+        self._db.set(keys=self.count, state_hash=self._hash.to_bytes(16))
+
+    def _note_collected(self, stamp: int) -> None:
+        self.collected = max(self.collected, stamp)
+        self._db.set(collected=self.collected)
+
+
+def _digest(key: bytes, value: bytes) -> bytes:
+    return hashlib.blake2b(len(key).to_bytes(2) + key + value, digest_size=16).digest()

@@ -1,0 +1,41 @@
+"""Messages on a TCP stream: each follows its length, in four bytes."""
+
+import struct
+from collections.abc import Iterator
+
+from gossipd.errors import MalformedError
+from gossipd.limits import MAX_FRAME_BYTES
+
+LENGTH = struct.Struct(">I")
+MAX_HELLO_BYTES = 256
+
+
+class Deframer:
+    """Holds only bytes that have really come, whatever length a frame claims."""
+
+    def __init__(self) -> None:
+        self._buffer = bytearray()
+        self._limit = MAX_HELLO_BYTES
+
+    @property
+    def held_bytes(self) -> int:
+        return len(self._buffer)
+
+    def trust(self) -> None:
+        """The peer has shown that it belongs: allow frames of full size."""
+        self._limit = MAX_FRAME_BYTES
+
+    def feed(self, data: bytes) -> Iterator[bytes]:
+        buffer = self._buffer
+        buffer += data
+        while len(buffer) >= LENGTH.size:
+            (size,) = LENGTH.unpack_from(buffer)
+            if size > self._limit:
+                raise MalformedError("oversized")
+            end = LENGTH.size + size
+            if len(buffer) < end:
+                return
+            with memoryview(buffer) as view:
+                frame = bytes(view[LENGTH.size : end])
+            del buffer[:end]
+            yield frame

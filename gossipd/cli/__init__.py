@@ -13,6 +13,7 @@ COMMANDS = {
     "node": "serve:node",
     "coordinator": "serve:coordinator",
     "keygen": "serve:keygen",
+    "detach": "tables:detach",
     "bench": "bench:bench",
     "sim": "sim:sim",
 }

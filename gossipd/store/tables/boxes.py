@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from random import Random
 
 from gossipd.store.tables import parts
-from gossipd.store.tables.coverage import Span
+from gossipd.store.tables.coverage import Coverage, Span
 from gossipd.store.tables.parts import Part, Section
 from gossipd.store.tables.rows import pack, unpack
 
@@ -55,6 +55,10 @@ class Outbox:
                 found.append(Part(batch, place, total, unpack(rows), data))
         return found
 
+    def has(self, part: Part) -> bool:
+        query = "SELECT 1 FROM _gossipd_outbox WHERE batch = ? AND place = ?"
+        return bool(self._db.execute(query, (part.batch, part.place)).fetchone())
+
     def remove(self, part: Part) -> bool:
         query = "DELETE FROM _gossipd_outbox WHERE batch = ? AND place = ?"
         return bool(self._db.execute(query, (part.batch, part.place)).rowcount)
@@ -96,9 +100,20 @@ class Inbox:
             "DELETE FROM _gossipd_inbox WHERE batch = ? RETURNING stream, number, number", (batch,)
         ).fetchall()
 
-    def carriers(self) -> list[tuple[int, int, int]]:
-        """The batch, stream and number of each part."""
-        return self._db.execute("SELECT batch, stream, number FROM _gossipd_inbox").fetchall()
+    def carriers(self) -> list[tuple[int, int, int, int]]:
+        """The batch, place, stream and number of each part, in that order."""
+        query = "SELECT batch, place, stream, number FROM _gossipd_inbox ORDER BY 1, 2"
+        return self._db.execute(query).fetchall()
+
+    def split(self) -> tuple[Coverage, Coverage]:
+        """The updates whose parts run on from their batch's start, and those beyond a hole."""
+        in_order, stranded = Coverage(), Coverage()
+        reached: Counter[int] = Counter()
+        for batch, place, stream, number in self.carriers():
+            if place == reached[batch]:
+                reached[batch] += 1
+            (in_order if place < reached[batch] else stranded).add([(stream, number, number)])
+        return in_order, stranded
 
     def rows(self) -> Counter[str]:
         return _rows(self._db, "_gossipd_inbox")

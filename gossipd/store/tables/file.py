@@ -1,18 +1,19 @@
 """The user's file, held open: its transactions, and what must be redone when its schema changes."""
 
 import sqlite3
+import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from random import Random
 
-from gossipd.errors import StoreError
+from gossipd.errors import ClosedError, StoreError
 from gossipd.limits import MIB
 from gossipd.store.tables import layout
 from gossipd.store.tables.boxes import Inbox, Outbox
 from gossipd.store.tables.catalog import Catalog
 from gossipd.store.tables.progress import Progress
-from gossipd.store.tables.sql import connect
+from gossipd.store.tables.sql import BusyError, connect, explained
 from gossipd.store.tables.states import States
 from gossipd.store.tables.writer import Writer
 
@@ -22,8 +23,10 @@ PATIENCE_S = 0.1  # for one try at the write lock; the caller tries again
 class File:
     """After any error but a busy file, close it: what it remembers may have been rolled back."""
 
-    def __init__(self, path: Path, names: Sequence[str], rng: Random) -> None:
-        self.path, self.names, self._rng = path, names, rng
+    def __init__(
+        self, path: Path, names: Sequence[str], rng: Random, stopping: threading.Event
+    ) -> None:
+        self.path, self.names, self._rng, self._stopping = path, names, rng, stopping
         with ExitStack() as undo:
             self._lock = undo.enter_context(closing(layout.lock(path)))
             self.db = self._connect()
@@ -41,16 +44,22 @@ class File:
     @contextmanager
     def transaction(self) -> Iterator[None]:
         self.db.execute("BEGIN IMMEDIATE")
-        with self.committing():
+        with self._committing():
             yield
 
-    def try_begin(self) -> bool:
-        try:
-            self.db.execute("BEGIN IMMEDIATE")
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY:
-                raise
-        return self.db.in_transaction
+    @contextmanager
+    def patient_transaction(self) -> Iterator[None]:
+        """It waits for the lock, for a caller who would lose a frozen view by giving up."""
+        while not self.db.in_transaction:
+            self.check_running()
+            with suppress(BusyError), explained(self.path):
+                self.db.execute("BEGIN IMMEDIATE")
+        with self._committing():
+            yield
+
+    def check_running(self) -> None:
+        if self._stopping.is_set():
+            raise ClosedError("the node is stopping")
 
     @contextmanager
     def changing_user_rows(self) -> Iterator[None]:
@@ -77,7 +86,7 @@ class File:
             raise
         self.db.close()
         self.db = db
-        with self.committing():
+        with self._committing():
             attached = layout.is_attached(db, self.path)
             if not attached or layout.get(db, "cursor") != self.progress.saved_cursor:
                 raise StoreError(f"{self.path} was restored while in use; opening it again")
@@ -90,7 +99,7 @@ class File:
         if db.execute("PRAGMA journal_mode = WAL").fetchone() != ("wal",):
             raise StoreError(f"{self.path} cannot use WAL mode; move it to a local disk")
         db.execute("BEGIN IMMEDIATE")
-        with self.committing():
+        with self._committing():
             if not layout.is_attached(db, self.path):
                 layout.create(db, before)
             self.progress = Progress(db, self.names)
@@ -106,7 +115,7 @@ class File:
         self._schema_version = _schema_version(db)
 
     @contextmanager
-    def committing(self) -> Iterator[None]:
+    def _committing(self) -> Iterator[None]:
         try:
             yield
             self.catalog.save()

@@ -58,7 +58,7 @@ def is_attached(db: sqlite3.Connection, path: Path) -> bool:
     if not db.execute("SELECT 1 FROM sqlite_schema WHERE name = '_gossipd_meta'").fetchone():
         return False
     if (found := get(db, "format")) != FORMAT:
-        raise StoreError(
+        raise ConfigError(
             f"{path} is replicated in format {found}, and this gossipd knows only {FORMAT}; "
             "upgrade gossipd"
         )

@@ -12,11 +12,12 @@ import msgpack
 
 from gossipd.errors import MalformedError
 from gossipd.limits import KIB
-from gossipd.store.tables.rows import pack, unpack
+from gossipd.store.tables.rows import Row, check_key, check_row, pack, unpack
 
 VERSION = 1
 PART_BYTES = 256 * KIB  # before compression
 CHUNK_ROWS = 1000  # with PART_BYTES, what is held in memory and written under one lock
+MOST_ITEMS = 1 << 15  # SQLite's most columns; msgpack allocates a list as soon as it is announced
 
 
 class Section(NamedTuple):
@@ -24,6 +25,12 @@ class Section(NamedTuple):
     key_text: str
     columns: list[str]
     rows: list[tuple[bytes, bytes]]  # the key, and the change as `pack_row` makes it
+
+    def changes(self) -> list[tuple[bytes, Row]]:
+        try:
+            return [(check_key(key), check_row(row, self.columns)) for key, row in self.rows]
+        except (TypeError, ValueError, IndexError):
+            raise MalformedError from None
 
 
 class Part(NamedTuple):
@@ -42,15 +49,14 @@ class Part(NamedTuple):
             raise MalformedError("version")
         try:
             part = cls(*unpack(body[1:]))
-            if list(map(type, part)) != [int, int, int, dict, bytes]:
-                raise MalformedError
-            if not (0 <= part.batch < 1 << 63 and 0 <= part.place < part.total < 1 << 63):
-                raise MalformedError
-            inflater = zlib.decompressobj()
-            inflater.decompress(part.data, PART_BYTES + 1)
-        except (TypeError, ValueError, zlib.error):
+        except (TypeError, ValueError):
             raise MalformedError from None
-        if not inflater.eof:
+        if not (
+            list(map(type, part)) == [int, int, int, dict, bytes]
+            and 0 <= part.batch < 1 << 63
+            and 0 <= part.place < part.total < 1 << 63
+            and all(type(count) is int and 0 <= count <= CHUNK_ROWS for count in part.rows.values())
+        ):
             raise MalformedError
         return part
 
@@ -62,8 +68,30 @@ def cut(sections: Iterable[Section]) -> list[bytes]:
 
 def join(pieces: Iterable[bytes]) -> Iterator[Section]:
     """Undo `cut`, holding one section at a time."""
-    unpacker = msgpack.Unpacker(unicode_errors="surrogateescape", max_buffer_size=0)
+    unpacker = msgpack.Unpacker(
+        unicode_errors="surrogateescape", max_buffer_size=0, max_array_len=MOST_ITEMS, max_map_len=0
+    )
+    fed = used = 0
     for piece in pieces:
-        unpacker.feed(zlib.decompress(piece))
-        for fields in unpacker:
-            yield Section(*fields)
+        try:
+            inflater = zlib.decompressobj()
+            unpacker.feed(data := inflater.decompress(piece, PART_BYTES + 1))
+            fed += len(data)
+            if not inflater.eof:
+                raise MalformedError
+            sections = []
+            for fields in unpacker:
+                sections.append(_checked(Section(*fields)))
+                used = unpacker.tell()
+        except (TypeError, ValueError, zlib.error, msgpack.UnpackException):
+            raise MalformedError from None
+        yield from sections
+    if used != fed:
+        raise MalformedError
+
+
+def _checked(section: Section) -> Section:
+    if list(map(type, section)) != [str, str, list, list]:
+        raise MalformedError
+    "".join([section.table, section.key_text, *section.columns]).encode()  # names are real text
+    return section

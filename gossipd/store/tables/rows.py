@@ -19,6 +19,8 @@ Values = dict[str, Value]
 TIE_BITS = 20
 _EARLIEST_MS = 1 << 13  # puts every write after the rows that were there at the start
 _LATEST_MS = 1 << 42
+_STAMP_LIMIT = 3 << 61  # leaves room for later stamps within SQLite's integers
+_STORAGE_CLASSES = {int, float, str, bytes, type(None)}
 
 
 class Row(NamedTuple):
@@ -107,7 +109,35 @@ def pack_row(row: Row, places: dict[str, int]) -> bytes:
 
 
 def unpack_row(data: bytes, columns: Sequence[str]) -> Row:
-    flat = unpack(data)
+    return _row(unpack(data), columns)
+
+
+def check_row(data: bytes, columns: Sequence[str]) -> Row:
+    """`unpack_row` for a peer's bytes. It raises ValueError, TypeError or IndexError."""
+    row = _row(_check_values(data), columns)
+    for stamp in (row.born, row.died, *[cell[0] for cell in row.cells.values()]):
+        if type(stamp) is not int or not 0 <= stamp < _STAMP_LIMIT:
+            raise ValueError("not a stamp")
+    return row
+
+
+def check_key(key: bytes) -> bytes:
+    if not _check_values(key):
+        raise ValueError("not a key")
+    return key
+
+
+def _check_values(data: bytes) -> list[Any]:
+    values = unpack(data)
+    if type(values) is not list or not _STORAGE_CLASSES.issuperset(map(type, values)):
+        raise TypeError("not SQLite's values")
+    for value in values:
+        if type(value) is int and value >= 1 << 63:
+            raise ValueError("too large for SQLite")
+    return values
+
+
+def _row(flat: list[Any], columns: Sequence[str]) -> Row:
     born = flat[0]
     cells = {columns[flat[i]]: (born + flat[i + 1], flat[i + 2]) for i in range(2, len(flat), 3)}
     return Row(born, flat[1], cells)

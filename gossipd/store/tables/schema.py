@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from gossipd.errors import ConfigError
 from gossipd.store.tables import ddl
-from gossipd.store.tables.sql import PREFIX, Value, fold, is_fault_of_file, quote
+from gossipd.store.tables.sql import PREFIX, Value, execute, fold, is_fault_of_file, quote
 
 COLLATIONS = ("binary", "nocase", "rtrim")
 
@@ -120,7 +120,8 @@ def _inspect(db: sqlite3.Connection, asked: str) -> Table:
 def _find(db: sqlite3.Connection, name: str) -> tuple[str, bool, str]:
     if fold(name).startswith(("sqlite_", PREFIX)):
         raise _refusal(name, "it belongs to SQLite or to gossipd", "name a table of your own")
-    found = db.execute(
+    found = execute(
+        db,
         "SELECT t.name, t.type, t.strict, s.sql FROM pragma_table_list AS t JOIN sqlite_schema AS s"
         " ON s.name = t.name AND s.type != 'trigger'"
         " WHERE t.schema = 'main' AND t.name = ? COLLATE NOCASE",

@@ -5,9 +5,10 @@ least what the peer's coverage said when the first was read.
 """
 
 import zlib
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from gossipd.errors import ConfigError
+from gossipd.errors import ConfigError, MalformedError
 from gossipd.limits import MIB
 from gossipd.store.tables import layout, parts
 from gossipd.store.tables.catalog import Tracked
@@ -49,13 +50,21 @@ def read(file: File, name: str, key_text: str, after: bytes, offset: int) -> Sli
 
 
 def open_page(page: bytes) -> parts.Section:
-    (section,) = parts.join(unpack(page))
+    try:
+        (section,) = parts.join(unpack(page))
+    except (TypeError, ValueError):
+        raise MalformedError from None
+    if not section.changes():
+        raise MalformedError
     return section
 
 
-def gaps(file: File, floors: dict[int, int]) -> dict[tuple[str, str], Coverage]:
+def gaps(file: File, floors: Mapping[int, int]) -> dict[tuple[str, str], Coverage]:
     """By table name and key, the updates that neither the file nor the log has."""
-    gone = Coverage.through(floors)
+    in_order, stranded = file.inbox.split()
+    gone = Coverage.through(floors) - in_order
+    if floors:  # the parts before these may have left the log, and then the batch is never whole
+        gone.add(stranded)
     return {
         (name, tracked.key_text): gap
         for name, tracked in file.catalog.usable.items()

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from gossipd.errors import StoreError
+from gossipd.errors import ConfigError, StoreError
 
 Value = int | float | str | bytes | None
 
@@ -95,8 +95,9 @@ def explained(path: Path) -> Iterator[None]:
         code = _code(error)
         if code == sqlite3.SQLITE_BUSY:
             raise BusyError(f"{path} is locked by another program; let it finish") from error
+        if code == sqlite3.SQLITE_NOTADB:
+            raise ConfigError(f"{path} is not a SQLite file; name one, not encrypted") from error
         cure = {
-            sqlite3.SQLITE_NOTADB: "name a SQLite file that is not encrypted",
             sqlite3.SQLITE_FULL: "make room on its disk",
             sqlite3.SQLITE_CORRUPT: "restore it from a backup or from another replica",
         }.get(code, "check that it and its directory can be written")

@@ -5,6 +5,7 @@ from functools import lru_cache
 from itertools import islice
 from typing import Any
 
+from gossipd.errors import MalformedError
 from gossipd.store.tables import rows
 from gossipd.store.tables.catalog import Catalog, Tracked
 from gossipd.store.tables.parts import Section
@@ -28,11 +29,16 @@ class Writer:
 
     def merge(self, section: Section) -> None:
         """Call `settle` before the commit: rows that clash on a UNIQUE value are only made due."""
+        changes = section.changes()
         tracked = self._catalog.find(section.table, section.key_text)
+        if tracked.table:
+            width = len(tracked.table.key)
+            if any(len(rows.unpack(key)) != width for key, _ in changes):
+                raise MalformedError
         merged = []
-        for key, packed in section.rows:
+        for key, change in changes:
             known = self._states.get(tracked, key)
-            state = rows.merge(known.state, rows.unpack_row(packed, section.columns))
+            state = rows.merge(known.state, change)
             if state is not known.state:
                 merged.append((key, tracked.pack(state)))
                 if not self._show(tracked, key, Known(state, known.shown, known.held)):

@@ -6,10 +6,11 @@ from random import Random
 
 import pytest
 
-from gossipd.store.tables import layout, snapshot
+from gossipd.store.tables import layout, snapshot, status
 from gossipd.store.tables.coverage import Coverage
-from gossipd.store.tables.replica import Logged, Replica
-from gossipd.store.tables.sql import connect, quote
+from gossipd.store.tables.incoming import Logged
+from gossipd.store.tables.replica import Replica
+from gossipd.store.tables.sql import connect, fold, quote
 
 
 class Site:
@@ -21,7 +22,10 @@ class Site:
         self.heads = {}
         self.replica = None
         self.skew_ms = 0
-        self.db = connect(path, 0)
+        self.connect()
+
+    def connect(self):
+        self.db = connect(self.path, 0)
         self.db.execute("PRAGMA synchronous = OFF")
         # The triggers' clock, so that a seed gives the same run every time.
         self.db.create_function("julianday", 1, lambda _: self._now())
@@ -51,7 +55,7 @@ class Site:
         return sorted(map(repr, self.sql(f"SELECT * FROM {quote(table)}")))
 
     def status(self, table="t"):
-        return self.replica.status()[table]
+        return status.read(self.replica.file)[fold(table)]
 
     def work(self):
         while self.replica.has_work():
@@ -60,7 +64,7 @@ class Site:
     def send(self):
         """Write the next few parts to the log, and return them."""
         self.work()
-        bodies = self.replica.outgoing()
+        bodies = self.replica.outgoing.take()
         self.world.streams[self.stream] += bodies
         self.receive(self.stream)
         return bodies
@@ -73,7 +77,7 @@ class Site:
 
     def apply(self):
         while pending := self.log[int(self.replica.cursor or 0) :]:
-            if not self.replica.apply(pending):
+            if not self.replica.incoming.apply(pending):
                 self.work()
 
     def pull(self, peer, name="t"):
@@ -83,9 +87,11 @@ class Site:
         while data := snapshot.read(peer.replica.file, name, key_text, after, 0).data:
             page = snapshot.open_page(data)
             after = page.rows[-1][0]
-            while not self.replica.apply_page(page, snapshot.Bookmark(1, key_text, offered, after)):
+            while not self.replica.incoming.apply_page(
+                page, snapshot.Bookmark(1, key_text, offered, after)
+            ):
                 self.work()
-        self.replica.cover(name, Coverage(offered))
+        self.replica.incoming.cover(name, Coverage(offered))
 
 
 class World:

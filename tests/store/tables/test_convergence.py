@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import pytest
 
-from gossipd.store.tables import capture, parts, replica
+from gossipd.store.tables import capture, outgoing, parts
 from gossipd.store.tables.sql import connect, quote
 
 SCHEMA = """
@@ -108,7 +108,8 @@ def heal(world):
         world.agreed(table)
     for site in world.sites:
         assert site.sql("PRAGMA integrity_check") == [("ok",)]
-        for table, status in site.replica.status().items():
+        for table in TABLES:
+            status = site.status(table)
             assert status["backlog"] == 0
             assert status["held"] == 0 or (table == "uniq" and "UNIQUE" in status["problem"])
 
@@ -119,7 +120,7 @@ def seeded(request, world, monkeypatch):
     if request.param % 2:  # so that small transactions take the paths of large ones
         monkeypatch.setattr(parts, "PART_BYTES", 96)
         monkeypatch.setattr(capture, "CHUNK_ROWS", 2)
-        monkeypatch.setattr(replica, "LOCKED_CAPTURE_ROWS", 3)
+        monkeypatch.setattr(outgoing, "LOCKED_CAPTURE_ROWS", 3)
     for _ in range(3):
         world.add(SCHEMA, TABLES).start()
     return world

@@ -1,0 +1,46 @@
+"""What waits in the file, table by table."""
+
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import TypedDict
+
+from gossipd.errors import MalformedError
+from gossipd.store.tables.file import File
+from gossipd.store.tables.incoming import Logged
+from gossipd.store.tables.parts import Part
+
+UNREADABLE = "an update could not be read; upgrade gossipd"
+
+
+class Status(TypedDict):
+    backlog: int  # changed rows on their way out of the file or into it
+    held: int  # rows that the table cannot show as the cluster has them
+    problem: str | None
+
+
+def read(file: File, waiting: Iterable[Logged] = ()) -> dict[str, Status]:
+    """`waiting` are the updates that have been read from the log, but not yet applied."""
+    tables = file.catalog.by_id
+    backlog = file.outbox.rows() + file.inbox.rows()
+    for update in waiting:
+        with suppress(MalformedError):
+            if update.data and not file.outbox.has(part := Part.decode(update.data)):
+                backlog.update(part.rows)
+    for table_id, tracked in tables.items():  # GROUP BY would sort them all
+        query = "SELECT count(*) FROM _gossipd_captured WHERE tbl = ?"
+        backlog[tracked.name] += file.db.execute(query, (table_id,)).fetchone()[0]
+        backlog[tracked.name] += tracked.needs_scan or tracked.announce
+
+    held: Counter[str] = Counter()
+    problems = dict(file.catalog.refusals)
+    for table_id, count, reason in file.db.execute(
+        "SELECT tbl, count(*), max(reason) FROM _gossipd_held GROUP BY tbl"
+    ):
+        held[tables[table_id].name] += count
+        problems.setdefault(tables[table_id].name, reason)
+    unread = UNREADABLE if file.progress.skipped else None
+    return {
+        name: Status(backlog=backlog[name], held=held[name], problem=problems.get(name) or unread)
+        for name in file.names
+    }

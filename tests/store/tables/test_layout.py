@@ -1,0 +1,105 @@
+"""What is refused at the start, and `gossipd detach`."""
+
+import pytest
+from click.testing import CliRunner
+
+from gossipd.cli import gossipd
+from gossipd.errors import ConfigError, StoreError
+from gossipd.store.tables import layout
+from gossipd.store.tables.replica import Replica
+
+GOOD = "CREATE TABLE good (id TEXT PRIMARY KEY, u UNIQUE);"
+REFUSED = {
+    "no primary key.*rebuild it": "CREATE TABLE t (a UNIQUE)",
+    "NULL in the primary key column 'b'.*give such rows": """
+        CREATE TABLE t (a, b, PRIMARY KEY (a, b)); INSERT INTO t VALUES (1, NULL)""",
+    "virtual table.*ordinary table": "CREATE VIRTUAL TABLE t USING fts5(a)",
+    "a view.*replicate the tables": "CREATE VIEW t AS SELECT * FROM good",
+    "no such table; create it": "",
+    "no such function: mine.*built-in": """CREATE TABLE t (id PRIMARY KEY);
+        CREATE TRIGGER x AFTER DELETE ON t BEGIN SELECT mine(); END""",
+}
+
+
+def files(directory):
+    return {path.name: path.read_bytes() for path in directory.iterdir()}
+
+
+def detach(path):
+    return CliRunner().invoke(gossipd, ["detach", str(path)])
+
+
+@pytest.mark.parametrize("cause", REFUSED)
+def test_a_table_that_cannot_converge_is_refused_and_the_file_untouched(world, tmp_path, cause):
+    site = world.add(GOOD + REFUSED[cause])
+    before = files(tmp_path)
+    with pytest.raises(ConfigError, match=f"table 't': .*{cause}"):
+        layout.check(site.path, ["good", "t"])
+    assert files(tmp_path) == before
+
+
+def test_a_collation_that_only_the_program_knows_is_refused(world):
+    site = world.add()
+    site.db.create_collation("mine", lambda a, b: 0)
+    site.sql("CREATE TABLE t (id TEXT PRIMARY KEY COLLATE mine)")
+    with pytest.raises(ConfigError, match=r"table 't': .*mine"):
+        layout.check(site.path, ["t"])
+
+
+@pytest.mark.parametrize("name", ["sqlite_schema", "_gossipd_rows", "", "a\0b", "\udcff"])
+def test_a_name_that_is_no_table_of_the_users_is_refused(world, name):
+    (site,) = world.start(1, GOOD, ["good"])
+    with pytest.raises(ConfigError, match="cannot replicate table"):
+        layout.check(site.path, [name])
+
+
+def test_what_is_not_a_sqlite_file_is_refused(tmp_path):
+    (tmp_path / "text").write_text("id,name\n" * 100)
+    before = files(tmp_path)
+    for path, cause in [
+        ("text", "not a SQLite file"),
+        ("absent", "not a file"),
+        ("", "not a file"),
+    ]:
+        with pytest.raises(ConfigError, match=cause):
+            layout.check(tmp_path / path, ["t"])
+        assert cause in detach(tmp_path / path).stderr
+    assert files(tmp_path) == before
+
+
+def test_a_newer_format_is_refused(world):
+    (site,) = world.start(1, GOOD, ["good"])
+    site.stop()
+    layout.put(site.db, "format", layout.FORMAT + 1)
+    with pytest.raises(ConfigError, match="upgrade gossipd"):
+        layout.check(site.path, ["good"])
+    assert "upgrade gossipd" in detach(site.path).stderr
+
+
+def test_one_node_at_a_time_has_a_file(world):
+    (site,) = world.start(1, GOOD, ["good"])
+    with pytest.raises(StoreError, match="a running node"):
+        Replica(site.path, ["good"])
+    result = detach(site.path)
+    assert (result.exit_code, "stop it first" in result.stderr) == (1, True)
+
+
+def test_detach_leaves_the_file_as_it_was(world, tmp_path):
+    site = world.add(
+        GOOD + "CREATE TRIGGER mine AFTER DELETE ON good BEGIN SELECT 1; END", ["good"]
+    )
+    schema = "SELECT type, name, sql FROM sqlite_schema ORDER BY name"
+    before = site.sql(schema)
+    site.start().stop()
+    assert set(before) < set(site.sql(schema))
+    site.sql("INSERT INTO good VALUES ('kept', 1)")
+    site.db.close()
+
+    result = detach(site.path)
+    assert (result.exit_code, "had not been sent" in result.stderr) == (0, True)
+    assert list(files(tmp_path)) == [site.path.name]
+    site.connect()
+    assert site.sql(schema) == before
+    assert site.sql("PRAGMA journal_mode") == [("delete",)]
+    assert site.sql("SELECT * FROM good") == [("kept", 1)]
+    assert "nothing of gossipd's" in detach(site.path).stdout

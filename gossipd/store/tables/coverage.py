@@ -25,6 +25,9 @@ class Coverage:
     def __bool__(self) -> bool:
         return bool(self._ranges)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Coverage) and self._ranges == other._ranges
+
     def of(self, stream: int) -> list[Span]:
         return [(stream, first, last) for first, last in self._ranges.get(stream, ())]
 

@@ -20,6 +20,28 @@ from gossipd.store.tables.writer import Writer
 PATIENCE_S = 0.1  # for one try at the write lock; the caller tries again
 
 
+class Identity:
+    """Which file a path names. SQLite would go on using one that has been replaced or deleted."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._first = self._now()
+
+    def check(self) -> None:
+        # Opening the new file would pair it with the old one's write-ahead log, and corrupt it.
+        if self._now() != self._first:
+            raise StoreError(
+                f"{self.path} was replaced or deleted while in use; stop the node, "
+                "delete any -wal and -shm files left by the old one, and start it again"
+            )
+
+    def _now(self) -> int | None:
+        try:
+            return self.path.stat().st_ino
+        except OSError:
+            return None
+
+
 class File:
     """After any error but a busy file, close it: what it remembers may have been rolled back."""
 
@@ -27,6 +49,7 @@ class File:
         self, path: Path, names: Sequence[str], rng: Random, stopping: threading.Event
     ) -> None:
         self.path, self.names, self._rng, self._stopping = path, names, rng, stopping
+        self.commits = 0
         with ExitStack() as undo:
             self._lock = undo.enter_context(closing(layout.lock(path)))
             self.db = self._connect()
@@ -121,6 +144,7 @@ class File:
             self.catalog.save()
             self.progress.save(self.db)
             self.db.execute("COMMIT")
+            self.commits += 1
         except BaseException:
             self.db.rollback()
             raise

@@ -56,11 +56,12 @@ class Incoming:
                 snapshot.save_bookmark(self._file, page.table, mark)
         return ready
 
-    def cover(self, name: str, coverage: Coverage) -> None:
+    def cover(self, name: str, key_text: str, coverage: Coverage) -> None:
         """Record that a whole snapshot of a table is in."""
         file = self._file
         with file.transaction():
-            file.progress.coverage[name].add(coverage)
+            if snapshot.served(file, name, key_text):  # its key may have changed meanwhile
+                file.progress.coverage[name].add(coverage)
             snapshot.save_bookmark(file, name, None)
             for batch, _, stream, number in file.inbox.carriers():
                 if file.progress.has(stream, number):

@@ -39,6 +39,9 @@ class Replica:
         """Whether `work` has anything to do. It is cheap, and takes no lock."""
         return self.file.is_stale() or self.outgoing.has_work() or self.file.states.any_due()
 
+    def has_unsent(self) -> bool:
+        return self.outgoing.has_work() or bool(self.file.outbox.peek(1, set()))
+
     def work(self) -> None:
         """Do the next piece of local work: above all, turn captured writes into parts to send."""
         file, outgoing = self.file, self.outgoing

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from gossipd.errors import ConfigError, MalformedError
+from gossipd.errors import MalformedError
 from gossipd.limits import MIB
 from gossipd.store.tables import layout, parts
 from gossipd.store.tables.catalog import Tracked
@@ -28,7 +28,6 @@ class Slice(NamedTuple):
 class Bookmark(NamedTuple):
     """Where a snapshot has got to. It is saved with each page, and outlives a restart."""
 
-    peer: int
     key_text: str
     offered: list[Span]
     after: bytes
@@ -36,14 +35,14 @@ class Bookmark(NamedTuple):
 
 def offer(file: File, name: str, key_text: str) -> list[Span]:
     """The updates that this file's snapshot of a table would stand in for."""
-    return list(file.progress.coverage[name]) if _served(file, name, key_text) else []
+    return list(file.progress.coverage[name]) if served(file, name, key_text) else []
 
 
-def read(file: File, name: str, key_text: str, after: bytes, offset: int) -> Slice:
-    """An empty page ends the table."""
-    tracked = _served(file, name, key_text)
+def read(file: File, name: str, key_text: str, after: bytes, offset: int) -> Slice | None:
+    """An empty page ends the table. None if this file has no such table."""
+    tracked = served(file, name, key_text)
     if tracked is None:
-        raise ConfigError(f"this node does not replicate table {name!r} with that key")
+        return None
     section = file.states.page(tracked, after)
     page = pack(parts.cut([section])) if section.rows else b""
     return Slice(len(page), zlib.crc32(page), page[offset : offset + SLICE_BYTES])
@@ -81,6 +80,6 @@ def save_bookmark(file: File, name: str, mark: Bookmark | None) -> None:
     layout.put(file.db, f"snapshot {name}", pack(mark) if mark else None)
 
 
-def _served(file: File, name: str, key_text: str) -> Tracked | None:
+def served(file: File, name: str, key_text: str) -> Tracked | None:
     tracked = file.catalog.usable.get(name)
     return tracked if tracked and tracked.key_text == key_text else None

@@ -9,6 +9,7 @@ from gossipd.errors import MalformedError
 from gossipd.store.tables.file import File
 from gossipd.store.tables.incoming import Logged
 from gossipd.store.tables.parts import Part
+from gossipd.store.tables.sql import quote
 
 UNREADABLE = "an update could not be read; upgrade gossipd"
 
@@ -30,7 +31,9 @@ def read(file: File, waiting: Iterable[Logged] = ()) -> dict[str, Status]:
     for table_id, tracked in tables.items():  # GROUP BY would sort them all
         query = "SELECT count(*) FROM _gossipd_captured WHERE tbl = ?"
         backlog[tracked.name] += file.db.execute(query, (table_id,)).fetchone()[0]
-        backlog[tracked.name] += tracked.needs_scan or tracked.announce
+        if tracked.table and (tracked.needs_scan or tracked.announce) and not file.is_stale():
+            query = f"SELECT count(*) FROM {quote(tracked.table.name)}"
+            backlog[tracked.name] += file.db.execute(query).fetchone()[0]
 
     held: Counter[str] = Counter()
     problems = dict(file.catalog.refusals)

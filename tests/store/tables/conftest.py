@@ -88,10 +88,10 @@ class Site:
             page = snapshot.open_page(data)
             after = page.rows[-1][0]
             while not self.replica.incoming.apply_page(
-                page, snapshot.Bookmark(1, key_text, offered, after)
+                page, snapshot.Bookmark(key_text, offered, after)
             ):
                 self.work()
-        self.replica.incoming.cover(name, Coverage(offered))
+        self.replica.incoming.cover(name, key_text, Coverage(offered))
 
 
 class World:

@@ -80,10 +80,10 @@ class Membership:
         for suspicion in self.suspicions.values():
             suspicion.began += stalled_s
 
-    def tell_of_itself(self, member: Record) -> None:
-        """Give a member that is held suspect or dead the chance to refute."""
+    def tell_of_itself(self, held: Record, running_as: Record | None = None) -> None:
+        """Give a member the chance to refute: it is held suspect or dead, or has restarted."""
         me = self._members.me
-        self._outbox.send(member, News(me.id, (member, me), False))
+        self._outbox.send(running_as or held, News(me.id, (held, me), False))
 
     def on_news(self, news: News, sender: Record, now: float) -> None:
         firsthand = news.firsthand and sender.live
@@ -111,8 +111,8 @@ class Membership:
         if known and known.live and record.state == State.DEAD and not firsthand:
             record = self._doubt_death(record, known, now)
         if known and record <= known:
-            if record.live and known.state == State.DEAD and record.boot == known.boot:
-                self.tell_of_itself(known)
+            if record.live and (known.state == State.DEAD or record.boot != known.boot):
+                self.tell_of_itself(known, record)
             return False
         self._accept(record, now)
         return True

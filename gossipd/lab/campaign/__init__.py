@@ -1,0 +1,1 @@
+"""The fault campaign: for each seed, inject faults into whole engines, heal, and then check."""

@@ -1,0 +1,83 @@
+"""What must hold once the faults are over."""
+
+from gossipd.lab.campaign.history import History, demand
+from gossipd.lab.world.host import Host
+from gossipd.lab.world.world import World
+from gossipd.protocols.planned import Planned
+from gossipd.replica.jobs import MOST_UNSTORED_BYTES
+from gossipd.replica.streams import MOST_EARLY_BYTES
+from gossipd.wire.update import Kind
+
+SETTLE_S = 180.0
+QUIET_S = 4.0
+IDLE_BYTES_A_SECOND = 200  # for each node, while it also looks for members that are gone
+UPKEEP = ("repair", "membership", "clock")
+
+
+def check_queues(host: Host) -> None:
+    """At any time."""
+    replica = host.engine.replica
+    demand(0 <= replica.jobs.unstored_bytes <= 2 * MOST_UNSTORED_BYTES, "the store's queue is off")
+    demand(0 <= replica.jobs.streams.early_bytes <= MOST_EARLY_BYTES, "too much is held early")
+
+
+def check_settled(world: World) -> None:
+    """One cluster with equal data, whose traffic is back at idle."""
+    deadline = world.schedule.now + SETTLE_S
+    while True:
+        world.settle(deadline - world.schedule.now)
+        demand(world.disagreement() is None, f"no single cluster: {world.disagreement()}")
+        demand(world.data_is_equal(), "the nodes' data differ")
+        unrest = _unrest(world)
+        if unrest is None:
+            return
+        demand(world.schedule.now < deadline, f"not back at idle: {unrest}")
+
+
+def _unrest(world: World) -> str | None:
+    world.network.take_traffic()
+    world.run(QUIET_S)
+    ledger = world.network.take_traffic().ledger
+    if ledger.copies:
+        return "updates still circulate"
+    # A protocol that pulls makes its calls even when there is no news.
+    is_planned = world.setup.rules.protocol == Planned.name
+    idle_bytes = ledger.codec_bytes if is_planned else sum(ledger.by_kind[k] for k in UPKEEP)
+    if idle_bytes > IDLE_BYTES_A_SECOND * QUIET_S * len(world.live):
+        return f"traffic is {ledger.by_kind}"
+    for host in world.replicas:
+        cluster, replica = host.engine.cluster, host.engine.replica
+        if replica.jobs.unstored_bytes or cluster.rounds.spreading.load(cluster.clock.round + 1)[0]:
+            return f"{host.name} has queues that do not drain"
+        if replica.snapshot.active or not replica.repair.caught_up:
+            return f"{host.name} has not caught up"
+        if host.store.state.to_revive(1 << 62):
+            return f"{host.name} still doubts a key"
+    return world.disagreement() or (None if world.data_is_equal() else "the data differ again")
+
+
+def check_data(world: World, history: History) -> None:
+    heads = world.replicas[0].store.log.heads()
+    for stream, owed in history.owed.items():
+        demand(heads.get(stream, 0) >= owed, "an acknowledged write was lost")
+    for host in world.replicas:
+        history.read_log(host)
+        if not host.store.log.whole_after:
+            demand(history.subscribers[host.name].seen == heads, "a subscriber missed an update")
+    first, *others = (dict(host.store.state.items(b"", b"", 10_000)) for host in world.replicas)
+    demand(all(other == first for other in others), "equal hashes hide different data")
+    _check_keys(first, history, heads, any(h.store.state.collected for h in world.hosts))
+
+
+def _check_keys(
+    held: dict[bytes, bytes], history: History, heads: dict[int, int], collected: bool
+) -> None:
+    """Every value is unique, so it names its write."""
+    writes = history.keyed_writes(heads)
+    overwritten = {history.replaced.get(write[:2]) for write in writes}
+    demand(overwritten.isdisjoint(held.values()), "a deleted or overwritten value came back")
+    for key, last in {write.name: write for write in writes}.items():
+        expected = last.data if last.kind == Kind.PUT else None
+        # Once tombstones are collected, an old put that its deleter never saw may win.
+        is_old_put = collected and any(w.data == held.get(key) for w in writes if w.name == key)
+        demand(held.get(key) == expected or is_old_put, "a key does not hold its last write")

@@ -1,0 +1,95 @@
+"""What the campaign's writers were told and its subscribers saw, to check the cluster against."""
+
+from dataclasses import dataclass, field
+
+from gossipd.errors import CursorError
+from gossipd.lab.world.host import Host
+from gossipd.replica.jobs import Append
+from gossipd.store.log import Log
+from gossipd.wire import update
+from gossipd.wire.update import Fields, Kind
+
+Id = tuple[int, int]
+"""An update's stream and number."""
+
+
+class BrokenPromiseError(AssertionError):
+    """The cluster did what it must never do."""
+
+
+def demand(holds: object, promise: str) -> None:
+    if not holds:
+        raise BrokenPromiseError(promise)
+
+
+@dataclass
+class Subscriber:
+    """Reads one host's log, from a cursor that it keeps through that host's restarts."""
+
+    cursor: str | None = None
+    seen: dict[int, int] = field(default_factory=dict)  # by stream, the last number
+    was_told_of_gap: bool = False
+
+
+class History:
+    def __init__(self) -> None:
+        self.acknowledged: dict[Id, Fields] = {}
+        self.owed: dict[int, int] = {}  # by stream, the last number that must never be lost
+        self.replaced: dict[Id, bytes] = {}  # the value that a write's writer had, and overwrote
+        self.subscribers: dict[str, Subscriber] = {}
+
+    def on_appended(self, host: Host, job: Append) -> None:
+        """This is when a real node answers its writers."""
+        for fields in map(update.unpack, job.own):
+            demand(fields[:2] not in self.acknowledged, "an update's number was used twice")
+            self.acknowledged[fields.stream, fields.number] = fields
+            self.owed[fields.stream] = fields.number
+
+    def on_failed(self, host: Host) -> None:
+        """Its unstored writes were refused, and their numbers will be used again."""
+        replica = host.engine.replica
+        self.replaced = {
+            (stream, number): value
+            for (stream, number), value in self.replaced.items()
+            if stream != replica.stream or number <= replica.written
+        }
+
+    def forgive(self, survivors: list[Host]) -> None:
+        """A disk was destroyed. What no other disk holds may be lost."""
+        heads = [Log(host.database).heads() for host in survivors]
+        for stream, owed in self.owed.items():
+            self.owed[stream] = min(owed, max((each.get(stream, 0) for each in heads), default=0))
+
+    def read_log(self, host: Host) -> None:
+        subscriber, store = self.subscribers.setdefault(host.name, Subscriber()), host.store
+        try:
+            cursor = subscriber.cursor
+            position = None if cursor is None else store.cursors.position(cursor, store.log.end)
+            while rows := store.log.read(position)[0]:
+                for row in rows:
+                    self._deliver(subscriber, update.unpack(row[5]), host)
+                position = rows[-1][0]
+                subscriber.cursor = store.cursors.at(position)
+        except CursorError:
+            self.subscribers[host.name] = Subscriber(was_told_of_gap=True)
+            self.read_log(host)
+
+    def _deliver(self, subscriber: Subscriber, got: Fields, host: Host) -> None:
+        last = subscriber.seen.get(got.stream)
+        if last is None:  # it began at the oldest update kept
+            demand(got.number == 1 or host.store.log.whole_after, "a stream's start was skipped")
+        else:
+            demand(got.number > last, "an update was delivered twice")
+            demand(got.number == last + 1, "an update was delivered out of its writer's order")
+        written = self.acknowledged.get((got.stream, got.number))
+        demand(got == written, "an update was delivered that nobody had stored")
+        subscriber.seen[got.stream] = got.number
+
+    def keyed_writes(self, heads: dict[int, int]) -> list[Fields]:
+        """The users' puts and deletes that the cluster has, oldest first."""
+        kept = (
+            write
+            for write in self.acknowledged.values()
+            if write.kind in (Kind.PUT, Kind.DELETE) and write.number <= heads.get(write.stream, 0)
+        )
+        return sorted(kept, key=lambda write: (write.stamp, write.stream, write.number))

@@ -1,4 +1,21 @@
+import pytest
 from hypothesis import settings
+
+from tests.embedded import Embedded
+from tests.processes import Daemons
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def daemons(tmp_path_factory):
+    with Daemons(tmp_path_factory.mktemp("daemons")) as daemons:
+        yield daemons
+
+
+@pytest.fixture
+async def embedded(tmp_path):
+    embedded = Embedded(tmp_path)
+    yield embedded
+    await embedded.stop(*embedded.running)

@@ -1,0 +1,106 @@
+"""Reads and sends bodies, within one allowance of memory for all requests."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+
+from aiohttp import HttpVersion11, web
+
+from gossipd.api import connections
+from gossipd.api.errors import Refusal, busy
+from gossipd.limits import KIB, MAX_DATA_BYTES, MIB
+from gossipd.runtime.updates import too_large
+
+SMALL_BYTES = 64 * KIB  # such bodies are bounded by the number of connections, and always pass
+ALLOWANCE_BYTES = 64 * MIB
+SLOWEST_BYTES_PER_S = 8 * KIB
+
+
+class Allowance:
+    def __init__(self) -> None:
+        self.held_bytes = 0
+
+    def has_room(self, size: int) -> bool:
+        return size <= SMALL_BYTES or self.held_bytes + size <= ALLOWANCE_BYTES
+
+    @contextmanager
+    def holding(self, size: int) -> Iterator[None]:
+        if not self.has_room(size):
+            raise busy("too many large values are on their way in or out")
+        counted = size if size > SMALL_BYTES else 0
+        self.held_bytes += counted
+        try:
+            yield
+        finally:
+            self.held_bytes -= counted
+
+
+ALLOWANCE = web.AppKey("allowance", Allowance)
+
+
+async def defer_continue(request: web.Request) -> None:
+    """A route's `expect_handler`: `chunks` asks for the body, once nothing else can refuse it."""
+
+
+async def chunks(request: web.Request) -> AsyncIterator[bytes]:
+    """The body as it arrives. A sender that stalls or trickles is refused."""
+    if request.headers.get("Content-Encoding", "identity").lower() != "identity":
+        raise Refusal(415, "a body is stored as it is sent; leave out Content-Encoding")
+    expects = request.headers.get("Expect", "").lower() == "100-continue"
+    if expects and request.version == HttpVersion11 and request.transport:
+        request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+    clock, patience_s = asyncio.get_running_loop().time, connections.STALL_S
+    while not request.content.at_eof():
+        start = clock()
+        try:
+            async with asyncio.timeout(patience_s):
+                chunk = await request.content.readany()
+        except TimeoutError:
+            raise Refusal(408, "the body came too slowly; send it again") from None
+        earned_s = len(chunk) / SLOWEST_BYTES_PER_S - (clock() - start)
+        patience_s = min(connections.STALL_S, patience_s + earned_s)
+        yield chunk
+
+
+@asynccontextmanager
+async def received(request: web.Request, what: str) -> AsyncIterator[bytes]:
+    """A body of at most one value, which counts against the allowance until the block ends."""
+    declared = request.content_length if request.body_exists else 0
+    if declared and declared > MAX_DATA_BYTES:
+        raise too_large(what)
+    source, allowance = chunks(request), request.app[ALLOWANCE]
+    body = bytearray()
+    if declared is None:  # most bodies of unknown length are small
+        await _read_past(SMALL_BYTES, source, body)
+        declared = len(body) if len(body) <= SMALL_BYTES else MAX_DATA_BYTES
+    with allowance.holding(declared):
+        await _read_past(MAX_DATA_BYTES, source, body)
+        if len(body) > MAX_DATA_BYTES:
+            raise too_large(what)
+        data = bytes(body)
+        body.clear()
+        yield data
+
+
+async def send(request: web.Request, data: bytes, content_type: str) -> web.StreamResponse:
+    if len(data) <= SMALL_BYTES or request.method == "HEAD":
+        return web.Response(body=data, content_type=content_type)
+    with request.app[ALLOWANCE].holding(len(data)):
+        response = web.StreamResponse(headers={"Content-Type": content_type})
+        response.content_length = len(data)
+        await response.prepare(request)
+        await write_in_pieces(response, data)
+        return response
+
+
+async def write_in_pieces(response: web.StreamResponse, data: bytes) -> None:
+    """Written whole, it would be copied into the socket's queue."""
+    for start in range(0, len(data), SMALL_BYTES):
+        await response.write(data[start : start + SMALL_BYTES])
+
+
+async def _read_past(size: int, source: AsyncIterator[bytes], body: bytearray) -> None:
+    async for chunk in source:
+        body += chunk
+        if len(body) > size:
+            return

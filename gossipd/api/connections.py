@@ -1,0 +1,103 @@
+"""Limits the API's connections, and ends those that stall."""
+
+import asyncio
+from collections.abc import Callable
+from typing import cast
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+MOST_CONNECTIONS = 512  # half the usual limit on open files, which peers and the store need too
+STALL_S = 30.0  # to send a request's head, or to take any of a response
+
+
+class Connections:
+    def __init__(self) -> None:
+        self.open: dict[asyncio.BaseTransport | None, Connection] = {}
+        self.waiting: dict[Connection, None] = {}  # those between requests, the oldest first
+
+    @web.middleware
+    async def track(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        connection = self.open.get(request.transport)
+        if connection is None:
+            raise ConnectionResetError
+        connection.begin_request()
+        try:
+            return await handler(request)
+        finally:
+            connection.await_request()
+
+    def enforce_limit(self) -> None:
+        """Stalled connections cannot lock others out. If all are at work, the newest goes."""
+        if len(self.open) > MOST_CONNECTIONS:
+            next(iter(self.waiting)).abort()
+
+    def abort_all(self) -> None:
+        for connection in list(self.open.values()):
+            connection.abort()
+
+
+class Connection(asyncio.Protocol):
+    """Stands between a socket and aiohttp's protocol, which sets no limit on a slow reader."""
+
+    _transport: asyncio.Transport
+    _timer: asyncio.TimerHandle
+
+    def __init__(self, connections: Connections, http: Callable[[], asyncio.Protocol]) -> None:
+        self._connections = connections
+        self._http = http()
+        self._loop = asyncio.get_running_loop()
+        self._moved_at = self._loop.time()
+        self._unsent = 0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._connections.open[transport] = self
+        self._http.connection_made(transport)
+        self.await_request()
+        self._check()
+        self._connections.enforce_limit()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._forget()
+        self._http.connection_lost(exc)
+
+    def data_received(self, data: bytes) -> None:
+        self._http.data_received(data)
+
+    def eof_received(self) -> bool | None:
+        return self._http.eof_received()
+
+    def pause_writing(self) -> None:
+        self._http.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._moved_at = self._loop.time()
+        self._http.resume_writing()
+
+    def begin_request(self) -> None:
+        self._connections.waiting.pop(self, None)
+
+    def await_request(self) -> None:
+        if self._transport in self._connections.open:
+            self._moved_at = self._loop.time()
+            self._connections.waiting[self] = None
+
+    def abort(self) -> None:
+        self._forget()
+        self._transport.abort()
+
+    def _forget(self) -> None:
+        self._timer.cancel()
+        self._connections.open.pop(self._transport, None)
+        self._connections.waiting.pop(self, None)
+
+    def _check(self) -> None:
+        self._timer = self._loop.call_later(STALL_S / 4, self._check)
+        now, unsent = self._loop.time(), self._transport.get_write_buffer_size()
+        node_is_at_work = not unsent and self not in self._connections.waiting
+        if node_is_at_work or unsent < self._unsent:
+            self._moved_at = now
+        self._unsent = unsent
+        if now - self._moved_at > STALL_S:
+            self.abort()

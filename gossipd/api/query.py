@@ -1,0 +1,47 @@
+"""Reads a request's URL strictly: a slip must not change a key, or drop a `wait`, in silence."""
+
+from collections.abc import Mapping
+from urllib.parse import parse_qsl, unquote_to_bytes
+
+from aiohttp import web
+
+from gossipd.errors import ConfigError
+from gossipd.runtime.writes import WAIT_S, Wait, check_wait
+
+WAIT_PARAMETERS = ("wait", "timeout_s")
+
+
+def parameters(request: web.Request, *known: str) -> dict[str, str]:
+    raw = request.rel_url.raw_query_string
+    found: dict[str, str] = {}
+    for name, value in parse_qsl(raw, keep_blank_values=True, errors="surrogateescape"):
+        if name not in known:
+            takes = ", ".join(known) or "none"
+            raise ConfigError(f"unknown parameter {name!r:.40}; this route takes {takes}")
+        if name in found:
+            raise ConfigError(f"the parameter {name} is given twice; give it once")
+        found[name] = value
+    return found
+
+
+def rest_of_path(request: web.Request) -> str:
+    """What follows a route such as /v1/kv/. Bytes that are not UTF-8 become lone surrogates."""
+    raw = request.rel_url.raw_path.split("/", 3)[3].encode(errors="surrogateescape")
+    return unquote_to_bytes(raw).decode(errors="surrogateescape")
+
+
+def whole_number(text: str) -> int | None:
+    return int(text) if text.isascii() and text.isdigit() and len(text) < 19 else None
+
+
+def waiting(query: Mapping[str, str]) -> tuple[Wait, float]:
+    """A write's `wait` and `timeout_s`."""
+    text = query.get("wait")
+    wait: Wait = "all" if text == "all" else whole_number(text or "")
+    try:
+        timeout_s = float(query.get("timeout_s", WAIT_S))
+    except ValueError:
+        check_wait(None, query["timeout_s"])
+        raise
+    check_wait(text if wait is None else wait, timeout_s)
+    return wait, timeout_s

@@ -1,0 +1,118 @@
+"""The HTTP API's server: its socket, its routes, and its start and end."""
+
+import asyncio
+import errno
+import logging
+import os
+import socket
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from functools import partial
+
+from aiohttp import web
+
+from gossipd.api import bodies, data, health, metrics, watch
+from gossipd.api.access import DEFAULT_API, DEFAULT_API_PORT
+from gossipd.api.connections import MOST_CONNECTIONS, Connection, Connections
+from gossipd.api.errors import answer_errors
+from gossipd.api.guard import Guard, add_protective_headers
+from gossipd.errors import ConfigError, GossipError
+from gossipd.net import resolving
+from gossipd.runtime.core import Runtime
+from gossipd.wire.addresses import format_address
+from gossipd.wire.messages import Address
+
+ROUTES: list[Callable[[web.Application, Runtime], None]] = [
+    data.add_routes,
+    watch.add_routes,
+    health.add_routes,
+    metrics.add_routes,
+]
+
+FINISH_S = 0.5  # for answers that are on their way when the node has stopped
+CURES = {
+    errno.EADDRINUSE: "stop what is using it, or choose another port with --api (or --api off)",
+    errno.EADDRNOTAVAIL: "give --api an address of this machine",
+    errno.EACCES: "choose a port above 1023 with --api",
+}
+
+
+class ApiServer:
+    """Call `bind`, start the runtime, call `serve`; then stop the runtime, and call `close`."""
+
+    _socket: socket.socket
+    _guard: Guard
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._exit = AsyncExitStack()
+
+    async def bind(self) -> str:
+        settings = self._runtime.settings
+        wanted = settings.api or DEFAULT_API
+        address = await resolving.resolve_own(wanted, DEFAULT_API_PORT, "api")
+        if not (resolving.is_loopback(address[0]) or settings.api_token_file or settings.insecure):
+            raise ConfigError(
+                f"anyone who can reach the API at {wanted} could read and write this cluster; run "
+                "`gossipd keygen > api.token` and pass --api-token-file api.token, "
+                "or pass --insecure"
+            )
+        self._guard = Guard(settings)
+        self._socket = self._exit.enter_context(_listen(address))
+        return format_address(self._socket.getsockname()[:2])
+
+    async def serve(self) -> None:
+        connections = Connections()
+        app = web.Application(middlewares=[connections.track, answer_errors, self._guard.check])
+        app[bodies.ALLOWANCE] = bodies.Allowance()
+        app.on_response_prepare.append(add_protective_headers)
+        for add_routes in ROUTES:
+            add_routes(app, self._runtime)
+        runner = web.AppRunner(
+            app,
+            access_log=None,
+            logger=_silent_logger(),
+            auto_decompress=False,
+            handler_cancellation=True,
+            read_bufsize=bodies.SMALL_BYTES,
+            shutdown_timeout=FINISH_S,
+        )
+        await runner.setup()
+        self._exit.push_async_callback(_finish, runner, connections)
+        assert runner.server
+        listener = await asyncio.get_running_loop().create_server(
+            partial(Connection, connections, runner.server),
+            sock=self._socket,
+            backlog=MOST_CONNECTIONS,
+        )
+        self._exit.callback(listener.close)
+
+    async def close(self) -> None:
+        await self._exit.aclose()
+
+
+async def _finish(runner: web.AppRunner, connections: Connections) -> None:
+    try:
+        await runner.cleanup()
+    finally:
+        connections.abort_all()
+        await asyncio.sleep(0)  # transports close their sockets on the loop's next turn
+
+
+def _listen(address: Address) -> socket.socket:
+    is_ipv6 = ":" in address[0]
+    try:
+        return socket.create_server(
+            address,
+            family=socket.AF_INET6 if is_ipv6 else socket.AF_INET,
+            dualstack_ipv6=is_ipv6 and socket.has_dualstack_ipv6(),
+        )
+    except OSError as error:
+        cause, cure = os.strerror(error.errno or 0), CURES.get(error.errno or 0, "check --api")
+        where = format_address(address)
+        raise GossipError(f"the API cannot listen on {where} ({cause}); {cure}") from None
+
+
+def _silent_logger() -> logging.Logger:
+    """aiohttp would log each garbled request, token and all. `answer_errors` logs our faults."""
+    return logging.Logger(__name__, logging.CRITICAL + 1)

@@ -1,0 +1,136 @@
+"""`GET /v1/watch`: updates as server-sent events."""
+
+import asyncio
+import base64
+import json
+from collections.abc import Mapping
+from contextlib import aclosing
+
+from aiohttp import web
+
+from gossipd.api import bodies
+from gossipd.api.errors import busy
+from gossipd.api.query import parameters
+from gossipd.errors import GossipError
+from gossipd.runtime.core import Runtime
+from gossipd.runtime.updates import Selection, Update, encode_name
+
+MOST_WATCHERS = 256
+KEEP_ALIVE_S = 10.0
+RETRY_S = 0.2
+NOW = "now"
+
+# Proxies that buffer responses leave this one alone.
+HEADERS = {"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"}
+
+
+class Watchers:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self.count = 0
+
+    async def watch(self, request: web.Request) -> web.StreamResponse:
+        query = parameters(request, "topic", "prefix", "after")
+        selection = _selection(query)
+        self._runtime.check_holds_data()
+        after = request.headers.get("Last-Event-ID") or query.get("after") or None
+        if after == NOW:
+            after = self._runtime.feed.cursor
+        elif after:
+            await self._runtime.feed.check(after)
+        if self.count >= MOST_WATCHERS:
+            raise busy(f"this node already has {MOST_WATCHERS} watchers")
+        self.count += 1
+        try:
+            return await EventStream(self._runtime, request, selection, after).run()
+        finally:
+            self.count -= 1
+
+
+WATCHERS = web.AppKey("watchers", Watchers)
+
+
+def add_routes(app: web.Application, runtime: Runtime) -> None:
+    app[WATCHERS] = watchers = Watchers(runtime)
+    app.router.add_get("/v1/watch", watchers.watch, allow_head=False)
+
+
+class EventStream:
+    def __init__(
+        self, runtime: Runtime, request: web.Request, selection: Selection, after: str | None
+    ) -> None:
+        self._runtime = runtime
+        self._request = request
+        self._allowance = request.app[bodies.ALLOWANCE]
+        self._selection = selection
+        self._cursor = after  # all up to here has been sent, or was not wanted
+        self._response = web.StreamResponse(headers=HEADERS)
+        self._writing = asyncio.Lock()
+
+    async def run(self) -> web.StreamResponse:
+        await self._response.prepare(self._request)
+        await self._keep_alive()
+        following = asyncio.create_task(self._follow())
+        try:
+            while not (await asyncio.wait([following], timeout=KEEP_ALIVE_S))[0]:
+                await self._keep_alive()
+            await following
+        except GossipError as error:
+            await self._write(f"event: error\ndata: {json.dumps({'error': str(error)})}\n\n")
+        finally:
+            following.cancel()
+            await asyncio.gather(following, return_exceptions=True)
+        return self._response
+
+    async def _follow(self) -> None:
+        while (pause_s := await self._follow_until_large()) is not None:
+            await asyncio.sleep(pause_s)
+
+    async def _follow_until_large(self) -> float | None:
+        """Returns how long to pause before going on, or None once the node has stopped.
+
+        A follower holds on to its last batch, so it is replaced after a large one.
+        """
+        async with aclosing(self._runtime.follow(self._cursor)) as feed:
+            async for entries in feed:
+                updates = self._selection.pick(entries)
+                size = sum(len(entry.data) for entry in entries)
+                if updates and not self._allowance.has_room(size):
+                    return RETRY_S
+                with self._allowance.holding(size if updates else 0):
+                    async with self._writing:
+                        await self._write("".join(map(_event, updates)))
+                        self._cursor = entries[-1].cursor
+                if size > bodies.SMALL_BYTES:
+                    return 0
+        return None
+
+    async def _keep_alive(self) -> None:
+        """Its id keeps the cursor of a watcher who wants few updates ahead of retention."""
+        async with self._writing:
+            await self._write(f": alive\nid: {self._cursor}\n\n" if self._cursor else ": alive\n\n")
+
+    async def _write(self, text: str) -> None:
+        await bodies.write_in_pieces(self._response, text.encode())
+
+
+def _selection(query: Mapping[str, str]) -> Selection:
+    topic, prefix = (
+        encode_name(query[name], name) if name in query else None for name in ("topic", "prefix")
+    )
+    if topic is None and prefix is None:
+        return Selection(published=True, prefix=b"")
+    return Selection(topic is not None, topic, prefix)
+
+
+def _event(update: Update) -> str:
+    fields: dict[str, object] = {"cursor": update.cursor, "origin": update.origin}
+    if update.key is None:
+        fields["topic"] = update.topic
+    else:
+        fields |= {"key": update.key, "deleted": update.deleted}
+    try:
+        fields["data"] = update.data.decode()
+    except UnicodeDecodeError:
+        fields["data_base64"] = base64.b64encode(update.data).decode()
+    return f"id: {update.cursor}\ndata: {json.dumps(fields)}\n\n"

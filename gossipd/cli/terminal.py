@@ -1,0 +1,56 @@
+"""Output that is safe to show, whatever a name or a value holds."""
+
+import errno
+import os
+import sys
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+from gossipd.errors import GossipError
+
+JOINERS = "\u200c\u200d"  # invisible, but part of ordinary words and emoji
+
+
+def printable(text: str) -> str:
+    """With escapes in place of all that could move the cursor, break the line or reverse it."""
+    if text.isprintable():
+        return text
+    return "".join(
+        each if each.isprintable() or each in JOINERS else each.encode("unicode_escape").decode()
+        for each in text
+    )
+
+
+def write(data: bytes) -> None:
+    """To standard output, at once. click ends the command quietly if the pipe is closed."""
+    try:
+        rest = memoryview(data)
+        while rest:  # unbuffered output may take only a part
+            rest = rest[sys.stdout.buffer.write(rest) :]
+        sys.stdout.buffer.flush()
+    except OSError as error:
+        if error.errno == errno.EPIPE:
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exit would try again
+        raise GossipError(f"cannot write the output: {error.strerror}; send it elsewhere") from None
+
+
+def write_lines(lines: Iterable[str]) -> None:
+    encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
+    write("".join(f"{printable(line)}\n" for line in lines).encode(encoding, "backslashreplace"))
+
+
+def write_table(rows: Sequence[Sequence[str]]) -> None:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    write_lines(
+        "  ".join(
+            cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)
+        ).rstrip()
+        for row in cells
+    )
+
+
+def _width(text: str) -> int:
+    spacing = (each for each in text if not unicodedata.combining(each))
+    return sum(2 if unicodedata.east_asian_width(each) in "WF" else 1 for each in spacing)

@@ -89,14 +89,9 @@ async def send(request: web.Request, data: bytes, content_type: str) -> web.Stre
         response = web.StreamResponse(headers={"Content-Type": content_type})
         response.content_length = len(data)
         await response.prepare(request)
-        await write_in_pieces(response, data)
+        for start in range(0, len(data), SMALL_BYTES):  # whole, it would be copied into a queue
+            await response.write(data[start : start + SMALL_BYTES])
         return response
-
-
-async def write_in_pieces(response: web.StreamResponse, data: bytes) -> None:
-    """Written whole, it would be copied into the socket's queue."""
-    for start in range(0, len(data), SMALL_BYTES):
-        await response.write(data[start : start + SMALL_BYTES])
 
 
 async def _read_past(size: int, source: AsyncIterator[bytes], body: bytearray) -> None:

@@ -1,15 +1,16 @@
 """`GET /v1/watch`: updates as server-sent events."""
 
 import asyncio
-import base64
 import json
 from collections.abc import Mapping
 from contextlib import aclosing
+from itertools import chain
 
 from aiohttp import web
 
 from gossipd.api import bodies
 from gossipd.api.errors import busy
+from gossipd.api.events import event_pieces
 from gossipd.api.query import parameters
 from gossipd.errors import GossipError
 from gossipd.runtime.core import Runtime
@@ -99,7 +100,7 @@ class EventStream:
                     return RETRY_S
                 with self._allowance.holding(size if updates else 0):
                     async with self._writing:
-                        await self._write("".join(map(_event, updates)))
+                        await self._send(updates)
                         self._cursor = entries[-1].cursor
                 if size > bodies.SMALL_BYTES:
                     return 0
@@ -110,8 +111,19 @@ class EventStream:
         async with self._writing:
             await self._write(f": alive\nid: {self._cursor}\n\n" if self._cursor else ": alive\n\n")
 
+    async def _send(self, updates: list[Update]) -> None:
+        pending = ""
+        for piece in chain.from_iterable(map(event_pieces, updates)):
+            pending += piece
+            if len(pending) > bodies.SMALL_BYTES:
+                await self._write(pending)
+                await asyncio.sleep(0)  # a fast reader of a large value must not starve the node
+                pending = ""
+        if pending:
+            await self._write(pending)
+
     async def _write(self, text: str) -> None:
-        await bodies.write_in_pieces(self._response, text.encode())
+        await self._response.write(text.encode())
 
 
 def _selection(query: Mapping[str, str]) -> Selection:
@@ -121,16 +133,3 @@ def _selection(query: Mapping[str, str]) -> Selection:
     if topic is None and prefix is None:
         return Selection(published=True, prefix=b"")
     return Selection(topic is not None, topic, prefix)
-
-
-def _event(update: Update) -> str:
-    fields: dict[str, object] = {"cursor": update.cursor, "origin": update.origin}
-    if update.key is None:
-        fields["topic"] = update.topic
-    else:
-        fields |= {"key": update.key, "deleted": update.deleted}
-    try:
-        fields["data"] = update.data.decode()
-    except UnicodeDecodeError:
-        fields["data_base64"] = base64.b64encode(update.data).decode()
-    return f"id: {update.cursor}\ndata: {json.dumps(fields)}\n\n"

@@ -51,11 +51,11 @@ class Client:
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
         self.address = format_address(self._target)
 
-    def get_json(self, path: str, query: Query | None = None) -> Any:
+    def get_json(self, path: str, query: Query | None = None, timeout_s: float = ANSWER_S) -> Any:
         try:
-            return json.loads(self.call("GET", path, query))
+            return json.loads(self.call("GET", path, query, None, timeout_s))
         except ValueError:
-            raise self._not_gossipd() from None
+            raise self.not_gossipd() from None
 
     def call(
         self,
@@ -119,12 +119,15 @@ class Client:
             yield
         except TimeoutError:
             cause = f"the node at {self.address} did not answer in time"
-            raise UnreachableError(f"{cause}; check it with `gossipd status`") from None
+            raise UnreachableError(f"{cause}; see its log, and try again") from None
         except (OSError, HTTPException):
             raise UnreachableError(
                 f"the connection to {self.address} broke; check that the node is running, "
                 "and that this is its --api address rather than its --bind"
             ) from None
+
+    def not_gossipd(self, detail: str = "") -> GossipError:
+        return GossipError(f"{self.address} does not answer as gossipd does{detail}; check --api")
 
     def _connect(self, timeout_s: float | None) -> HTTPConnection:
         connection = HTTPConnection(*self._target, timeout=CONNECT_S)
@@ -145,16 +148,13 @@ class Client:
         try:
             message = printable(str(json.loads(body)["error"]))
         except (ValueError, LookupError, TypeError):
-            return self._not_gossipd(f" (status {response.status})")
+            return self.not_gossipd(f" (status {response.status})")
         if response.status == 401:
             cause = message.partition(";")[0]
             return ApiError(401, f"{cause}; pass the node's token file with --api-token-file")
         return (
             ConfigError(message) if response.status == 400 else ApiError(response.status, message)
         )
-
-    def _not_gossipd(self, detail: str = "") -> GossipError:
-        return GossipError(f"{self.address} does not answer as gossipd does{detail}; check --api")
 
 
 def client_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -2,23 +2,20 @@
 
 import errno
 import os
+import re
 import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
 
 from gossipd.errors import GossipError
 
-JOINERS = "\u200c\u200d"  # invisible, but part of ordinary words and emoji
+# Control characters, line separators, the controls of writing direction, and lone surrogates.
+STEERING = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def printable(text: str) -> str:
     """With escapes in place of all that could move the cursor, break the line or reverse it."""
-    if text.isprintable():
-        return text
-    return "".join(
-        each if each.isprintable() or each in JOINERS else each.encode("unicode_escape").decode()
-        for each in text
-    )
+    return STEERING.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
 def write(data: bytes) -> None:

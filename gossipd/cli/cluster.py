@@ -1,0 +1,68 @@
+"""`gossipd members` and `gossipd status`."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import click
+
+from gossipd.cli import terminal
+from gossipd.cli.client import Client, client_options
+
+MEMBER_COLUMNS = ("name", "address", "state", "role")
+READY_S = 5.0
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print what the route returns.")
+
+
+@click.command()
+@json_option
+@client_options
+def members(client: Client, as_json: bool) -> None:
+    """List the cluster's members, as one node sees them."""
+    found = client.get_json("/v1/members")
+    if as_json:
+        terminal.write_lines([json.dumps(found)])
+    else:
+        rows = [[member[column] for column in MEMBER_COLUMNS] for member in found]
+        terminal.write_table([[column.upper() for column in MEMBER_COLUMNS], *rows])
+
+
+@click.command()
+@json_option
+@click.option(
+    "--ready",
+    is_flag=True,
+    help="Only check, as a health check: exit 0 if it has joined and caught up. Needs no token.",
+)
+@client_options
+def status(client: Client, as_json: bool, ready: bool) -> None:
+    """Show one node's state and counters."""
+    found = (
+        client.get_json("/readyz", timeout_s=READY_S) if ready else client.get_json("/v1/status")
+    )
+    if as_json:
+        terminal.write_lines([json.dumps(found)])
+    else:
+        terminal.write_table([["ready"]] if ready else list(_rows(found)))
+
+
+def _rows(fields: Mapping[str, Any], path: str = "") -> Iterator[tuple[str, str]]:
+    for name, value in fields.items():
+        if value and isinstance(value, dict):
+            yield from _rows(value, f"{path}{name}.")
+        else:
+            yield path + name, _shown(value)
+
+
+def _shown(value: object) -> str:
+    match value:
+        case None | {}:
+            return "-"
+        case bool():
+            return "yes" if value else "no"
+        case int():
+            return f"{value:,}"
+        case float():
+            return f"{value:z.6f}".rstrip("0").rstrip(".")
+    return str(value)

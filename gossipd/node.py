@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Mapping, Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from os import PathLike
 from typing import Any, Literal, Self, TypedDict, Unpack
 
@@ -16,6 +16,9 @@ from gossipd.runtime.writes import WAIT_S, Wait
 from gossipd.settings import Settings
 
 FilePath = str | PathLike[str]
+
+READY_POLL_S = 0.02
+STARTS_ONCE = "a node starts only once; make a new one"
 
 
 class Options(TypedDict, total=False):
@@ -58,7 +61,7 @@ class Node:
         self._runtime = Runtime(Settings.checked(options), self._dedicated)
         self._parts = AsyncExitStack()
         self._api_address: str | None = None
-        self._started = False
+        self._starting: asyncio.Task[None] | None = None
         self._stopping: asyncio.Task[None] | None = None
         self.kv = KeyValues(self._runtime)
 
@@ -71,20 +74,35 @@ class Node:
 
     async def start(self) -> None:
         """Waits briefly for the cluster. If it is not there yet, the node goes on trying."""
-        if self._started:
-            raise ClosedError("a node starts only once; make a new one")
-        self._started = True
+        if self._starting:
+            raise ClosedError(STARTS_ONCE)
+        self._starting = asyncio.create_task(self._start_parts())
         try:
-            await self._start_parts()
+            await asyncio.wait([self._starting])
+            if self._stopping:
+                raise ClosedError("the node was stopped while it started")
+            self._starting.result()
         except BaseException:
             await self.stop()
             raise
 
     async def stop(self) -> None:
         """Hand this node's writes over, and leave. It goes through even if it is cancelled."""
-        if self._started:
-            self._stopping = self._stopping or asyncio.create_task(self._parts.aclose())
+        if self._starting:
+            self._stopping = self._stopping or asyncio.create_task(self._stop_parts(self._starting))
             await asyncio.shield(self._stopping)
+
+    async def wait_ready(self, timeout_s: float | None = None) -> bool:
+        """Wait until this node has joined and caught up. False if the time runs out first."""
+        runtime = self._runtime
+        runtime.check_running()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                while not (runtime.joined and runtime.caught_up):
+                    await asyncio.sleep(READY_POLL_S)
+                    runtime.check_running()
+                return True
+        return False
 
     @property
     def name(self) -> str:
@@ -161,6 +179,11 @@ class Node:
             runtime.table_status = replicator.status
         if api:
             await api.serve()
+
+    async def _stop_parts(self, starting: asyncio.Task[None]) -> None:
+        starting.cancel()
+        await asyncio.gather(starting, return_exceptions=True)
+        await self._parts.aclose()
 
 
 class DedicatedCoordinator(Node):

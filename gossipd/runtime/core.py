@@ -38,6 +38,7 @@ POLL_S = 0.01
 class Runtime:
     """Starts once. Its parts exist from then on."""
 
+    stream: int  # also names this boot
     storage: Storage
     driver: Driver
     engine: Engine
@@ -54,13 +55,12 @@ class Runtime:
     ) -> None:
         self.settings = settings
         self.dedicated = dedicated
-        self.stream = random_id()  # also names this boot
         self.running = False
         self.received_updates = 0
         self.received_bytes = 0  # of users' data: what one copy of each update would have cost
         self.table_status: Callable[[], dict[str, dict[str, Any]]] = dict
         self._repair = repair
-        self._random = random or Random()
+        self._random = random
         self._exit = AsyncExitStack()
         self._is_only_seed = False
 
@@ -154,6 +154,7 @@ class Runtime:
 
     async def _start(self) -> None:
         settings, on_exit = self.settings, self._exit.push_async_callback
+        self.stream = random_id()  # only now, or workers forked from one node would share it
         keys = self._key_file()
         sockets = await self._bind()
         seeds = await resolving.resolve_all(settings.join)
@@ -228,7 +229,7 @@ class Runtime:
             config,
             recovered,
             lambda why: gate.drop(why),
-            self._random,
+            self._random or Random(),
             time.time(),
             time.monotonic(),
         )

@@ -5,8 +5,17 @@ from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Mapping
 
 from gossipd.errors import ConfigError
 from gossipd.runtime.core import Runtime
-from gossipd.runtime.updates import Data, Selection, Update, checked_data, encode_name, one_by_one
-from gossipd.runtime.writes import WAIT_S, Wait
+from gossipd.runtime.updates import (
+    Data,
+    Selection,
+    Update,
+    checked_data,
+    encode_name,
+    flattened,
+    one_by_one,
+)
+from gossipd.runtime.writes import WAIT_S, Wait, Write
+from gossipd.store.store import Store
 from gossipd.wire.update import Kind
 
 PAGE_KEYS = 5000
@@ -25,14 +34,12 @@ class KeyValues:
     ) -> None:
         """Returns once this node has stored it, or `wait` nodes have."""
         self._runtime.check_holds_data()
-        write = (Kind.PUT, encode_key(key), checked_data(value, "a value"))
-        await self._runtime.writes.write([write], wait, timeout_s)
+        await self._runtime.writes.write([_put(key, value)], wait, timeout_s)
 
     async def put_many(self, items: Items, *, wait: Wait = None, timeout_s: float = WAIT_S) -> None:
         """Puts that share their syncs. All are checked first, but they are no transaction."""
         self._runtime.check_holds_data()
-        pairs = items.items() if isinstance(items, Mapping) else items
-        writes = [(Kind.PUT, encode_key(k), checked_data(value, "a value")) for k, value in pairs]
+        writes = [_put(key, value) for key, value in pairs(items)]
         await self._runtime.writes.write(writes, wait, timeout_s)
 
     async def delete(self, key: str, *, wait: Wait = None, timeout_s: float = WAIT_S) -> None:
@@ -62,35 +69,42 @@ class KeyValues:
             last = page[-1]
         return keys
 
-    async def items(self, prefix: str = "", *, after: str = "") -> AsyncIterator[tuple[str, bytes]]:
+    def items(self, prefix: str = "", *, after: str = "") -> AsyncIterator[tuple[str, bytes]]:
         """Keys with their values, in order. It reads page by page, so it sees later writes."""
-        async for page in self._pages(prefix, after):
-            for item in page:
-                yield item
+        return flattened(pages(self._runtime, prefix, after))
 
     def watch(self, prefix: str = "", *, after: str | None = None) -> AsyncIterator[Update]:
         """The puts and deletes that took effect here. `after` is as in `Node.subscribe`."""
         return one_by_one(self._runtime, Selection.of_keys(prefix), after)
 
-    async def _pages(
-        self, prefix: str, after: str
-    ) -> AsyncGenerator[builtins.list[tuple[str, bytes]], None]:
-        self._runtime.check_holds_data()
-        start, last = encode_name(prefix, "prefix"), encode_name(after, "key")
-        while page := await self._page_of_items(start, last):
-            yield [(key.decode(errors="replace"), value) for key, value in page]
-            last = page[-1][0]
-
     async def _page_of_keys(self, prefix: bytes, after: bytes, count: int) -> builtins.list[bytes]:
         return await self._runtime.storage.read(lambda s: s.state.keys(prefix, after, count))
 
-    async def _page_of_items(
-        self, prefix: bytes, after: bytes
-    ) -> builtins.list[tuple[bytes, bytes]]:
-        return await self._runtime.storage.read(lambda s: s.state.items(prefix, after, PAGE_KEYS))
+
+async def pages(
+    runtime: Runtime, prefix: str = "", after: str = ""
+) -> AsyncGenerator[list[tuple[str, bytes]], None]:
+    """Keys with their values, a bounded page at a time."""
+    runtime.check_holds_data()
+    start, last = encode_name(prefix, "prefix"), encode_name(after, "key")
+
+    def next_page(store: Store) -> list[tuple[bytes, bytes]]:
+        return store.state.items(start, last, PAGE_KEYS)
+
+    while page := await runtime.storage.read(next_page):
+        yield [(key.decode(errors="replace"), value) for key, value in page]
+        last = page[-1][0]
 
 
 def encode_key(key: str) -> bytes:
     if key == "":
         raise ConfigError("a key may not be empty; give it at least one character")
     return encode_name(key, "key")
+
+
+def pairs(items: Items) -> Iterable[tuple[str, Data]]:
+    return items.items() if isinstance(items, Mapping) else items
+
+
+def _put(key: str, value: Data) -> Write:
+    return Kind.PUT, encode_key(key), checked_data(value, "a value")

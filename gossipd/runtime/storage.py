@@ -2,10 +2,13 @@
 
 import asyncio
 import secrets
+import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import Executor, Future
+from functools import partial
+from queue import SimpleQueue
+from typing import Any, TypeVar
 
 from gossipd.errors import ClosedError
 from gossipd.settings import Settings
@@ -19,13 +22,40 @@ def random_id() -> int:
     return 1 + secrets.randbelow((1 << 63) - 1)
 
 
+class StoreThread(Executor):
+    """Python's own pool refuses work once the main thread has ended. Other threads may still be
+    writing then, and exit handlers have yet to stop the node."""
+
+    def __init__(self) -> None:
+        self._queue = SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]()
+        self._thread = threading.Thread(target=self._work, name="gossipd-store", daemon=True)
+        self._thread.start()
+
+    def submit(self, work: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+        future = Future[T]()
+        self._queue.put((future, partial(work, *args, **kwargs)))
+        return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._queue.put(None)
+        self._thread.join()
+
+    def _work(self) -> None:
+        for future, work in iter(self._queue.get, None):
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(work())
+                except Exception as error:
+                    future.set_exception(error)
+
+
 class Storage:
     store: Store
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._closed = False
-        self.thread = ThreadPoolExecutor(1, "gossipd-store") if settings.data_dir else None
+        self.thread = StoreThread() if settings.data_dir else None
 
     async def open(self, boot: int) -> None:
         await self.call(lambda: self._open(boot))
@@ -33,9 +63,11 @@ class Storage:
     async def close(self) -> None:
         closing = self._start(self._close)
         self._closed = True
-        await asyncio.shield(closing)
-        if self.thread:
-            self.thread.shutdown()
+        try:
+            await asyncio.shield(closing)
+        finally:
+            if self.thread:
+                self.thread.shutdown()
 
     async def read(self, query: Callable[[Store], T]) -> T:
         with store_errors():

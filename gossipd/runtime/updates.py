@@ -1,8 +1,9 @@
 """Updates as users write and receive them."""
 
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from dataclasses import dataclass
+from typing import TypeVar
 
 from gossipd.errors import ConfigError, TooLargeError
 from gossipd.limits import MAX_DATA_BYTES, MAX_NAME_BYTES, MIB
@@ -11,6 +12,7 @@ from gossipd.runtime.feed import Entry
 from gossipd.runtime.writes import WAIT_S, Wait
 from gossipd.wire.update import KEY_VALUE_KINDS, REVIVE_STAMP, Kind
 
+T = TypeVar("T")
 Data = bytes | bytearray | memoryview
 
 
@@ -93,21 +95,29 @@ class Selection:
         return self.prefix is not None and key.startswith(self.prefix)
 
 
-async def batches(
+def batches(
     runtime: Runtime, selection: Selection, after: str | None
 ) -> AsyncGenerator[list[Update], None]:
-    """It ends when the node stops."""
+    """It ends when the node stops, even if that is before its first step."""
     runtime.check_holds_data()
-    async with aclosing(runtime.follow(after)) as feed:
-        async for entries in feed:
-            if updates := selection.pick(entries):
-                yield updates
+
+    async def picked() -> AsyncGenerator[list[Update], None]:
+        async with aclosing(runtime.follow(after)) as feed:
+            async for entries in feed:
+                if updates := selection.pick(entries):
+                    yield updates
+
+    return picked()
 
 
-async def one_by_one(
+def one_by_one(
     runtime: Runtime, selection: Selection, after: str | None
-) -> AsyncIterator[Update]:
-    async with aclosing(batches(runtime, selection, after)) as source:
-        async for updates in source:
-            for each in updates:
+) -> AsyncGenerator[Update, None]:
+    return flattened(batches(runtime, selection, after))
+
+
+async def flattened(source: AsyncGenerator[list[T], None]) -> AsyncGenerator[T, None]:
+    async with aclosing(source):
+        async for batch in source:
+            for each in batch:
                 yield each

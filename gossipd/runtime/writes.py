@@ -3,7 +3,8 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Literal
 
 from gossipd.errors import ClosedError, ConfigError, GossipError, WaitTimeoutError
@@ -15,6 +16,7 @@ Write = tuple[int, bytes, bytes]
 
 WAIT_S = 10.0
 LONGEST_NAP_S = 0.02
+STOPPED_WAITING = "the node stopped while waiting for others; the write stands"
 
 Queue = deque[tuple[int, asyncio.Future[None]]]
 """Futures, each with the number of the update that it waits for, in that order."""
@@ -26,9 +28,11 @@ class Writes:
         self._replica = driver.engine.replica
         self._loop = asyncio.get_running_loop()
         self._door = asyncio.Lock()
+        self._progress = asyncio.Event()
         self._unstored: Queue = deque()
         self._unconfirmed: dict[Wait, Queue] = {}
         self._closed = False
+        self._abandoned = False
         self.held_back = 0  # writers that are waiting for room
 
     async def write(
@@ -36,27 +40,27 @@ class Writes:
     ) -> int:
         """Returns the last update's number, once it and those before it are stored."""
         check_wait(wait, timeout_s)
-        number, batches = 0, deque[asyncio.Future[None]]()
+        number, batches, remaining = 0, deque[asyncio.Future[None]](), iter(writes)
         try:
-            for kind, name, data in writes:
-                if self._closed or self.held_back or not self._replica.has_room(time.monotonic()):
-                    if number:
-                        batches.append(self._when_stored(number))
-                    await self._make_room()
-                    while batches and batches[0].done():
-                        batches.popleft().result()  # a failure ends the run here
-                number = self._replica.write(kind, name, data, time.monotonic())
+            for first in remaining:
+                if self._closed or self.held_back or not self._has_room():
+                    await self._wait_for_room()
+                while batches and batches[0].done():
+                    batches.popleft().result()  # a failure ends the run here
+                number = self._write_batch(first, remaining)
+                batches.append(self._loop.create_future())
+                self._unstored.append((number, batches[-1]))
+            for batch in batches:
+                await batch
         finally:
-            self._driver.wake()
-        if not number:
-            return 0
-        batches.append(self._when_stored(number))
-        await (batches[0] if len(batches) == 1 else asyncio.gather(*batches))
-        if wait not in (None, 1):
+            for batch in batches:
+                batch.cancel()  # or asyncio would log the errors that nobody is left to read
+        if number and wait not in (None, 1):
             await self._confirm(number, wait, timeout_s)
         return number
 
     def on_stored(self) -> None:
+        self._progress.set()
         head = self._replica.receipts.stored.get(self._replica.stream, 0)
         while self._unstored and self._unstored[0][0] <= head:
             _settle(self._unstored.popleft()[1])
@@ -76,30 +80,42 @@ class Writes:
         self._closed = True
 
     def abandon(self) -> None:
-        self.on_failed(ClosedError("the node stopped before the write was stored"))
+        self._abandoned = True
+        self.on_failed(ClosedError("the node stopped during the write, which may not be stored"))
         for queue in self._unconfirmed.values():
             for _, future in queue:
-                _settle(future, ClosedError("the node stopped while waiting; the write stands"))
+                _settle(future, ClosedError(STOPPED_WAITING))
 
-    async def _make_room(self) -> None:
+    def _has_room(self) -> bool:
+        return self._replica.has_room(time.monotonic())
+
+    async def _wait_for_room(self) -> None:
+        """Writers go on in the order in which they came. A commit makes room, or else a round."""
         self.held_back += 1
         try:
             async with self._door:
-                while not (self._closed or self._replica.has_room(time.monotonic())):
+                while not (self._closed or self._has_room()):
                     round_s = self._driver.engine.cluster.clock.round_s
-                    await asyncio.sleep(min(LONGEST_NAP_S, round_s))
+                    self._progress.clear()
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(min(LONGEST_NAP_S, round_s)):
+                            await self._progress.wait()
         finally:
             self.held_back -= 1
         if self._closed:
             raise ClosedError("the node has stopped")
 
-    def _when_stored(self, number: int) -> asyncio.Future[None]:
-        future = self._loop.create_future()
-        self._unstored.append((number, future))
+    def _write_batch(self, first: Write, more: Iterator[Write]) -> int:
+        """As many as there is room for. Returns the last one's number."""
         self._driver.wake()
-        return future
+        number = self._replica.write(*first, time.monotonic())
+        while self._has_room() and (each := next(more, None)):
+            number = self._replica.write(*each, time.monotonic())
+        return number
 
     async def _confirm(self, number: int, wait: Wait, timeout_s: float) -> None:
+        if self._abandoned:
+            raise ClosedError(STOPPED_WAITING)
         future = self._loop.create_future()
         self._unconfirmed.setdefault(wait, deque()).append((number, future))
         self._driver.engine.await_receipts(number, time.monotonic())

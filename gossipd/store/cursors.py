@@ -10,6 +10,7 @@ from gossipd.errors import CursorError
 from gossipd.store.database import Database
 
 CURSOR = re.compile(r"([0-9a-f]{16})-([0-9]{1,18})")
+START = f"{0:016x}-0"  # of a log that is still empty: no boot has written it
 
 
 class Cursors:
@@ -21,7 +22,9 @@ class Cursors:
         self._prefixes = [f"{boot:016x}-" for _, boot in rows]
 
     def at(self, position: int) -> str:
-        return self._prefixes[max(0, bisect_left(self._starts, position) - 1)] + str(position)
+        if not position:
+            return START
+        return self._prefixes[bisect_left(self._starts, position) - 1] + str(position)
 
     def position(self, cursor: str, log_end: int) -> int:
         parsed = CURSOR.fullmatch(cursor) if isinstance(cursor, str) else None

@@ -66,6 +66,10 @@ class Coordinator:
             if coordinator := self._members.live.get(view.rank.coordinator):
                 self._views.ask(coordinator, now)
 
+    def renew(self, now: float) -> None:
+        """Issue a view that differs only in its seed, so that a measurement's trial is fresh."""
+        self._issue(self._views.current.rank, self._views.current.rules, now)
+
     def on_clock_ask(self, ask: ClockAsk, sender: Record, now: float) -> None:
         view = self._views.current
         if not self.leading:

@@ -5,7 +5,7 @@ as handled only once all the messages that it set off are (Dijkstra and Scholten
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -43,13 +43,26 @@ class Lockstep:
         self._busy: set[int] = set()
         self._remind_at = math.inf
         self._furthest = 0
+        self._held = False
+        self._may_call = False  # while held
+        self._on_round_over: Callable[[], None] | None = None
+
+    def hold(self) -> None:
+        """From now on, as the coordinator, call a round only when `allow_one` says so."""
+        self._held = True
+
+    def allow_one(self, on_round_over: Callable[[], None]) -> None:
+        self._may_call, self._on_round_over = True, on_round_over
 
     def deadline(self, leading: bool) -> float:
         give_up_at = self._began_at + GIVE_UP_S if self._unhandled else math.inf
         if not leading:
             return give_up_at
-        next_at = self._remind_at if self._busy else self._began_at + self._clock.round_s
-        return min(give_up_at, next_at)
+        if self._busy:
+            return min(give_up_at, self._remind_at)
+        if self._held:
+            return 0 if self._may_call else give_up_at
+        return min(give_up_at, self._began_at + self._clock.round_s)
 
     def tick(self, leading: bool, now: float) -> int | None:
         """Returns a round that this node, as the coordinator, has just called."""
@@ -60,10 +73,12 @@ class Lockstep:
             return None
         me, live = self._members.me, self._members.live
         self._remind_at = now + REMIND_S
-        self._busy &= {me.id, *live}
         reminding = bool(self._busy)
+        for departed in self._busy - {me.id, *live}:
+            self._stop_waiting_for(departed)
         round_ = self._clock.round if reminding else max(self._clock.round, self._furthest) + 1
         if not reminding:
+            self._may_call = False
             self._busy = {me.id, *live.keys() & self._views.current.roster}
         self._outbox.send_to_all([live[i] for i in self._busy - {me.id}], Go(me.id, round_))
         return None if reminding else round_
@@ -96,11 +111,17 @@ class Lockstep:
     def on_done(self, done: Done, sender: Record, now: float) -> None:
         self._furthest = max(self._furthest, done.round)
         if done.round >= self._clock.round:
-            self._busy.discard(done.sender)
+            self._stop_waiting_for(done.sender)
 
     def on_handled(self, handled: Handled, sender: Record, now: float) -> None:
         if cause := self._unhandled.pop(handled.token, None):
             self._release(cause)
+
+    def _stop_waiting_for(self, member_id: int) -> None:
+        self._busy.discard(member_id)
+        if self._on_round_over and not (self._busy or self._may_call):
+            tell, self._on_round_over = self._on_round_over, None
+            tell()
 
     @contextmanager
     def _because(self, cause: Cause) -> Iterator[None]:
@@ -118,6 +139,6 @@ class Lockstep:
         if isinstance(cause.report, Done):
             self._finished = cause.report.round
         if cause.member_id == self._members.me.id:
-            self._busy.discard(cause.member_id)
+            self._stop_waiting_for(cause.member_id)
         elif member := self._members.live.get(cause.member_id):
             self._outbox.send(member, cause.report)

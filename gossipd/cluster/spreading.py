@@ -54,6 +54,15 @@ class Spreading:
     def lifetime(self) -> int:
         return self._current.protocol.lifetime if self._current else 0
 
+    @property
+    def protocol(self) -> Protocol | None:
+        """The current view's, if this node has a seat and company in it."""
+        return self._current.protocol if self._current else None
+
+    def forget_past_views(self) -> None:
+        """For a measurement, which knows that they carry no rumor and wants no idle calls."""
+        self._running = {key: each for key, each in self._running.items() if each is self._current}
+
     def enter(self, view: View, now: int) -> None:
         if old := self._current:
             linger = LINGER_MS * 1000 // old.view.rules.round_us

@@ -75,8 +75,7 @@ def sim(
         raise ConfigError("--quick goes with --papers; to shorten this run, lower --trials")
     if crash_within and not measuring.crash:
         raise ConfigError("--crash-within says when nodes die; say how many with --crash")
-    graph = _graph(shape, measuring)
-    nodes = measuring.nodes if graph is None else len(graph)
+    nodes, graph = _network(shape, measuring)
     trials = trials or max(1, min(DEFAULT_TRIALS, DEFAULT_DELIVERIES // (nodes * rumors)))
     scenarios = []
     for protocol, params in measuring.protocols.items():
@@ -101,18 +100,26 @@ def sim(
                 crash_within=crash_within,
             )
         )
-    measuring.show(simulate(scenarios, jobs))
+    results = simulate(scenarios, jobs)
+    measuring.show(results)
+    if graph is not None and any(result.reached_all < result.updates for result in results):
+        click.echo(
+            "some rumors went cold before they reached every node; "
+            "a graph that is slow to cross needs a higher --param cutoff",
+            err=True,
+        )
 
 
 def _given(option: str) -> bool:
     return click.get_current_context().get_parameter_source(option) is ParameterSource.COMMANDLINE
 
 
-def _graph(shape: str, measuring: Measuring) -> Graph | None:
+def _network(shape: str, measuring: Measuring) -> tuple[int, Graph | None]:
+    """The number of nodes, and their graph unless it is complete."""
     from gossipd.lab.sim.edgelist import read_graph
 
     if topology.is_named(shape):
-        return topology.named_graph(shape, measuring.nodes, measuring.seed)
+        return measuring.nodes, topology.named_graph(shape, measuring.nodes, measuring.seed)
     if not shape or not Path(shape).exists():
         raise ConfigError(
             f"--topology {shape!r} is neither a file nor a name; choose from: {topology.USAGE}"
@@ -120,7 +127,7 @@ def _graph(shape: str, measuring: Measuring) -> Graph | None:
     graph = read_graph(Path(shape))
     if _given("nodes") and measuring.nodes != len(graph):
         raise ConfigError(f"{shape} has {len(graph)} nodes, not {measuring.nodes}; drop --nodes")
-    return None if all(len(own) == len(graph) - 1 for own in graph) else graph
+    return len(graph), None if all(len(own) == len(graph) - 1 for own in graph) else graph
 
 
 def _draw_papers(measuring: Measuring, quick: bool, jobs: int | None) -> None:

@@ -64,12 +64,25 @@ def test_all_skips_what_needs_a_complete_graph():
     assert "push-pull" in outcome.stdout
 
 
+def test_a_rumor_that_goes_cold_on_a_slow_graph_gets_a_hint():
+    ring = ["--protocol", "push", "--topology", "ring", "--nodes", 200, "--trials", 1]
+    assert "--param cutoff" in sim(*ring).stderr
+    assert not sim(*ring, "--param", "cutoff=300").stderr
+
+
 def test_an_edge_list_sets_the_nodes_and_who_may_call_whom(tmp_path):
     path = tmp_path / "star.txt"
     path.write_text("".join(f"hub leaf{leaf}\n" for leaf in range(50)))
     [row] = results("--protocol", "push-pull", "--topology", path, "--trials", 5)
     assert (row["nodes"], row["rounds_to_all"]["max"]) == (51, 2)
     assert "has 51 nodes, not 8" in sim("--topology", path, "--nodes", 8).stderr
+
+
+def test_an_edge_list_of_a_complete_graph_keeps_its_size_and_suits_any_protocol(tmp_path):
+    path = tmp_path / "triangle.txt"
+    path.write_text("a b\nb c\nc a\n")
+    [row] = results("--protocol", "planned", "--topology", path)
+    assert (row["nodes"], row["reached_all"]) == (3, 100)
 
 
 @pytest.mark.parametrize(

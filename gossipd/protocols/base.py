@@ -49,7 +49,7 @@ class Param:
         return not self.whole or value == int(value)
 
     def describe(self) -> str:
-        return f"{'whole, ' if self.whole else ''}{self.low:g} to {self.high:g}"
+        return f"{'whole, ' if self.whole else ''}{self.low:g} to {self.high:.12g}"
 
 
 class Protocol(ABC):

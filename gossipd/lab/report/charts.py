@@ -9,7 +9,7 @@ from gossipd.lab.report.axes import Axis, label
 from gossipd.lab.report.table import ABSENT, Table
 
 WIDTH, HEIGHT = 560, 340
-LEFT, RIGHT, TOP, BOTTOM = 66, 24, 10, 46
+LEFT, RIGHT, TOP, BOTTOM = 78, 24, 10, 46
 BAR_PITCH, BAR_LEFT, BAR_RIGHT = 26, 112, 52
 MOST_MARKERS = 24
 GREY = "#666"

@@ -89,7 +89,8 @@ def _rounds_section(complete: Sweep) -> Section:
         "1. Rounds against n",
         "On the complete graph push needs lg n + ln n rounds, to within a lower-order term, and "
         f"push-pull needs log₃ n + O(ln ln n) ({KARP}, Theorem 2.1). digest claims O(lg n), and "
-        f"jpp O(√lg n). {complete.coverage()}",
+        "jpp O(√lg n). median-counter spreads just as push-pull does, so one line hides the other. "
+        f"{complete.coverage()}",
         [
             _against_n("Every protocol", "rounds", [*line.values(), _root_lg(line["jpp"])]),
             _against_n("Without jpp, and with the others' bounds", "rounds", rest + bounds),
@@ -105,7 +106,9 @@ def _transmissions_section(complete: Sweep) -> Section:
         "2. Transmissions against n",
         "push sends Θ(n ln n) copies of a rumor, and median-counter O(n ln ln n) "
         f"({KARP}, Theorem 3.1). Copies are counted until the protocol falls silent, so each "
-        f"line's height depends on its rule for stopping. {sweep.coverage()}",
+        "line's height depends on its rule for stopping. median-counter's states last "
+        "⌈ln ln n⌉ + 1 rounds, so its line is flat but for a step at n = 1,619; the next step is "
+        f"past 500 million. {sweep.coverage()}",
         [
             _against_n(
                 "Copies of a rumor", "copies for each node", [push, median, push_pull, *bounds]
@@ -126,7 +129,7 @@ def _bytes_section(study: Study) -> Section:
 
     bounds = (
         scaled("1 + lg lg n · lg b / b", overhead, sizes[-1]),
-        scaled("the same cost for each rumor", lambda _: 1, counts[-1]),
+        scaled("a constant", lambda _: 1, counts[-1]),
     )
     ratio = "IP bytes ÷ ideal"
     return Section(

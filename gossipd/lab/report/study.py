@@ -90,7 +90,8 @@ class Study:
 
 def exact(name: str, formula: Formula, beside: Line) -> Line:
     """A bound whose constant is known, in the colour of the measurement that it is for."""
-    return Line(name, [(x, formula(x)) for x, _ in beside.points], beside.style, bound=True)
+    points = [(x, formula(x)) for x, _ in beside.points]
+    return Line(f"{name} ({beside.name})", points, beside.style, bound=True)
 
 
 def scaled(name: str, formula: Formula, beside: Line) -> Line:

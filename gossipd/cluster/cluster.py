@@ -74,6 +74,8 @@ class Cluster:
     def receive(self, control: Control, source: Address, by_udp: bool, now: float) -> None:
         if type(control) is Join:
             self.joining.on_join(control, now)
+        elif type(control) is messages.Invite:
+            self.joining.on_invite(control)
         elif type(control) is Welcome:
             self.joining.on_welcome(control, now)
         elif type(control) is Ping and control.target != self._members.me.id & TARGET_MASK:

@@ -9,7 +9,8 @@ from gossipd.cluster.membership import Membership
 from gossipd.cluster.outbox import Outbox, Route
 from gossipd.cluster.views import Views
 from gossipd.errors import MalformedError
-from gossipd.wire.messages import Address, Join, Record, State, Welcome
+from gossipd.wire.addresses import check_address
+from gossipd.wire.messages import Address, Invite, Join, Record, State, Welcome
 
 FIRST_RETRY_S = 0.1
 LONGEST_RETRY_ALONE_S = 2.0
@@ -78,6 +79,10 @@ class Joining:
             raise MalformedError
         if join.target not in (0, members.me.id) or joiner.boot == members.me.boot:
             return
+        if join.boot != members.me.boot:
+            check_address(joiner.address)
+            self._outbox.send(joiner, Invite(members.me.id, members.me), Route.TCP)
+            return
         known = members.get(joiner.id)
         if self._membership.learn(joiner, now):
             self._membership.announce(joiner, now)
@@ -87,6 +92,11 @@ class Joining:
             records.append(known)
         self._outbox.send(joiner, Welcome(members.me.id, tuple(records)), Route.TCP)
         self._views.show(joiner, now)
+
+    def on_invite(self, invite: Invite) -> None:
+        me, host = self._members.me, invite.record
+        check_address(host.address)
+        self._outbox.send(host, Join(me.id, me, host.id, host.boot), Route.TCP)
 
     def on_welcome(self, welcome: Welcome, now: float) -> None:
         had_company = bool(self._members.live)

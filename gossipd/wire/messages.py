@@ -81,6 +81,14 @@ class Join(NamedTuple):
     sender: int
     record: Record
     target: int  # the only member that may answer, or 0 for whoever is there
+    boot: int = 0  # the receiver's, from its `Invite`; without it this is only a knock
+
+
+class Invite(NamedTuple):
+    """Answers a knock, which may be a replay: only a running joiner can open this, and go on."""
+
+    sender: int
+    record: Record
 
 
 class Welcome(NamedTuple):
@@ -274,6 +282,7 @@ class Response(NamedTuple):
 Control = (
     Hello
     | Join
+    | Invite
     | Welcome
     | News
     | TableHashes
@@ -313,6 +322,7 @@ CONTROLS: dict[type[Control], tuple[int, str]] = {
     Ack: (6, "membership"),
     PingFor: (7, "membership"),
     Nack: (8, "membership"),
+    Invite: (9, "membership"),
     ViewAsk: (16, "membership"),
     ViewWhole: (17, "membership"),
     ViewChange: (18, "membership"),

@@ -58,7 +58,7 @@ COLUMNS = (
 
 
 def tables(results: Sequence[Result]) -> list[Table]:
-    made = (_summary(results), _bytes(results), _set_up(results))
+    made = (_summary(results), _bytes(results), _kernel(results), _set_up(results))
     return [table for table in made if table.rows]
 
 
@@ -88,6 +88,16 @@ def _bytes(results: Sequence[Result]) -> Table:
         if (sizes := bytes_per_delivery(result))
     ]
     return Table("Bytes for each update and receiving node", ["protocol", *kinds], rows)
+
+
+def _kernel(results: Sequence[Result]) -> Table:
+    rows = []
+    for result in results:
+        if kernel := result.kernel_ip_bytes:
+            own = None if result.codec_bytes is None else result.ip_bytes
+            apart = None if own is None else own / kernel - 1
+            rows.append([result.protocol, _cell(own, ","), f"{kernel:,}", _cell(apart, "+.2%")])
+    return Table("IP bytes in all", ["protocol", "own count", "kernel's", "difference"], rows)
 
 
 def _set_up(results: Sequence[Result]) -> Table:

@@ -1,0 +1,200 @@
+"""`gossipd bench`."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+from gossipd.cli.measuring import Measuring, measuring_options
+from gossipd.errors import ConfigError, GossipError
+
+if TYPE_CHECKING:
+    from gossipd.lab.bench.fleet import Fleet
+    from gossipd.lab.bench.measure import Outcome
+    from gossipd.lab.bench.namespace import Namespace
+    from gossipd.lab.bench.nursery import Nursery
+    from gossipd.lab.bench.plan import Plan
+
+DEFAULT_UPDATES = 100
+DEFAULT_RATE = 50
+RATE_AGAINST_SERF = 5  # Serf's queues start to grow a little above this
+SERF_ROUND_MS = 200
+SLOWEST_KEPT_RATE = 0.9
+
+
+def _finite(ctx: click.Context, option: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise click.BadParameter(f"{value} is not a number.")
+    return value
+
+
+@click.command()
+@measuring_options
+@click.option(
+    "--updates",
+    type=click.IntRange(1),
+    metavar="N",
+    help=f"Updates to publish.  [default: {DEFAULT_UPDATES}, or all of --input]",
+)
+@click.option(
+    "--rate",
+    type=click.FloatRange(0),
+    callback=_finite,
+    metavar="PER_SECOND",
+    help="Over the whole cluster; 0: as fast as they are accepted.  "
+    f"[default: {DEFAULT_RATE}; {RATE_AGAINST_SERF} with --against]",
+)
+@click.option(
+    "--input",
+    "source",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Publish each non-empty line of a text file, in place of random bytes.",
+)
+@click.option("--round-ms", type=float, metavar="MS", help="[default: the preset's]")
+@click.option(
+    "--transport", type=click.Choice(["auto", "udp", "tcp"]), default="auto", show_default=True
+)
+@click.option("--preset", type=click.Choice(["lan", "wan"]), default="lan", show_default=True)
+@click.option("--lockstep", is_flag=True, help="Run the bare protocol in lockstep, with no repair.")
+@click.option("--one-at-a-time", is_flag=True, help="Start an update once the last has gone cold.")
+@click.option("--data", is_flag=True, help="Give each node a temporary data directory.")
+@click.option("--key", is_flag=True, help="Seal the traffic with a new cluster key.")
+@click.option(
+    "--churn",
+    type=click.FloatRange(0.1),
+    callback=_finite,
+    metavar="SECONDS",
+    help="Kill one node and start another, this often.",
+)
+@click.option("--against", type=click.Choice(["serf"]), help="Give Serf the same work.")
+def bench(
+    measuring: Measuring,
+    updates: int | None,
+    rate: float | None,
+    source: Path | None,
+    one_at_a_time: bool,
+    data: bool,
+    key: bool,
+    churn: float | None,
+    against: str | None,
+    **options: Any,
+) -> None:
+    """Measure protocols on a cluster of real processes.
+
+    Each node is a process with real sockets, on this machine. Every delivery is checked by
+    content, and every byte is counted.
+    """
+    require_fork()
+    from gossipd.lab.bench import namespace, serf
+    from gossipd.lab.bench.nursery import Nursery
+    from gossipd.lab.bench.plan import Plan
+
+    if options["lockstep"] and (churn or against):
+        raise ConfigError("--lockstep is for the bare protocols; drop it, or --churn and --against")
+    if rate is None:
+        rate = RATE_AGAINST_SERF if against else DEFAULT_RATE
+    plan = Plan(
+        measuring.nodes,
+        _contents(measuring, source, updates),
+        rate,
+        seed=measuring.seed,
+        loss=measuring.loss,
+        crash=measuring.crash,
+        churn_s=churn,
+        one_at_a_time=one_at_a_time,
+        sealed=key,
+    )
+    own = namespace.enter()
+    if against:
+        serf.check(plan, own)
+    with Nursery() as nursery:
+        fleets = list(_fleets(measuring, plan, nursery, own, options, data, bool(against)))
+        outcomes = [_measure(fleet) for fleet in fleets]
+    measuring.show([outcome.result for outcome in outcomes])
+    if not own:
+        click.echo("Note: no network namespace was to be had, so no kernel's count.", err=True)
+    for outcome in outcomes:
+        _remark(outcome, paced=bool(rate) and not (one_at_a_time or options["lockstep"]), rate=rate)
+    for fleet, outcome in zip(fleets, outcomes, strict=True):
+        if not isinstance(fleet, serf.Serf):
+            check_delivery(outcome, guaranteed=not options["lockstep"])
+
+
+def require_fork() -> None:
+    if not hasattr(os, "fork"):
+        raise GossipError("this command forks its nodes, which Windows cannot; run it under WSL")
+
+
+def check_delivery(outcome: "Outcome", guaranteed: bool = True) -> None:
+    result = outcome.result
+    if outcome.strays:
+        raise GossipError(
+            f"{result.protocol}: {outcome.strays} deliveries were doubled, out of order or "
+            "damaged; this is a bug in gossipd"
+        )
+    if guaranteed and (missed := result.updates - result.reached_all):
+        raise GossipError(
+            f"{result.protocol}: deliveries stopped with {missed} updates short of some node; "
+            "if the machine is overloaded, lower --nodes or --rate"
+        )
+
+
+def _contents(measuring: Measuring, source: Path | None, updates: int | None) -> list[bytes]:
+    from gossipd.lab.bench.plan import lines_of, random_contents
+
+    if source is None:
+        count = updates or DEFAULT_UPDATES
+        return random_contents(count, measuring.size, measuring.nodes, measuring.seed)
+    if click.get_current_context().get_parameter_source("size") is ParameterSource.COMMANDLINE:
+        raise ConfigError("the lines of --input have their own sizes; drop --size")
+    return lines_of(source, measuring.nodes, updates)
+
+
+def _fleets(
+    measuring: Measuring,
+    plan: "Plan",
+    nursery: "Nursery",
+    own: "Namespace | None",
+    options: dict[str, Any],
+    durable: bool,
+    against_serf: bool,
+) -> Iterator["Fleet"]:
+    from gossipd.lab.bench.nodes import Nodes
+    from gossipd.lab.bench.serf import PROFILES, Serf
+
+    for protocol, params in measuring.protocols.items():
+        settings = {**options, "protocol": protocol.name, "params": params}
+        yield Nodes(plan, nursery, own, settings, durable)
+        if against_serf and options["round_ms"] != SERF_ROUND_MS:
+            slow, name = {**settings, "round_ms": SERF_ROUND_MS}, f"-{SERF_ROUND_MS}ms"
+            yield Nodes(plan, nursery, own, slow, durable, protocol.name + name)
+    if against_serf:
+        yield from (Serf(plan, nursery, own, profile) for profile in PROFILES)
+
+
+def _measure(fleet: "Fleet") -> "Outcome":
+    from tqdm import tqdm
+
+    from gossipd.lab.bench.measure import measure, run
+
+    total = len(fleet.plan.contents)
+    with tqdm(total=total, desc=fleet.name, unit=" updates", leave=False, disable=None) as bar:
+
+        def advance(share: float) -> None:
+            bar.update(max(0, int(share * total) - bar.n))
+
+        return run(measure(fleet, advance))
+
+
+def _remark(outcome: "Outcome", paced: bool, rate: float) -> None:
+    name = outcome.result.protocol
+    if paced and outcome.rate and outcome.rate < SLOWEST_KEPT_RATE * rate:
+        click.echo(f"Note: {name} took only {outcome.rate:,.1f} updates a second.", err=True)
+    if outcome.wrongly_dead:
+        count = len(outcome.wrongly_dead)
+        click.echo(f"Note: {name} declared {count} of its running nodes dead.", err=True)

@@ -1,0 +1,1 @@
+"""Measures clusters of real processes."""

@@ -1,0 +1,140 @@
+"""One whole run, and the figures that follow from what its nodes saw."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Coroutine, Iterator
+from dataclasses import dataclass
+from itertools import accumulate
+from statistics import median
+from typing import Any, TypeVar
+
+from gossipd.lab.bench.fleet import Account, Fleet, name_of
+from gossipd.lab.bench.nodes import Nodes
+from gossipd.lab.bench.running import Played, Progress, Running
+from gossipd.lab.bench.stepping import Stepping
+from gossipd.lab.result import Result, Spread
+from gossipd.runtime.loops import new_loop
+from gossipd.wire.ledger import KINDS
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    result: Result
+    accounts: dict[int, Account]
+    rate: float | None  # at which the nodes really took the updates
+    wrongly_dead: set[str]  # nodes that were never killed, yet were declared dead
+
+    @property
+    def strays(self) -> int:
+        return sum(account.strays for account in self.accounts.values())
+
+
+def run(work: Coroutine[Any, Any, T]) -> T:
+    with asyncio.Runner(loop_factory=new_loop) as runner:
+        return runner.run(work)
+
+
+async def measure(fleet: Fleet, progress: Progress = lambda share: None) -> Outcome:
+    async with fleet:
+        await fleet.form()
+        return await measure_formed(fleet, progress)
+
+
+async def measure_formed(fleet: Fleet, progress: Progress = lambda share: None) -> Outcome:
+    await fleet.start_faults()
+    if isinstance(fleet, Nodes) and fleet.settings.lockstep:
+        played = await Stepping(fleet, progress).play()
+    else:
+        played = await Running(fleet, progress).play()
+    declared = {name for node in fleet.live for name, _ in await fleet.deaths(node)}
+    accounts = {node: await fleet.account(node) for node in sorted(fleet.joined_at)}
+    times = [at for account in accounts.values() for at in account.published_at.values()]
+    span_s = max(times, default=0) - min(times, default=0)
+    return Outcome(
+        Score(fleet, played, accounts).result(),
+        accounts,
+        (len(times) - 1) / span_s if span_s else None,
+        declared & set(map(name_of, fleet.pids)),
+    )
+
+
+class Score:
+    def __init__(self, fleet: Fleet, played: Played, accounts: dict[int, Account]) -> None:
+        self._fleet = fleet
+        self._played = played
+        self._accounts = accounts
+        self._origins = {u: node for node, updates in fleet.written.items() for u in updates}
+
+    def result(self) -> Result:
+        plan, spent = self._fleet.plan, self._played.spent
+        live = [self._accounts[node] for node in self._fleet.live]
+        everywhere = set(self._origins).intersection(*(account.delivered_at for account in live))
+        ideal_copies = len(plan.contents) * (plan.nodes - 1)
+        ip_bytes = spent.get("ip_bytes", spent.get("kernel_ip_bytes"))
+        by_kind = {kind: spent[kind] for kind in KINDS if kind in spent}
+        peaks = [account.peak_mib for account in live if account.peak_mib]
+        return Result(
+            protocol=self._fleet.name,
+            nodes=plan.nodes,
+            updates=len(plan.contents),
+            payload_bytes=plan.payload_bytes,
+            reached_all=len(everywhere),
+            rounds_to_all=Spread.of(
+                [max(rounds) for update in everywhere if (rounds := self._rounds(update))]
+            ),
+            ms_to_all=Spread.of([self._ms_to_all(update) for update in everywhere]),
+            copies_per_node=_ratio(spent.get("copies"), ideal_copies),
+            messages=spent.get("messages"),
+            random_bits=spent.get("random_bits"),
+            codec_bytes=sum(by_kind.values()) if by_kind else None,
+            codec_bytes_by_kind=by_kind or None,
+            ip_bytes=ip_bytes,
+            kernel_ip_bytes=spent.get("kernel_ip_bytes"),
+            bytes_over_ideal=_ratio(ip_bytes, plan.payload_bytes * (plan.nodes - 1)),
+            cpu_us_per_delivery=_ratio(spent.get("cpu_us"), self._deliveries()),
+            rss_mib=median(peaks) if peaks else None,
+            informed_by_round=self._informed_by_round(),
+            set_up=self._played.set_up,
+        )
+
+    def _published_at(self, update: int) -> float:
+        at_origin = self._accounts[self._origins[update]].published_at
+        return self._played.sent_at.get(update) or at_origin.get(update, 0)
+
+    def _timed(self, update: int) -> Iterator[Account]:
+        """The live nodes that were there when it was published. Later ones only have to get it."""
+        published_at, joined_at = self._published_at(update), self._fleet.joined_at
+        return (self._accounts[n] for n in self._fleet.live if joined_at[n] <= published_at)
+
+    def _ms_to_all(self, update: int) -> float:
+        published_at = self._published_at(update)
+        times = (account.delivered_at[update] for account in self._timed(update))
+        return 1000 * (max(times, default=published_at) - published_at)
+
+    def _rounds(self, update: int) -> list[int]:
+        """For each node that got it, the rounds that took. Its origin has it after none."""
+        origin = self._accounts[self._origins[update]]
+        if (first := origin.first_round.get(update)) is None:
+            return []
+        return [
+            0 if account is origin else max(1, account.arrival_round[update] - first + 1)
+            for account in self._timed(update)
+            if update in account.arrival_round
+        ]
+
+    def _informed_by_round(self) -> list[float]:
+        newly = Counter(rounds for update in self._origins for rounds in self._rounds(update))
+        informed = accumulate(newly[round_] for round_ in range(max(newly, default=-1) + 1))
+        return [count / len(self._origins) for count in informed]
+
+    def _deliveries(self) -> int:
+        return sum(
+            len(account.delivered_at.keys() - self._fleet.written[node])
+            for node, account in self._accounts.items()
+        )
+
+
+def _ratio(amount: int | None, base: int) -> float | None:
+    return amount / base if amount is not None and base else None

@@ -1,0 +1,84 @@
+"""A network namespace of bench's own, in which the kernel counts and drops cluster traffic."""
+
+import ctypes
+import fcntl
+import os
+import shutil
+import socket
+import struct
+import subprocess
+import sys
+from pathlib import Path
+
+CLONE_NEWUSER, CLONE_NEWNET = 0x10000000, 0x40000000
+SET_INTERFACE_FLAGS, UP = 0x8914, 1
+INTERFACE_REQUEST = struct.Struct("16sH22x")
+LOSS_SCALE = 1_000_000
+
+# The first two lines make the table new, whether or not it was there.
+LOSS_RULES = """
+add table ip bench
+delete table ip bench
+add table ip bench
+add chain ip bench lossy {{ type filter hook input priority 0; }}
+add rule ip bench lossy meta l4proto udp numgen random mod {scale} < {lost} drop
+"""
+
+
+class Namespace:
+    """Only `enter` makes one, so no rule here can touch the machine's own network."""
+
+    def ip_bytes(self) -> int:
+        """All that was sent over IPv4, lost or not, with its headers."""
+        lines = Path("/proc/thread-self/net/netstat").read_text().splitlines()
+        names, counts = (line.split() for line in lines if line.startswith("IpExt:"))
+        return int(counts[names.index("OutOctets")])
+
+    def lose(self, share: float) -> bool:
+        """Drop this share of arriving datagrams from now on. False if nftables cannot."""
+        nft = shutil.which("nft") or shutil.which("nft", path="/usr/sbin:/sbin")
+        if not nft:
+            return False
+        rules = LOSS_RULES.format(scale=LOSS_SCALE, lost=round(share * LOSS_SCALE))
+        done = subprocess.run([nft, "-f", "-"], input=rules, text=True, capture_output=True)
+        return done.returncode == 0
+
+
+def enter() -> Namespace | None:
+    """Move this process into a new namespace for good. Call it before any thread starts."""
+    if sys.platform != "linux":
+        return None
+    for flags in (CLONE_NEWNET, CLONE_NEWUSER | CLONE_NEWNET):
+        if _works_in_a_child(flags):
+            try:
+                _unshare(flags)
+            except OSError:
+                return None  # a process with threads cannot have a user namespace
+            return Namespace()
+    return None
+
+
+def _works_in_a_child(flags: int) -> bool:
+    """Some systems grant the namespace but not its loopback, and there is no way back out."""
+    if pid := os.fork():
+        return os.waitpid(pid, 0)[1] == 0
+    status = 1
+    try:
+        _unshare(flags)
+        Namespace().ip_bytes()
+        status = 0
+    finally:
+        os._exit(status)
+
+
+def _unshare(flags: int) -> None:
+    user, group = os.geteuid(), os.getegid()
+    if ctypes.CDLL(None, use_errno=True).unshare(flags):
+        raise OSError(ctypes.get_errno(), "no namespace")
+    if flags & CLONE_NEWUSER:
+        # Root in name only, so that nft keeps its rights over the namespace when it starts.
+        Path("/proc/self/setgroups").write_text("deny")
+        Path("/proc/self/uid_map").write_text(f"0 {user} 1")
+        Path("/proc/self/gid_map").write_text(f"0 {group} 1")
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as any_socket:
+        fcntl.ioctl(any_socket, SET_INTERFACE_FLAGS, INTERFACE_REQUEST.pack(b"lo", UP))

@@ -45,8 +45,11 @@ class Network(asyncio.DatagramProtocol):
 
     async def start(self) -> None:
         loop = asyncio.get_running_loop()
-        self._datagrams, _ = await loop.create_datagram_endpoint(lambda: self, sock=self._udp)
+        await loop.create_datagram_endpoint(lambda: self, sock=self._udp)
         await self.tcp.start()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._datagrams = transport  # noted here, as uvloop leaves it open in a cancelled start
 
     async def stop(self) -> None:
         (self._datagrams or self._udp).close()

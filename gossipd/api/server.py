@@ -11,7 +11,7 @@ from functools import partial
 
 from aiohttp import web
 
-from gossipd.api import bodies, data, health, metrics, watch
+from gossipd.api import bodies, bulk, data, health, metrics, watch
 from gossipd.api.access import DEFAULT_API, DEFAULT_API_PORT
 from gossipd.api.connections import MOST_CONNECTIONS, Connection, Connections
 from gossipd.api.errors import answer_errors
@@ -25,6 +25,7 @@ from gossipd.wire.messages import Address
 ROUTES: list[Callable[[web.Application, Runtime], None]] = [
     data.add_routes,
     watch.add_routes,
+    bulk.add_routes,
     health.add_routes,
     metrics.add_routes,
 ]

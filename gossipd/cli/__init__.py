@@ -19,6 +19,8 @@ COMMANDS = {
     "get": "data:get",
     "del": "data:delete",
     "ls": "data:ls",
+    "import": "transfer:import_file",
+    "export": "transfer:export",
     "members": "cluster:members",
     "status": "cluster:status",
     "detach": "tables:detach",

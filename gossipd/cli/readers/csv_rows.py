@@ -1,0 +1,84 @@
+"""CSV: each row becomes a JSON object of strings, under the key that one of its columns holds."""
+
+import csv
+import json
+from collections.abc import Iterator
+from itertools import islice, zip_longest
+
+from gossipd.api import entries
+from gossipd.cli.readers import csv_header
+from gossipd.cli.readers.csv_header import Header
+from gossipd.cli.readers.source import Row, Source
+from gossipd.errors import ConfigError, GossipError
+from gossipd.limits import MAX_DATA_BYTES, MIB
+
+MOST_ROW_CHARS = MAX_DATA_BYTES
+BLANK = " \t\n\xa0\x1a"  # DOS ends a file with Ctrl-Z
+
+_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
+
+
+def rows(source: Source, key: str, delimiter: str | None, header_line: int | None) -> Iterator[Row]:
+    csv.field_size_limit(MOST_ROW_CHARS)
+    header = csv_header.find(source, key, delimiter, header_line)
+    key_column = header.key_column(key)
+    for line, cells in islice(_records(source, header), 1, None):
+        if not "".join(cells).strip(BLANK):
+            continue
+        if _repeats(header, cells):
+            source.note(f"line {line} repeats the header, and is left out")
+            continue
+        try:
+            value = _json(_fields(header, cells)).encode()
+            yield line, *entries.checked(cells[key_column], value)
+        except GossipError as error:
+            raise source.error(line, error) from None
+
+
+def _records(source: Source, header: Header) -> Iterator[tuple[int, list[str]]]:
+    """From the header on, each with the line on which it starts."""
+    start, size = header.line, 0
+
+    def lines() -> Iterator[str]:
+        nonlocal size
+        for text in islice(source.lines(), header.line - 1, None):
+            if (size := size + len(text)) > MOST_ROW_CHARS:
+                limit = f"{MOST_ROW_CHARS // MIB} MiB"
+                raise source.error(start, f"the row has over {limit}; is a quote left open?")
+            yield text
+
+    reader = csv.reader(
+        lines(), delimiter=header.delimiter, skipinitialspace=header.spaced, strict=True
+    )
+    try:
+        for cells in reader:
+            yield start, cells
+            start, size = header.line + reader.line_num, 0
+    except csv.Error:
+        raise source.error(
+            start, 'a quoted field does not end in its quote; close it, and write "" for one within'
+        ) from None
+
+
+def _repeats(header: Header, cells: list[str]) -> bool:
+    """As it does where files were joined."""
+    return header.named > 1 and all(
+        name == cell.strip(BLANK + "\ufeff")
+        for name, cell in zip_longest(header.names, cells, fillvalue="")
+    )
+
+
+def _fields(header: Header, cells: list[str]) -> dict[str, str]:
+    names = header.names
+    if len(cells) < len(names) or "".join(cells[len(names) :]).strip(BLANK):
+        raise ConfigError(
+            f"the row has {len(cells)} fields, and the header on line {header.line} has "
+            f"{len(names)}; mend the row, or set --delimiter or --header-line"
+        )
+    fields = dict(zip(names, cells, strict=False))
+    if "" in fields:
+        del fields[""]
+        for column, (name, cell) in enumerate(zip(names, cells, strict=False), 1):
+            if not name and cell.strip(BLANK):
+                fields[f"column {column}"] = cell
+    return fields

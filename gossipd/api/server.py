@@ -11,7 +11,7 @@ from functools import partial
 
 from aiohttp import web
 
-from gossipd.api import bodies, bulk, data, health, metrics, watch
+from gossipd.api import bodies, bulk, dashboard, data, health, metrics, watch
 from gossipd.api.access import DEFAULT_API, DEFAULT_API_PORT
 from gossipd.api.connections import MOST_CONNECTIONS, Connection, Connections
 from gossipd.api.errors import answer_errors
@@ -28,6 +28,7 @@ ROUTES: list[Callable[[web.Application, Runtime], None]] = [
     bulk.add_routes,
     health.add_routes,
     metrics.add_routes,
+    dashboard.add_routes,
 ]
 
 FINISH_S = 0.5  # for answers that are on their way when the node has stopped

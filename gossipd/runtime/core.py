@@ -19,6 +19,7 @@ from gossipd.runtime.feed import Entry, Feed
 from gossipd.runtime.seeds import keep_resolving
 from gossipd.runtime.services import Handler, Services
 from gossipd.runtime.storage import Storage, random_id
+from gossipd.runtime.watching import Watching
 from gossipd.runtime.writes import Writes
 from gossipd.settings import Settings
 from gossipd.wire import update
@@ -238,6 +239,7 @@ class Runtime:
         self.writes = Writes(self.driver)
         self.feed = Feed(self.storage)
         self.services = Services(self.driver)
+        self.watching = Watching(self)
         return any(member.live for member in recovered.members)
 
     def _in_background(self, work: Coroutine[None, None, None]) -> None:

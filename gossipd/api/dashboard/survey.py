@@ -1,0 +1,75 @@
+"""The whole cluster at one moment, gathered by asking each member."""
+
+import asyncio
+import math
+import time
+from collections.abc import Iterable
+from dataclasses import asdict
+from typing import Any
+
+from gossipd.errors import GossipError
+from gossipd.runtime import status
+from gossipd.runtime.core import Runtime
+from gossipd.runtime.watching import Answer
+from gossipd.wire.addresses import format_address
+
+ANSWER_S = 1.5
+FRESH_S = 0.5  # pages that look at the same time share one survey
+FROM_STATUS = ("name", "cluster", "sealed", "protocol", "round", "round_ms", "coordinator")
+
+
+async def ask_all(
+    runtime: Runtime, member_ids: Iterable[int], question: str, trace: str = ""
+) -> dict[int, Answer]:
+    """The answers of those members that give one."""
+
+    async def ask(member_id: int) -> tuple[int, Answer | None]:
+        try:
+            return member_id, await runtime.watching.ask(member_id, question, trace, ANSWER_S)
+        except GossipError:
+            return member_id, None
+
+    answers = await asyncio.gather(*map(ask, member_ids))
+    return {member_id: answer for member_id, answer in answers if answer is not None}
+
+
+class Survey:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._one_at_a_time = asyncio.Lock()
+        self._latest: dict[str, Any] = {}
+        self._taken_at = -math.inf
+        self._keys: list[Answer] = []
+        self._hash_of_keys = ""
+
+    async def latest(self) -> dict[str, Any]:
+        self._runtime.check_running()
+        async with self._one_at_a_time:
+            if time.monotonic() >= self._taken_at + FRESH_S:
+                self._latest = await self._take()
+                self._taken_at = time.monotonic()
+            return self._latest
+
+    async def _take(self) -> dict[str, Any]:
+        runtime = self._runtime
+        table = runtime.engine.members
+        figures = await ask_all(runtime, list(table.live), "figures")
+        figures |= await ask_all(runtime, [runtime.id], "figures")  # with its questions counted
+        holders = [m.id for m in table.everyone_live() if m.id in figures and not m.dedicated]
+        if holders:
+            await self._refresh_keys(holders[0], figures[holders[0]]["state_hash"])
+        own = await status.status(runtime)
+        ids = {(m.name, format_address(m.address)): m.id for m in table.everyone_live()}
+        members = []
+        for member in status.members(runtime):
+            member_id = ids.get((member.name, member.address), 0)
+            # As text, because JavaScript's numbers cannot hold an id.
+            known = {"id": str(member_id or member.name), "figures": figures.get(member_id)}
+            members.append(asdict(member) | known)
+        summary = {field: own[field] for field in FROM_STATUS}
+        return summary | {"at_s": time.monotonic(), "members": members, "keys": self._keys}
+
+    async def _refresh_keys(self, holder: int, state_hash: str) -> None:
+        if state_hash != self._hash_of_keys:
+            for answer in (await ask_all(self._runtime, [holder], "keys")).values():
+                self._keys, self._hash_of_keys = answer["keys"], state_hash

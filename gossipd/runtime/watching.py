@@ -1,0 +1,138 @@
+"""What a node tells a dashboard, which may run on any member.
+
+It only answers questions, so it sends nothing while nobody looks. The one thing that it leaves
+behind, an observer of arriving updates, removes itself.
+"""
+
+import asyncio
+import json
+import time
+from collections import Counter
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from gossipd.errors import GossipError
+from gossipd.wire import update
+from gossipd.wire.framing import LENGTH
+from gossipd.wire.messages import Request, Response
+
+if TYPE_CHECKING:
+    from gossipd.runtime.core import Runtime
+
+SERVICE = "dashboard"
+TOPIC = b"gossipd.dashboard"
+TRACE_S = 30.0  # how long a node watches for a traced update, if it is not told to stop
+MOST_TRACES = 16
+TRACE_BYTES = 1000  # of payload: it fits one datagram
+KEYS_SHOWN = 12
+VALUE_BYTES_SHOWN = 120
+
+Answer = dict[str, Any]
+
+
+class Watching:
+    def __init__(self, runtime: "Runtime") -> None:
+        self._runtime = runtime
+        self._arrivals: dict[str, Answer] = {}  # by trace; empty until the update comes
+        self._expiries: dict[str, asyncio.TimerHandle] = {}
+        self._questions: dict[str, Callable[[str], Awaitable[Answer]]] = {
+            "figures": self._figures,
+            "keys": self._keys,
+            "arm": self._arm,
+            "publish": self._publish,
+            "arrival": self._arrival,
+            "disarm": self._disarm,
+        }
+        self._own_bytes: Counter[str] = Counter()  # by kind: what looking has cost this node
+        self._own_messages = 0
+        runtime.serve(SERVICE, self._serve)
+
+    async def ask(self, member_id: int, question: str, trace: str, timeout_s: float) -> Answer:
+        """Raises `GossipError` if the member, which may be this one, gives no answer."""
+        runtime, body = self._runtime, f"{question} {trace}".encode()
+        if member_id == runtime.id:
+            reply = await self._answer(body)
+        else:
+            reply = await runtime.ask(member_id, SERVICE, body, timeout_s)
+            self._count(Request(runtime.id, self._own_messages, SERVICE, body))
+        answer: Answer = json.loads(reply)
+        return answer
+
+    async def _serve(self, asker: int, body: bytes) -> bytes:
+        reply = await self._answer(body)
+        self._count(Response(self._runtime.id, self._own_messages, True, reply))
+        return reply
+
+    def _count(self, message: Request | Response) -> None:
+        """Exact but for the token's byte or two, which is only known where it is sent."""
+        self._own_messages += 1
+        self._own_bytes.update(dict(self._runtime.engine.codec.encode(message).shares))
+        self._own_bytes.update(header=LENGTH.size, crypto=self._runtime.driver.gate.seal_bytes)
+
+    async def _answer(self, body: bytes) -> bytes:
+        question, _, trace = body.decode(errors="replace").partition(" ")
+        if question not in self._questions:
+            raise GossipError("it does not know that question; run one version on every node")
+        return json.dumps(await self._questions[question](trace), separators=(",", ":")).encode()
+
+    async def _figures(self, _: str) -> Answer:
+        runtime = self._runtime
+        keys, state_hash = await runtime.storage.read(lambda s: (s.state.count, s.state.hash))
+        sent = runtime.driver.gate.ledger.by_kind
+        return {
+            "bytes": {kind: max(0, sent[kind] - self._own_bytes[kind]) for kind in sent},
+            "floor_bytes": runtime.received_bytes,
+            "keys": keys,
+            "state_hash": state_hash,
+        }
+
+    async def _keys(self, _: str) -> Answer:
+        items = await self._runtime.storage.read(lambda s: s.state.items(b"", b"", KEYS_SHOWN))
+        return {
+            "keys": [
+                {"key": _text(key), "value": _text(value[:VALUE_BYTES_SHOWN]), "bytes": len(value)}
+                for key, value in items
+            ]
+        }
+
+    async def _arm(self, trace: str) -> Answer:
+        if trace not in self._arrivals:
+            if len(self._arrivals) >= MOST_TRACES:
+                raise GossipError("too many updates are being traced; try again shortly")
+            if not self._arrivals:
+                self._runtime.engine.replica.observers.append(self._observe)
+            self._arrivals[trace] = {}
+            loop = asyncio.get_running_loop()
+            self._expiries[trace] = loop.call_later(TRACE_S, self._forget, trace)
+        return {}
+
+    async def _publish(self, trace: str) -> Answer:
+        self._runtime.check_holds_data()
+        await self._runtime.write(update.Kind.PUBLISH, TOPIC, trace.encode().ljust(TRACE_BYTES))
+        return {}
+
+    async def _arrival(self, trace: str) -> Answer:
+        return self._arrivals.get(trace, {})
+
+    async def _disarm(self, trace: str) -> Answer:
+        self._forget(trace)
+        return {}
+
+    def _forget(self, trace: str) -> None:
+        if self._arrivals.pop(trace, None) is not None:
+            self._expiries.pop(trace).cancel()
+            if not self._arrivals:
+                self._runtime.engine.replica.observers.remove(self._observe)
+
+    def _observe(self, bodies: Sequence[bytes], sender: int, round_: int) -> None:
+        for body in bodies:
+            if body.endswith(TOPIC, 0, len(body) - TRACE_BYTES):
+                trace = _text(body[-TRACE_BYTES:].rstrip())
+                if self._arrivals.get(trace) == {}:
+                    # The round clock is the one that all members share.
+                    at_us = self._runtime.engine.cluster.clock.elapsed_us(time.monotonic())
+                    self._arrivals[trace] = {"sender": sender, "round": round_, "at_us": at_us}
+
+
+def _text(data: bytes) -> str:
+    return data.decode(errors="replace")

@@ -91,7 +91,7 @@ class Client:
         url = quote(path, errors="surrogateescape")
         url += f"?{urlencode(given, errors='surrogateescape')}" if given else ""
         with closing(self._connect(timeout_s)) as connection:
-            with self.talking():
+            with self.talking(writing=method != "GET"):
                 with suppress(ConnectionError):  # a refusal may come before the body has gone
                     connection.request(method, url, body, {**self._headers, **(headers or {})})
                 response = connection.getresponse()
@@ -101,28 +101,31 @@ class Client:
                 yield response
 
     def lines(self, response: HTTPResponse) -> Iterator[bytes]:
-        """A streamed answer's whole lines, as they come. One that is cut short is an error."""
+        """A streamed answer's lines, as they come. An answer that is cut short is an error."""
         pending = bytearray()
         while True:
             with self.talking():
                 chunk = response.read1(64 * KIB)
             if not chunk:
-                return
+                break
             pending += chunk
             if b"\n" in chunk:
                 *whole, pending = pending.split(b"\n")
                 yield from (bytes(line) + b"\n" for line in whole)
+        if pending:
+            yield bytes(pending)
 
     @contextmanager
-    def talking(self) -> Iterator[None]:
+    def talking(self, writing: bool = False) -> Iterator[None]:
+        doubt = ", so the write may or may not stand" if writing else ""
         try:
             yield
         except TimeoutError:
-            cause = f"the node at {self.address} did not answer in time"
+            cause = f"the node at {self.address} did not answer in time{doubt}"
             raise UnreachableError(f"{cause}; see its log, and try again") from None
         except (OSError, HTTPException):
             raise UnreachableError(
-                f"the connection to {self.address} broke; check that the node is running, "
+                f"the connection to {self.address} broke{doubt}; check that the node is running, "
                 "and that this is its --api address rather than its --bind"
             ) from None
 

@@ -21,6 +21,8 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print what t
 def members(client: Client, as_json: bool) -> None:
     """List the cluster's members, as one node sees them."""
     found = client.get_json("/v1/members")
+    if not isinstance(found, list):
+        raise client.not_gossipd()
     if as_json:
         terminal.write_lines([json.dumps(found)])
     else:
@@ -41,6 +43,8 @@ def status(client: Client, as_json: bool, ready: bool) -> None:
     found = (
         client.get_json("/readyz", timeout_s=READY_S) if ready else client.get_json("/v1/status")
     )
+    if not (isinstance(found, dict) and "ready" in found):
+        raise client.not_gossipd()
     if as_json:
         terminal.write_lines([json.dumps(found)])
     else:

@@ -93,6 +93,8 @@ def ls(client: Client, prefix: str, after: str, as_json: bool) -> None:
     query = {"prefix": _name(prefix, "prefix"), "after": _name(after, "key"), "limit": PAGE_KEYS}
     while query["after"] is not None:
         page = client.get_json("/v1/kv", query)
+        if not (isinstance(page, dict) and {"keys", "next"} <= page.keys()):
+            raise client.not_gossipd()
         terminal.write_lines(map(json.dumps, page["keys"]) if as_json else page["keys"])
         query["after"] = page["next"]
 

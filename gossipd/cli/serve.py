@@ -38,10 +38,10 @@ def keygen() -> None:
 
 
 def _serve(config: Path | None, flags: dict[str, Any], dedicated: bool) -> None:
+    given = gather(config, flags)
     signals: list[int] = []  # those that come during the imports
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, _frame: signals.append(number))
-    given = gather(config, flags)
 
     from gossipd.cli import daemon
 

@@ -1,0 +1,3 @@
+from tests.api.served import serve, served
+
+__all__ = ["serve", "served"]

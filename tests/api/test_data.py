@@ -1,0 +1,105 @@
+from urllib.parse import quote
+
+import pytest
+
+from gossipd.api import data
+from gossipd.limits import MAX_DATA_BYTES
+from gossipd.node import DedicatedCoordinator
+from tests.support import eventually
+
+AWKWARD_KEYS = [
+    *("a/b/c", "/", "//a//", "trailing/", ".", "..", "../../healthz", "a/./b"),
+    *("%", "%2F", "100%25", "a+b c", "?x=1#y", "{key}", "a;b=c&d"),
+    *("line\nbreak\n", "\r", "\0", "é", "e\u0301", "ключ/🔑", "\ufeff", "é" * 512),
+]
+
+
+async def test_a_value_is_put_read_and_deleted(served):
+    value = bytes(range(256))
+    assert (await served.call("PUT", "/v1/kv/k", value)).status == 204
+    answer = await served.call("GET", "/v1/kv/k")
+    assert (answer.status, answer.body) == (200, value)
+    assert (await served.call("DELETE", "/v1/kv/k")).status == 204
+    answer = await served.call("GET", "/v1/kv/k")
+    assert answer.status == 404 and "no such key" in answer.json()["error"]
+
+
+@pytest.mark.parametrize("size", [0, 1, 65_537, MAX_DATA_BYTES])
+@pytest.mark.parametrize("chunked", [False, True])
+async def test_values_of_every_size_arrive_whole(served, size, chunked):
+    value = (bytes(range(251)) * (size // 251 + 1))[:size]
+    assert (await served.call("PUT", "/v1/kv/k", iter([value]) if chunked else value)).status == 204
+    assert (await served.call("GET", "/v1/kv/k")).body == value
+
+
+@pytest.mark.parametrize("safe", ["", "/"])
+async def test_keys_may_hold_anything(served, safe):
+    for key in AWKWARD_KEYS:
+        path = "/v1/kv/" + quote(key, safe=safe)
+        assert (await served.call("PUT", path, key.encode())).status == 204, key
+        assert await served.node.kv.get(key) == key.encode()
+        assert (await served.call("GET", path)).body == key.encode()
+        listed = await served.call("GET", "/v1/kv?prefix=" + quote(key, safe=safe))
+        assert listed.json()["keys"][0] == key
+
+
+async def test_keys_are_listed_page_by_page(served, monkeypatch):
+    await served.node.kv.put_many(dict.fromkeys(["a", "p/1", "p/2", "p/3", "p/4", "z"], b""))
+    first = (await served.call("GET", "/v1/kv?prefix=p/&after=&limit=2")).json()
+    assert first == {"keys": ["p/1", "p/2"], "next": "p/2"}
+    last = (await served.call("GET", "/v1/kv?prefix=p/&after=p/2&limit=2")).json()
+    assert last == {"keys": ["p/3", "p/4"], "next": None}
+    monkeypatch.setattr(data, "MOST_PAGE_KEYS", 3)
+    assert (await served.call("GET", "/v1/kv?limit=999")).json()["next"] == "p/2"
+
+
+async def test_bad_requests_get_their_cause_and_write_nothing(served):
+    for method, path, status, cause in [
+        ("PUT", "/v1/kv/", 400, "may not be empty"),
+        ("PUT", "/v1/kv/%FF", 400, "not valid Unicode"),
+        ("PUT", "/v1/kv/" + "k" * 1025, 413, "1,024 bytes"),
+        ("PUT", "/v1/kv/k?wait=0", 400, "wait must be"),
+        ("PUT", "/v1/kv/k?wait=", 400, "wait must be"),
+        ("PUT", "/v1/kv/k?wait=most", 400, "wait must be"),
+        ("PUT", "/v1/kv/k?wait=1&wait=2", 400, "twice"),
+        ("PUT", "/v1/kv/k?wiat=all", 400, "unknown parameter 'wiat'"),
+        ("PUT", "/v1/kv/k?timeout_s=nan", 400, "timeout_s must be"),
+        ("PUT", "/v1/kv/k?timeout_s=soon", 400, "timeout_s must be"),
+        ("POST", "/v1/publish?topic=%FF", 400, "not valid Unicode"),
+        ("POST", "/v1/publish?topic=" + "t" * 1025, 413, "1,024 bytes"),
+        ("GET", "/v1/kv?limit=-1", 400, "limit must be"),
+        ("POST", "/v1/kv/k", 405, "DELETE, GET, HEAD, PUT"),
+        ("GET", "/v2/kv/k", 404, "no such route"),
+    ]:
+        answer = await served.call(method, path, b"value")
+        assert answer.status == status and cause in answer.json()["error"], path
+    compressed = await served.call("PUT", "/v1/kv/k", b"value", {"Content-Encoding": "gzip"})
+    assert compressed.status == 415
+    assert (await served.node.status())["updates_written"] == 0
+
+
+async def test_wait_answers_once_the_others_have_stored_it(serve):
+    first = await serve()
+    second = await serve(join=[first.node.address])
+    await eventually(lambda: len(first.node.members()) == 2)
+    assert (await first.call("PUT", "/v1/kv/k?wait=all", b"v")).status == 204
+    assert await second.node.kv.get("k") == b"v"
+    assert (await first.call("DELETE", "/v1/kv/k?wait=2")).status == 204
+    assert await second.node.kv.get("k") is None
+
+
+async def test_a_wait_that_times_out_says_how_many_stored_it(served):
+    answer = await served.call("PUT", "/v1/kv/k?wait=3&timeout_s=0.05", b"v")
+    body = answer.json()
+    assert (answer.status, body["stored"], body["wanted"]) == (504, 1, 3)
+    assert "still stands" in body["error"]
+    assert await served.node.kv.get("k") == b"v"
+
+
+async def test_a_coordinator_refuses_data_but_tells_its_status(serve):
+    served = await serve(DedicatedCoordinator)
+    for method, path in [("PUT", "/v1/kv/k"), ("GET", "/v1/kv"), ("GET", "/v1/watch")]:
+        answer = await served.call(method, path)
+        assert answer.status == 400 and "holds no data" in answer.json()["error"]
+    assert (await served.call("GET", "/v1/status")).json()["role"] == "coordinator"
+    assert (await served.call("GET", "/metrics")).status == 200

@@ -1,0 +1,197 @@
+import json
+import os
+import signal
+import subprocess
+import threading
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import pytest
+from click.testing import CliRunner
+
+from gossipd.cli import client, data, gossipd
+from gossipd.limits import MAX_DATA_BYTES
+from tests.processes import GOSSIPD, Daemons, environment
+from tests.support import free_port, need
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with Daemons(tmp_path_factory.mktemp("cluster")) as daemons:
+        yield daemons.cluster(2)
+
+
+@pytest.fixture
+def node(cluster):
+    return cluster[0]
+
+
+def invoke(api, *arguments, input=None):
+    """In this process, which is quicker; the node is real all the same."""
+    unset = {name: None for name in os.environ if name.startswith("GOSSIPD_")}
+    variables = unset | {"GOSSIPD_API": api}
+    return CliRunner().invoke(gossipd, arguments, input, variables, catch_exceptions=False)
+
+
+def failure(result):
+    [line] = result.stderr.splitlines()
+    assert result.stdout == ""
+    return result.exit_code, line
+
+
+@contextmanager
+def running(node, *arguments, stdout=subprocess.PIPE):
+    command = [*GOSSIPD, *arguments, "--api", node.api]
+    with subprocess.Popen(command, stdout=stdout, stderr=subprocess.PIPE, env=environment()) as p:
+        try:
+            yield p
+        finally:
+            p.kill()
+
+
+@contextmanager
+def answering(*answers):
+    remaining = list(answers)
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.wfile.write(remaining.pop(0))
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        try:
+            yield f"127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
+def test_a_value_goes_in_on_one_node_and_comes_out_exactly_on_another(cluster):
+    key, value = "../dir/100% é?#", bytes(range(256)) + b"\r\n"
+    proxy = {"http_proxy": f"http://127.0.0.1:{free_port()}", "no_proxy": None}
+    put = cluster[0].run("put", key, "--wait", "all", input=value, env=proxy)
+    assert (put.returncode, put.stdout, put.stderr) == (0, b"", b"")
+    assert cluster[1].run("get", key).stdout == value
+    assert invoke(cluster[1].api, "del", key, "--wait", "2").exit_code == 0
+    status, line = failure(invoke(cluster[0].api, "get", key))
+    assert status == 1 and "no key" in line
+
+
+def test_an_empty_value_is_not_read_from_standard_input(node):
+    invoke(node.api, "put", "empty", "", input=b"not this")
+    result = invoke(node.api, "get", "empty")
+    assert (result.exit_code, result.stdout) == (0, "")
+
+
+def test_ls_reads_every_page_and_escapes_what_would_steer_a_terminal(node, monkeypatch):
+    monkeypatch.setattr(data, "PAGE_KEYS", 2)
+    keys = ["ls/\x1b[2J", "ls/a\nb", "ls/a+b c", "ls/\x9b", "ls/\u202e", "ls/日本\u3000語"]
+    for key in keys:
+        invoke(node.api, "put", key, "")
+    shown = [r"ls/\x1b[2J", r"ls/a\nb", keys[2], r"ls/\x9b", r"ls/\u202e", keys[5]]
+    assert invoke(node.api, "ls", "ls/").stdout.splitlines() == shown
+    exact = invoke(node.api, "ls", "ls/", "--json", "--after", keys[0]).stdout
+    assert exact.isascii() and list(map(json.loads, exact.splitlines())) == keys[1:]
+
+
+def test_members_and_status_as_tables_and_as_json(cluster, node):
+    rows = [line.split() for line in invoke(node.api, "members").stdout.splitlines()]
+    assert rows[1:] == [[each.name, each.address, "alive", "node"] for each in cluster]
+    members = json.loads(invoke(node.api, "members", "--json").stdout)
+    assert members == node.call("GET", "/v1/members").json()
+    fields = dict(line.split() for line in invoke(node.api, "status").stdout.splitlines())
+    assert (fields["name"], fields["ready"], fields["members.alive"]) == ("n0", "yes", "2")
+    status = json.loads(invoke(f"http://{node.api}/", "status", "--json").stdout)
+    assert status.keys() == node.status().keys()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "cause"),
+    [
+        (["put", "k", "v", "--wait", "3", "--timeout-s", "0.1"], 1, "of 3 nodes confirmed"),
+        (["put", "k", "v", "--wait", "some"], 2, "wait must be"),
+        (["put", "k", "v", "--timeout-s", "nan"], 2, "timeout_s must be"),
+        (["put", "", "v"], 2, "may not be empty"),
+        (["put", "\udcff", "v"], 2, "not valid Unicode"),
+        (["get", "k" * 20_000], 1, "1,024 bytes"),
+        (["publish"], 1, "16 MiB"),
+        (["watch", "--after", "yesterday"], 1, "not a cursor"),
+        (["get"], 2, "Missing argument"),
+        (["ls", "--api", "a:b"], 2, "not an address"),
+        (["ls", "--api", "off"], 2, "--api is off"),
+    ],
+)
+def test_a_failure_is_one_line(node, arguments, status, cause):
+    code, line = failure(invoke(node.api, *arguments, input=bytes(MAX_DATA_BYTES + 1)))
+    assert code == status and cause in line
+
+
+def test_an_address_that_is_no_api_is_explained(node):
+    assert "gossipd node" in failure(invoke(f"127.0.0.1:{free_port()}", "ls"))[1]
+    assert "--bind" in failure(invoke(node.address, "ls"))[1]
+    for answer in [b"200 OK\r\n\r\n<html>", b"200 OK\r\n\r\n{}", b"404 No\r\n\r\n<html>"]:
+        for command in ("ls", "members", "status", "watch"):
+            with answering(b"HTTP/1.0 " + answer) as api:
+                assert "does not answer as gossipd" in failure(invoke(api, command))[1]
+
+
+def test_a_busy_node_is_asked_again(monkeypatch):
+    monkeypatch.setattr(client, "RETRY_S", 0)
+    busy = b'HTTP/1.0 429 Busy\r\n\r\n{"error": "busy"}'
+    with answering(busy, busy, b"HTTP/1.0 200 OK\r\n\r\nvalue") as api:
+        assert invoke(api, "get", "k").stdout == "value"
+
+
+def test_the_token_comes_from_a_file_and_a_health_check_needs_none(daemons, tmp_path):
+    (tmp_path / "token").write_text("s3cret\n")
+    node = daemons.start("--api-token-file", tmp_path / "token")
+    status, line = failure(invoke(node.api, "put", "k", input=bytes(MAX_DATA_BYTES)))
+    assert status == 1 and "--api-token-file" in line
+    assert invoke(node.api, "ls", "--api-token-file", str(tmp_path / "token")).exit_code == 0
+    (tmp_path / "c.toml").write_text(f'api = "{node.api}"\napi_token_file = "token"')
+    assert invoke(None, "ls", "--config", str(tmp_path / "c.toml")).exit_code == 0
+    assert invoke(node.api.replace("127.0.0.1", "0.0.0.0"), "status", "--ready").exit_code == 0
+
+
+def test_a_node_that_is_not_ready_fails_the_health_check(daemons):
+    node = daemons.start("--join", f"127.0.0.1:{free_port()}")
+    status, line = failure(invoke(node.api, "status", "--ready"))
+    assert status == 1 and "not joined" in line
+
+
+def test_watch_follows_another_nodes_updates_until_ctrl_c(cluster):
+    with running(cluster[1], "watch", "--topic", "news") as watcher:
+        for text in ("one", "two\x1b"):
+            invoke(cluster[0].api, "publish", "other")
+            invoke(cluster[0].api, "publish", "--topic", "news", text)
+            line = watcher.stdout.readline()
+            assert json.loads(line)["data"] == text and b"\x1b" not in line
+        watcher.send_signal(signal.SIGINT)
+        assert (watcher.wait(), watcher.stderr.read()) == (0, b"")
+
+
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
+def test_watch_says_where_to_go_on_when_its_node_goes(daemons, how):
+    node = daemons.start()
+    invoke(node.api, "put", "k", "v")
+    with running(node, "watch") as watcher:
+        cursor = json.loads(watcher.stdout.readline())["cursor"]
+        node.stop(how)
+        assert watcher.wait() == 1
+        assert watcher.stderr.read().decode().endswith(f"--after {cursor}\n")
+
+
+@pytest.mark.parametrize("command", [["watch"], ["get", "piped"], ["status"]])
+def test_a_closed_pipe_ends_a_command_quietly(node, command):
+    invoke(node.api, "put", "piped", "value")
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing) as pipe, running(node, *command, stdout=pipe) as process:
+        assert process.stderr.read() == b""
+        assert process.wait() == 1
+
+
+def test_a_full_disk_gets_one_line(node):
+    need(os.path.exists("/dev/full"), "needs /dev/full")
+    with open("/dev/full", "w") as full, running(node, "status", stdout=full) as process:
+        [line] = process.stderr.read().splitlines()
+        assert process.wait() == 1 and b"No space left" in line

@@ -50,6 +50,13 @@ def find(source: Source, key: str, delimiter: str | None, line: int | None) -> H
     if len(wide) > 1 and wide[1].line == header.line:
         both = f"{header.delimiter!r} or {wide[1].delimiter!r}"
         raise source.error(header.line, f"the delimiter may be {both}; choose with --delimiter")
+    for above in readings:
+        if above[:2] == (header.line - 1, header.delimiter) and above.named >= header.named > 1:
+            raise source.error(
+                header.line,
+                f"{key!r} is here, but the line above looks like the header; give --key one of "
+                f"{above.names!r:.300}, or pass --header-line {header.line}",
+            )
     _check_names(source, header, key)
     if not line and any(text.strip(DELIMITERS + " \n") for text in lines[: header.line - 1]):
         source.note(f"the header is on line {header.line}; what is above it is left out")

@@ -25,7 +25,7 @@ NOT_TEXT = {
 # What text looks like when it is wrongly read as Windows-1252.
 NOT_WESTERN = re.compile(
     r"[^\0-\x7f\xa0]{4}|ƒ"  # another alphabet
-    r"|[a-z][À-ÖØ-ÞŠŒŽŸ]"  # a capital within a word
+    r"|[a-z][À-ÖØ-ÞŠŒŽŸ]|[A-Z][À-ÖØ-ÞŠŒŽŸ][a-z]"  # a capital within a word
     r"|[A-Za-z][^\0-\x7fÀ-ÿŠšŒœŽžŸ’´·–—…®™°\xa0\xad][A-Za-z]"  # a symbol within a word
     r"|[Â-ß][€‚„…†‡ˆ‰Š‹Œ˜š›œžŸ¡-¿]|Ã\xa0|â€"  # UTF-8
 )

@@ -1,0 +1,269 @@
+import csv
+import json
+import os
+import pty
+import subprocess
+import sys
+import termios
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+import gossipd
+from gossipd.cli import gossipd as command
+from gossipd.limits import MAX_DATA_BYTES, MIB
+from tests import processes
+from tests.support import free_port, need, wait_until
+
+OUI = Path("/usr/share/ieee-data/oui.csv")
+
+CLEAN = 'id,name,note\n007,Zoë,"a, b; c"\n1e3,Müller,"two\nlines"\n../%2F,"say ""hi""",\n'
+ROWS = {
+    "007": {"id": "007", "name": "Zoë", "note": "a, b; c"},
+    "1e3": {"id": "1e3", "name": "Müller", "note": "two\nlines"},
+    "../%2F": {"id": "../%2F", "name": 'say "hi"', "note": ""},
+}
+LINES = '{"key": "a", "value": "café"}\n{"key": "b", "value_base64": "/wA="}\n'
+
+
+def separated_by(delimiter):
+    return CLEAN.replace(",", delimiter).replace(f"a{delimiter} b", "a, b")
+
+
+@pytest.fixture
+def node():
+    with gossipd.BlockingNode(api="127.0.0.1:0") as node:
+        yield node
+
+
+@pytest.fixture
+def run(node):
+    return lambda *arguments: CliRunner().invoke(command, [*arguments, "--api", node.api_address])
+
+
+@pytest.fixture
+def load(run, tmp_path):
+    def load(content, *flags):
+        path = tmp_path / "input"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return run("import", str(path), *flags)
+
+    return load
+
+
+def stored_rows(node):
+    return {key: json.loads(value) for key, value in node.kv.items()}
+
+
+SAVED = {
+    "clean": CLEAN,
+    "mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": separated_by("\t").replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "windows-1252": CLEAN.encode("cp1252"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "no last line end": CLEAN[:-1],
+    "semicolons": separated_by(";"),
+    "excel's hint": "sep=;\n" + separated_by(";"),
+    "spaces after commas": separated_by(", "),
+    "blank rows": "\n" + CLEAN.replace("\n007", "\n\n,,\n  \n007") + ",,\n\x1a",
+    "title": 'Customers of 5" disks, by id\n"Exported today",,\n\n' + CLEAN,
+    "title that is the key's name": "ID\n" + CLEAN,
+    "padded header": CLEAN.replace("id,name,note", " id ,name,note,,"),
+    "joined files": CLEAN.replace("\n1e3", "\n\ufeffid,name,note\n1e3"),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_csv_gives_the_same_data_however_it_was_saved(node, load, form):
+    result = load(SAVED[form], "--key", "id")
+    assert (result.exit_code, result.stdout) == (0, "Imported 3 keys from 3 rows.\n")
+    assert stored_rows(node) == ROWS
+
+
+def test_the_key_column_may_be_in_another_letter_case(node, load):
+    load(CLEAN, "--key", "ID")
+    assert stored_rows(node) == ROWS
+
+
+def test_what_was_taken_for_granted_is_noted(load):
+    assert load(CLEAN, "--key", "id").stderr == ""
+    notes = load(f"Title\n{CLEAN}".encode("cp1252"), "--key", "id").stderr
+    assert "Windows-1252" in notes and "header is on line 2" in notes
+
+
+def test_a_lone_column_and_a_nameless_one_are_kept(node, load):
+    load("id\na\n", "--key", "id")
+    load(",id\n0,b\n", "--key", "id")
+    assert stored_rows(node) == {"a": {"id": "a"}, "b": {"id": "b", "column 1": "0"}}
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "name"),
+    [
+        ("id,name\n1,Москва\n".encode("cp1251"), ["--encoding", "cp1251"], "Москва"),
+        ("id,name\n1,Wrocław\n".encode("cp1250"), ["--encoding", "cp1250"], "Wrocław"),
+        ("id,name\n1,Müller\n".encode("mac-roman"), ["--encoding", "mac-roman"], "Müller"),
+        ("id:name\n1:a,b\n", ["--delimiter", ":"], "a,b"),
+        ("name;id;x,id,y\nz;1;2\n", ["--delimiter", ";"], "z"),
+        ("made,today\nid,name\n1,z\n", ["--header-line", "2"], "z"),
+    ],
+    ids=["cyrillic", "polish", "mac", "colons", "two delimiters", "two headers"],
+)
+def test_an_ambiguous_file_names_the_flag_that_settles_it(node, load, content, flags, name):
+    refused = load(content, "--key", "id")
+    assert refused.exit_code == 2 and flags[0] in refused.stderr
+    assert load(content, "--key", "id", *flags).exit_code == 0
+    assert stored_rows(node)["1"]["name"] == name
+
+
+BAD_CSV = {
+    "line 6: the row has 2 fields": CLEAN + "4,short\n",
+    "line 6: the row has 4 fields": CLEAN + "4,too,many,fields\n",
+    "line 6: a quoted field": CLEAN + '4,"open,\n5,b,c\n',
+    "line 6: the key is empty": CLEAN + ",no,key\n",
+    "line 6: the key has over 1,024 bytes": CLEAN + "é" * 513 + ",a,b\n",
+    "line 6: byte 0xE9 is not UTF-8": CLEAN.encode() + b"4,caf\xe9,\n",
+    "line 1: 2 columns are named 'a'": "id,a,a\n1,2,3\n",
+    "line 1: --key may mean any of": "ID,Id\n1,2\n",
+    "no column 'id'; give --key one of ['code', 'name']": "Title\ncode;name\n1;a\n",
+    "has no header": "",
+    "leave out --key": LINES,
+    "save it as CSV": b"PK\x03\x04\x14\0",
+}
+BAD_LINES = {
+    "line 3: not JSON (": LINES + '{"key": "c", "value": "cut',
+    "line 3: not a JSON object": LINES + "[" * 100_000,
+    "line 3: the fields are ['key']": LINES + '{"key": "c"}',
+    "line 3: the fields are ['key', 'value', 'ttl']": LINES + '{"key":"c","value":"","ttl":1}',
+    "line 3: the value is not a string": LINES + '{"key": "c", "value": 7}',
+    "line 3: value_base64 is not base64": LINES + '{"key": "c", "value_base64": "é"}',
+    "line 3: the key holds half a surrogate": LINES + r'{"key": "\ud800", "value": ""}',
+    "line 1: not JSON Lines; for CSV, name the key column: --key": CLEAN,
+}
+
+
+@pytest.mark.parametrize("message", [*BAD_CSV, *BAD_LINES])
+def test_a_malformed_file_is_reported_before_anything_is_written(node, load, message):
+    result = (
+        load(BAD_CSV[message], "--key", "id") if message in BAD_CSV else load(BAD_LINES[message])
+    )
+    assert result.exit_code == 2
+    assert message in result.stderr and result.stderr.count("\n") == 1
+    assert node.status()["updates_written"] == 0
+
+
+def test_an_oversized_value_is_reported_with_its_line(node, load):
+    line = json.dumps({"key": "c", "value": "x" * (MAX_DATA_BYTES + 1)})
+    assert "line 3: the value has over 16 MiB" in load(LINES + line).stderr
+    left_open = CLEAN + '4,"' + ("x" * MIB + "\n") * 17
+    assert "line 6: the row has over 16 MiB" in load(left_open, "--key", "id").stderr
+    assert node.kv.list() == []
+
+
+def test_repeated_keys_are_counted_and_the_last_wins(node, load):
+    assert load("id,n\nb,1\na,2\nb,3\nc,4\na,5\nb,6\n", "--key", "id").stdout.splitlines() == [
+        "Imported 3 keys from 6 rows.",
+        "2 keys repeated, such as 'b' on lines 2 and 7; the last row of each won.",
+    ]
+    assert {key: row["n"] for key, row in stored_rows(node).items()} == dict(a="5", b="6", c="4")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("end", ["\n", "\r\n\r\n", "\r"])
+def test_json_lines_export_as_they_were_imported(load, run, encoding, end):
+    assert load(LINES.replace("\n", end).encode(encoding)).exit_code == 0
+    assert run("export").stdout_bytes == LINES.encode()
+
+
+def test_any_key_and_value_survive_an_export_and_import(node, load, run):
+    items = {
+        "\0": b"\0",
+        "\0a": b"",
+        'quote"\\\n\r': "\u2028\x85\x1b\x9b\ufeff😀".encode(),
+        "binary": bytes(range(256)) * 1000,
+        "long": "é😀\n".encode() * 50_000,
+        "\u202e": b"\xed\xa0\x80",
+    }
+    node.kv.put_many(items)
+    exported = run("export").stdout
+    assert not set(exported) & set("\0\x1b\x9b\u202e")
+    assert [json.loads(line)["key"] for line in exported.splitlines()] == sorted(items)
+    assert run("export", "lo").stdout.count("\n") == 1
+    for key in items:
+        node.kv.delete(key)
+    assert run("export").stdout == ""
+    load(exported)
+    assert dict(node.kv.items()) == items
+
+
+def test_a_wait_that_times_out_says_that_the_import_stands(node, load):
+    result = load(LINES, "--wait", "2", "--timeout-s", "0.01")
+    assert result.exit_code == 1 and "1 of 2 nodes" in result.stderr
+    assert node.kv.list() == ["a", "b"]
+
+
+def test_wrong_usage_is_one_line(run, load, tmp_path):
+    absent = ["import", "-", "--api", f"127.0.0.1:{free_port()}"]
+    for result, code, message in [
+        (run("import", str(tmp_path / "absent")), 2, "No such file"),
+        (run("import", str(tmp_path)), 2, "Is a directory"),
+        (load(CLEAN, "--key", "id", "--encoding", "klingon"), 2, "unknown encoding"),
+        (load(CLEAN, "--key", "id", "--delimiter", "ab"), 2, "one character"),
+        (load(LINES, "--delimiter", "tab"), 2, "are for CSV"),
+        (load(LINES, "--wait", "most"), 2, "wait must be"),
+        (CliRunner().invoke(command, absent), 1, "cannot reach a node"),
+    ]:
+        assert (result.exit_code, result.stderr.count("\n")) == (code, 1)
+        assert message in result.stderr
+
+
+def test_it_reads_a_pipe_and_shows_progress_on_a_terminal(node):
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    arguments = [*processes.GOSSIPD, "import", "-", "--key", "id", "--api", node.api_address]
+    subprocess.run(arguments, input=CLEAN.encode("utf-16"), stderr=terminal, check=True)
+    os.close(terminal)
+    shown = b""
+    with open(screen, "rb", buffering=0) as file, suppress(OSError):
+        while chunk := file.read(4096):
+            shown += chunk
+    assert b"Checking" in shown and b"Importing" in shown
+    assert stored_rows(node) == ROWS
+
+
+PEAK = """
+import sys, tracemalloc
+from gossipd.cli import gossipd, transfer
+tracemalloc.start()
+gossipd(sys.argv[1:], standalone_mode=False)
+print(tracemalloc.get_traced_memory()[1], file=sys.stderr)
+"""
+
+
+def test_memory_does_not_grow_with_the_file(node):
+    lines = (json.dumps({"key": f"{n:03}", "value": "x" * 100_000}) + "\n" for n in range(300))
+    content = "".join(lines).encode()
+    for arguments in (["import", "-"], ["export"]):
+        script = [sys.executable, "-c", PEAK, *arguments, "--api", node.api_address]
+        done = subprocess.run(script, input=content, capture_output=True, check=True)
+        assert int(done.stderr) < len(content) / 5
+    assert done.stdout == content
+
+
+def test_the_oui_registry_exports_alike_on_five_nodes_and_a_latecomer(daemons, tmp_path):
+    need(OUI.exists(), "the Debian package ieee-data is not installed")
+    with OUI.open(newline="", encoding="utf-8") as file:
+        expected = {row["Assignment"]: row for row in csv.DictReader(file)}
+    nodes = daemons.cluster(5, durable=True)
+    imported = nodes[2].run("import", OUI, "--key", "Assignment")
+    assert f"Imported {len(expected):,} keys".encode() in imported.stdout
+    nodes.append(daemons.start("--join", nodes[0].address, "--data", tmp_path))
+    wait_until(lambda: all(node.status()["keys"] == len(expected) for node in nodes), 120)
+
+    [exported] = {node.run("export").stdout for node in nodes}
+    found = [(e["key"], json.loads(e["value"])) for e in map(json.loads, exported.splitlines())]
+    assert found == sorted(expected.items())

@@ -23,7 +23,7 @@ PRESETS = {
         settle_s=0.6,
     ),
     "wan": Tuning(
-        round_ms=100,
+        round_ms=150,
         probe_interval_s=3.0,
         probe_timeout_s=1.0,
         suspicion_s=12.0,

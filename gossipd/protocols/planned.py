@@ -39,9 +39,8 @@ class Unacknowledged:
     peer: int
     entries: list[Entry]
     size: int
-    first_sent: int
+    sent: list[int]  # the round of each send
     deadline: int
-    sends: int = 1
     bypassed: bool = False
 
 
@@ -148,7 +147,7 @@ class Planned(Protocol):
         sends: Sends = []
         for part, size in _parts(entries):
             self.token = (self.token + 1) % TOKENS
-            batch = Unacknowledged(peer, part, size, now, now + self._wait(size), bypassed=doubtful)
+            batch = Unacknowledged(peer, part, size, [now], now + self._wait(size), doubtful)
             self.unacknowledged[self.token] = batch
             sends.append((peer, _message(self.token, part, now)))
         return sends
@@ -158,34 +157,32 @@ class Planned(Protocol):
         for token, batch in list(self.unacknowledged.items()):
             if batch.deadline > now:
                 continue
-            last = batch.sends >= self.most_sends or self.seat.is_down(batch.peer)
-            if not batch.bypassed and (last or batch.sends >= self.bypass_after):
+            tries = len(batch.sent)
+            last = tries >= self.most_sends or self.seat.is_down(batch.peer)
+            if not batch.bypassed and (last or tries >= self.bypass_after):
                 batch.bypassed = True
                 self.silent.add(batch.peer)
                 self._bypass(batch.peer, batch.entries)
             if last:
                 del self.unacknowledged[token]
                 continue
-            backoff = 1 << max(0, batch.sends - self.bypass_after + 1)
-            batch.sends += 1
+            backoff = 1 << max(0, tries - self.bypass_after + 1)
+            batch.sent.append(now)
             batch.deadline = now + self._wait(batch.size) * backoff
-            sends.append((batch.peer, _message(token, batch.entries, now)))
+            # The ack will tell which send it answers, so that it can be timed.
+            sends.append((batch.peer, _message(token + tries * TOKENS, batch.entries, now)))
         return sends
 
     def _acknowledged(self, peer: int, token: int, now: int) -> None:
+        attempt, token = divmod(token, TOKENS)
         batch = self.unacknowledged.get(token)
-        if batch is None or batch.peer != peer:
+        if batch is None or batch.peer != peer or not 0 <= attempt < len(batch.sent):
             return
         del self.unacknowledged[token]
         if batch.size <= BULK_BYTES:
-            self._time_ack(now - batch.first_sent, batch.sends)
+            self._time_ack(now - batch.sent[attempt])
 
-    def _time_ack(self, rounds: int, sends: int) -> None:
-        if sends > 1:
-            # Which send was answered is unknown, so lean up a little: a slow link goes on doing
-            # this until first sends are answered, while after a loss the next sample undoes it.
-            self.ack_spread += 0.25 if rounds > self._wait(0) else 0
-            return
+    def _time_ack(self, rounds: int) -> None:
         self.ack_spread += (abs(rounds - self.ack_rounds) - self.ack_spread) / 8
         self.ack_rounds += (rounds - self.ack_rounds) / 8
 

@@ -18,8 +18,9 @@ def parse_address(text: str, default_port: int = DEFAULT_PORT) -> tuple[str, int
         host, _, port = host.rpartition(":")
         host = host[1:-1] if host.startswith("[") and host.endswith("]") else host
     labels = host.rstrip(".").split(".")
-    is_name = all(0 < len(label) < 64 and _is_label(label) for label in labels)
-    if not (is_ip(host) or is_name) or not (port.isdecimal() and int(port[:6]) < 1 << 16):
+    is_name = all(map(_is_label, labels)) and not labels[-1].isdigit()
+    is_port = port.isdecimal() and len(port) <= 5 and int(port) < 1 << 16
+    if not ((is_ip(host) or is_name) and is_port):
         raise ConfigError(
             f"{text!r} is not an address; write HOST:PORT, "
             f"such as 127.0.0.1:{default_port} or [::1]:{default_port}"
@@ -48,4 +49,4 @@ def is_ip(host: str) -> bool:
 
 
 def _is_label(label: str) -> bool:
-    return label.replace("-", "a").replace("_", "a").isalnum()
+    return len(label) < 64 and label.replace("-", "a").replace("_", "a").isalnum()

@@ -1,0 +1,113 @@
+"""The key-value store through partitions, bad clocks and restores."""
+
+from gossipd.store.store import Retention
+from tests.worlds import cluster, delete, events, isolate, log_of, publish, put, values
+
+YEAR_S = 365 * 24 * 3600
+SHORT = Retention(log_s=5, log_bytes=1 << 20, tombstone_s=10)
+
+
+def rows(host):
+    return host.database.execute("SELECT count(*) FROM state").fetchone()[0]
+
+
+def test_the_last_writer_wins_across_a_partition():
+    with cluster(4) as world:
+        left, right = world.hosts[0], world.hosts[3]
+        isolate(world, left, world.hosts[1])
+        put(left, b"a", b"early")
+        put(right, b"b", b"early")
+        world.run(1)
+        put(right, b"a", b"late")
+        delete(left, b"b")
+        world.run(20)
+        world.network.heal()
+        assert world.settle()
+        assert (values(world, b"a"), values(world, b"b")) == ({b"late"}, {None})
+
+
+def test_a_deleted_key_stays_deleted_when_a_node_returns_after_its_tombstone_is_gone():
+    with cluster(3, retention=SHORT) as world:
+        stayer, absent = world.hosts[0], world.hosts[2]
+        put(absent, b"doomed", b"1")
+        put(absent, b"kept", b"2")
+        assert world.run_until(lambda: values(world, b"kept") == {b"2"}, 2, 0.1)
+        isolate(world, absent)
+        put(absent, b"unsent", b"3")
+        world.run(0.1)
+        absent.crash()
+        delete(stayer, b"doomed")
+        world.run(60)
+        assert rows(stayer) == 1  # no tombstone is left
+        world.network.heal()
+        absent.start()
+        assert world.settle()
+        world.run(30)
+        assert events(absent, "snapshot complete")
+        assert [values(world, key) for key in (b"doomed", b"kept", b"unsent")] == [
+            {None},
+            {b"2"},
+            {b"3"},
+        ]
+
+
+def test_a_clock_a_year_ahead_freezes_no_key_and_is_reported():
+    with cluster(3) as world:
+        fast, right = world.hosts[1], world.hosts[2]
+        fast.wall_error_s = YEAR_S
+        world.run(1)
+        put(fast, b"k", b"from the future")
+        world.run(0.5)
+        put(right, b"k", b"later")
+        world.run(0.5)
+        assert values(world, b"k") == {b"later"}
+        world.run(10)
+        (report,) = events(right, "a member's wall clock")
+        assert abs(report["ahead_s"] - YEAR_S) < 5
+
+
+def test_a_clock_set_back_across_a_restart_does_not_undo_a_write():
+    with cluster(1) as world:
+        (host,) = world.hosts
+        put(host, b"k", b"old")
+        world.run(1)
+        host.crash()
+        host.wall_error_s = -YEAR_S
+        host.start()
+        put(host, b"k", b"new")
+        world.run(1)
+        assert values(world, b"k") == {b"new"}
+
+
+def test_after_a_restore_new_writes_spread_and_the_lost_ones_come_back():
+    with cluster(3) as world:
+        host = world.hosts[1]
+        publish(host, b"saved")
+        world.run(1)
+        backup = host.backup()
+        publish(host, b"lost")
+        world.run(1)
+        host.crash()
+        host.restore(backup)
+        host.start()
+        publish(host, b"new")
+        assert world.run_until(lambda: {len(log_of(h)) for h in world.hosts} == {3}, 10, 0.5)
+        assert all(sorted(log_of(h)) == [b"lost", b"new", b"saved"] for h in world.hosts)
+
+
+def test_a_node_with_a_full_disk_catches_up_when_there_is_room():
+    with cluster(3) as world:
+        full = world.hosts[2]
+        full.disk_full = True
+        put(world.hosts[0], b"k", b"v")
+        put(full, b"refused", b"v")
+        world.run(10)
+        assert values(world, b"k") == {b"v", None}
+        full.disk_full = False
+        put(full, b"taken", b"v")
+        world.run(5)
+        assert [values(world, key) for key in (b"k", b"refused", b"taken")] == [
+            {b"v"},
+            {None},
+            {b"v"},
+        ]

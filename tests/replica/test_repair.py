@@ -1,0 +1,94 @@
+from gossipd.lab.world.network import Weather
+from gossipd.wire.update import Kind
+from tests.worlds import bytes_in, cluster, isolate, log_of, publish
+
+
+def restart_and_write(world, host, times):
+    for _ in range(times):
+        host.crash()
+        host.start()
+        publish(host)
+        world.run(0.001)
+
+
+def test_an_idle_pair_exchanges_a_small_fixed_summary_whatever_came_before():
+    with cluster(2) as world:
+        publish(world.hosts[0])  # until then a summary's hash is 0, which is shorter
+        world.run(2)
+        fresh = bytes_in(world, 10)["repair"]
+        assert fresh <= 2 * 10 * 48
+        restart_and_write(world, world.hosts[1], 200)
+        for _ in range(2000):
+            publish(world.hosts[0])
+        assert world.settle()
+        world.run(10)
+        assert bytes_in(world, 10)["repair"] <= fresh * 1.05
+
+
+def test_updates_in_flight_cost_repair_nothing():
+    with cluster(8) as world:
+        publish(world.hosts[0])  # until then a summary's hash is 0, which is shorter
+        world.run(2)
+        idle = bytes_in(world, 5)["repair"]
+        for step in range(500):
+            world.schedule.after(step / 100, publish, world.hosts[step % 8])
+        assert bytes_in(world, 5)["repair"] <= idle * 1.05
+
+
+def test_the_cost_of_a_repair_follows_the_difference_not_the_past():
+    with cluster(3) as world:
+        writer, absent = world.hosts[1], world.hosts[2]
+        restart_and_write(world, writer, 500)
+        for _ in range(3000):
+            publish(writer, world.random.randbytes(100))
+        assert world.settle()
+        world.run(10)
+        absent.crash()
+        for _ in range(10):
+            publish(writer, world.random.randbytes(100))
+        world.run(10)
+        absent.start()
+        assert bytes_in(world, 2)["repair"] < 10 * 100 + 4000
+        assert world.data_is_equal()
+
+
+def test_updates_come_once_and_in_their_writers_order_through_any_weather():
+    with cluster(4) as world:
+        world.network.weather = Weather(jitter_s=0.3, loss=0.5, duplication=0.5)
+        for number in range(200):
+            publish(world.hosts[number % 2], bytes([number]))
+            world.run(0.01)
+        world.network.weather = Weather()
+        assert world.settle()
+        for host in world.hosts:
+            numbers = [data[0] for data in log_of(host)]
+            assert [n for n in numbers if n % 2] == list(range(1, 200, 2))
+            assert [n for n in numbers if not n % 2] == list(range(0, 200, 2))
+
+
+def test_a_dead_writers_update_spreads_from_the_one_node_that_has_it():
+    with cluster(5) as world:
+        writer, witness = world.hosts[1:3]
+        isolate(world, writer, witness)
+        publish(writer)
+        world.run(3)
+        writer.crash()
+        world.network.heal()
+        assert world.settle()
+        assert all(log_of(host) == [b"x"] for host in world.live)
+
+
+def test_an_update_is_not_sent_before_it_is_stored():
+    with cluster(3, sync_s=50) as world:
+        writer = world.hosts[0]
+        writer.write(Kind.PUBLISH, b"", b"unsynced")
+        assert bytes_in(world, 0.5)["payload"] == 0
+        assert log_of(writer) == []
+        assert world.run_until(lambda: all(map(log_of, world.hosts)), 600, 5)
+
+
+def test_an_update_of_a_kind_from_a_later_version_is_stored_and_passed_on():
+    with cluster(3) as world:
+        world.hosts[0].write(15, b"", b"future")
+        world.run(1)
+        assert all(log_of(host) == [b"future"] for host in world.hosts)

@@ -28,6 +28,7 @@ LONGEST_PATIENCE_S = 60.0
 MOST_SPANS = 1024
 STORE_BACKLOG_BYTES = MIB  # fetching waits for the store beyond this
 SEEK_LOG_S = 1.0  # a snapshot breaks cursors, so first look this long for a peer with more log
+REMEMBER_REFUSAL_S = 30.0
 EQUALS_TO_CATCH_UP = 5  # with peers that are new themselves
 
 
@@ -65,7 +66,7 @@ class Repair:
         self._fetch: Fetch | None = None
         self._token = 0
         self._patience_s = FIRST_PATIENCE_S
-        self._refused_at = math.inf
+        self._first_refused_at = self._last_refused_at = -math.inf
         self._equals = 0
         self.repaired = 0
 
@@ -82,7 +83,7 @@ class Repair:
 
     def tick(self, now: float) -> None:
         peers = [m for m in self._members.replicas() if self._members.is_alive(m.id)]
-        behind = not self.caught_up or self._refused_at < math.inf
+        behind = not self.caught_up or self._is_seeking_log(now)
         self._compare_at = now + (HURRY_S if behind and peers else self._interval_s)
         if fetch := self._fetch:
             if now >= fetch.give_up_at:
@@ -145,7 +146,7 @@ class Repair:
             fetch.token, fetch.give_up_at = self._token, now + self._patience_s
             self._outbox.send(fetch.peer, Want(self._members.me.id, self._token, spans), Route.TCP)
         else:
-            self._fetch, self._refused_at = None, math.inf
+            self._fetch, self._last_refused_at = None, -math.inf
             self.hurry(now + HURRY_S)
 
     def _reply(self, turn: Turn, cutoff: int, peer: Record) -> None:
@@ -164,8 +165,13 @@ class Repair:
 
     def _on_refusal(self, floors: dict[int, int], peer: Record, now: float) -> None:
         """What was wanted has left the peer's log."""
-        self._refused_at = min(self._refused_at, now)
+        if not self._is_seeking_log(now):
+            self._first_refused_at = now
+        self._last_refused_at = now
         self.hurry(now + HURRY_S)
-        if now >= self._refused_at + SEEK_LOG_S or len(self._members.replicas()) == 1:
-            self._refused_at = math.inf
+        if now >= self._first_refused_at + SEEK_LOG_S or len(self._members.replicas()) == 1:
+            self._last_refused_at = -math.inf
             self._snapshot.begin(floors, peer, now)
+
+    def _is_seeking_log(self, now: float) -> bool:
+        return now < self._last_refused_at + REMEMBER_REFUSAL_S

@@ -96,7 +96,8 @@ class State:
         self._save()
         return won
 
-    def collect_tombstones(self, before_position: int, through_at: int) -> None:
+    def collect_tombstones(self, before_position: int, through_at: int) -> bool:
+        """True if there were any."""
         oldest = self._db.execute(
             """SELECT rowid, stamp, at FROM state WHERE digest IS NULL AND position < ?
                ORDER BY position LIMIT ?""",
@@ -107,6 +108,7 @@ class State:
         if ripe:
             self._db.executemany("DELETE FROM state WHERE rowid = ?", [row[:1] for row in ripe])
             self._note_collected(max(row[1] for row in ripe))
+        return bool(ripe)
 
     def to_revive(self, through_at: int) -> list[tuple[bytes, bytes]]:
         doubtful = """SELECT key, doubt, value FROM state

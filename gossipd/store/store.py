@@ -123,13 +123,19 @@ class Store:
             expired = log.expired_through(at - int(retention.log_s * 1000))
             if (through := max(expired, log.end - retention.log_bytes)) > log.trimmed:
                 log.trim(through)
+            ripe_at = at - int(retention.tombstone_s * 1000)
+            if self.state.collect_tombstones(log.first_position(), ripe_at):
+                self._note_collected_floors()
         log.index()
-        self.state.collect_tombstones(log.first_position(), at - int(retention.tombstone_s * 1000))
         if at >= self._saved_at + SAVE_TIME_MS:
             self._saved_at = at
             self.database.set(at=at)
         # The wait lets the rest of a returning writer's updates arrive, which may replace the row.
         return self.state.to_revive(at - int(min(LONGEST_DOUBT_S, retention.tombstone_s) * 1000))
+
+    def _note_collected_floors(self) -> None:
+        """Every write that a collected tombstone beat is at or below these."""
+        self.database.set(collected_floors=msgpack.packb(list(self.log.floors.items())))
 
     def _supply(self, want: Want, at: int) -> jobs.SpansRead:
         floors = self.log.floors
@@ -148,8 +154,11 @@ class Store:
         heads = self.log.heads()
         if any(heads.get(stream, 0) < floor for stream, _, floor in ask.streams):
             return b""
-        self._hold_until = at + HOLD_BACK_MS
         wanted = {stream: (head, floor) for stream, head, floor in ask.streams}
+        collected_floors = msgpack.unpackb(self.database.get("collected_floors", b"\x90"))
+        if any(floor > wanted.get(stream, (0, 0))[1] for stream, floor in collected_floors):
+            return b""  # the asker could still get a put whose tombstone is gone from here
+        self._hold_until = at + HOLD_BACK_MS
         page = self.state.page(wanted, ask.after)
         if page.last:
             writers = self.log.writers
@@ -162,6 +171,8 @@ class Store:
         if page.last:
             self.log.skip_to(progress.floors, dict(page.writers))
             self.database.set(snapshot_floors=None)
+            if page.collected:
+                self._note_collected_floors()
         else:
             floors = msgpack.packb(list(progress.floors.items()))
             self.database.set(snapshot_floors=floors, snapshot_after=page.through)

@@ -73,7 +73,12 @@ def test_a_rumor_is_pulled_iff_ind_is_out_of_range_or_shared(sets, stride):
         if ind[rumor] not in paper_range(rumor, ranked, stride)
         or any(ind[other] == ind[rumor] for other in callee if other != rumor)
     ]
-    assert structure.to_pull(callee, describe(ranked, stride), stride) == expected
+    component = describe(ranked, stride)
+    assert structure.to_pull(callee, component, stride) == expected
+    for rumor in callee:
+        assert structure.sample_range(rumor, component, stride) == paper_range(
+            rumor, ranked, stride
+        )
 
 
 @seeded

@@ -5,6 +5,7 @@ from itertools import groupby, pairwise
 
 import pytest
 
+from gossipd.protocols.base import Message
 from gossipd.protocols.jpp import RELAY
 from gossipd.protocols.jpp_overlay import ASK, LEADER, POINTER
 from gossipd.protocols.jpp_timetable import PADDING
@@ -79,6 +80,15 @@ def test_phase_2_each_round_doubles_a_pointers_reach_until_it_meets_a_leader(cyc
         elif sent.round < start + 3:  # later, a pointer may have stopped on a cycle
             assert sent.message.numbers[0] == expected
     assert max(sent.round for sent in answers) >= start + 4
+
+
+def test_phase_2_a_callee_tells_the_address_that_it_got_in_the_round_before():
+    connector = node("jpp", 512, params={"leaders": 1})
+    for now, address in ((7, 100), (8, 200)):
+        [(peer, _)] = connector.begin(now)
+        connector.receive(peer, Message(POINTER, numbers=[address]), now, now)
+    told = [connector.receive(9, Message(ASK), now, now)[0][1].numbers[0] for now in (8, 9)]
+    assert told == [100, 200]
 
 
 @pytest.mark.parametrize("failed", [(), range(0, 512, 9)])

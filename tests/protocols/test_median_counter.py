@@ -106,7 +106,7 @@ def test_every_node_stops_at_the_cutoff_whatever_its_state():
 
 
 def test_the_counters_stop_a_rumor_long_before_the_cutoff():
-    cluster = Cluster("median-counter", 128, params={"cutoff": 1000})
+    cluster = Cluster("median-counter", 128, params={"cutoff": 100})
     assert cluster.spread()
     assert cluster.now < 20
 

@@ -44,7 +44,7 @@ class TableWorker:
         self._taker: Future[list[bytes]] | None = None
         self._stopping = threading.Event()
         self._busy: tuple[float, BusyError] | None = None  # since when
-        self._changed = True
+        self._changed = self._may_have_parts = True
         self._active_until = self._report_at = self._look_at = self._save_at = 0.0
         ended: Future[None] = Future()
         ended.set_running_or_notify_cancel()
@@ -121,6 +121,7 @@ class TableWorker:
         job = None
         with suppress(queue.Empty):
             job = self._jobs.get(timeout=max(0, self._look_at - time.monotonic()))
+            self._may_have_parts = True
         try:
             with explained(self._path):
                 if job:
@@ -165,13 +166,17 @@ class TableWorker:
 
     def _hand_over(self, replica: Replica) -> None:
         taker = self._taker
-        if taker and (bodies := replica.outgoing.take()):
+        if not (taker and self._may_have_parts):
+            return
+        bodies, self._may_have_parts = replica.outgoing.take(), False
+        if bodies:
             self._taker = None
             if taker.set_running_or_notify_cancel():
                 taker.set_result(bodies)
 
     def _after_writing(self, replica: Replica, began: float) -> None:
-        self._busy, self._changed = None, True
+        self._busy = None
+        self._changed = self._may_have_parts = True
         self._hand_over(replica)
         self._stopping.wait(min(LONGEST_REST_S, (time.monotonic() - began) * REST_SHARE))
 

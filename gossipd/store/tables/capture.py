@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from typing import NamedTuple
 
 from gossipd.store.tables import rows
@@ -72,22 +73,22 @@ def scanned(db: sqlite3.Connection, tracked: Tracked) -> Iterator[Sighting]:
 
 def chunks(states: States, sightings: Iterable[Sighting], tie: int) -> Iterator[list[Change]]:
     """The changes among these sightings, a few at a time. It needs no write lock."""
-    chunk: list[Change] = []
-    size = 0
-    for seen, sighting in enumerate(sightings, 1):
-        tracked = sighting.tracked
-        assert tracked.table
-        known = states.get(tracked, sighting.key)
-        if change := _compare(tracked.table, known, sighting, tie):
-            state = rows.merge(known.state, change)
-            packed = tracked.pack(change)
-            packed_state = packed if state is change else tracked.pack(state)
-            chunk.append(Change(sighting, packed, packed_state, known.held))
-            size += len(packed_state)
-        if seen % CHUNK_ROWS == 0 or size >= PART_BYTES:
-            yield chunk
-            chunk, size = [], 0
-    yield chunk
+    rest = iter(sightings)
+    for first in rest:
+        chunk, size = [], 0
+        with states.reading():
+            for sighting in chain([first], islice(rest, CHUNK_ROWS - 1)):
+                tracked = sighting.tracked
+                assert tracked.table
+                known = states.get(tracked, sighting.key)
+                if change := _compare(tracked.table, known, sighting, tie):
+                    state = rows.merge(known.state, change)
+                    packed = tracked.pack(change)
+                    packed_state = packed if state is change else tracked.pack(state)
+                    chunk.append(Change(sighting, packed, packed_state, known.held))
+                    if (size := size + len(packed_state)) >= PART_BYTES:
+                        break
+        yield chunk
 
 
 def record(states: States, chunk: list[Change]) -> list[Section]:

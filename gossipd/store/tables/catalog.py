@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from gossipd.errors import ConfigError
-from gossipd.store.tables import schema, triggers
+from gossipd.store.tables import ddl, schema, triggers
 from gossipd.store.tables.rows import Row, pack, pack_row, unpack, unpack_row
 from gossipd.store.tables.sql import PREFIX, quote
 
@@ -109,16 +109,31 @@ class Catalog:
                 continue
             own = triggers.for_table(tracked.table, tracked.id)
             wanted |= own
+            if not own.keys() & present.keys():
+                self._refill_if_empty(tracked.id, tracked.table)
+            if self._can_be_cut_off(tracked.table):
+                for name in own.keys() & present.keys():
+                    db.execute(f"DROP TRIGGER {name}")
+                    del present[name]
             if not own.items() <= present.items():  # so some writes may have gone unseen
                 tracked.scanned_sql = None
                 self._widen_captured(len(tracked.table.key))
-            if not own.keys() & present.keys():
-                self._refill_if_empty(tracked.id, tracked.table)
         for name, _ in present.items() - wanted.items():
             db.execute(f"DROP TRIGGER {quote(name)}")
         for name, sql in wanted.items():
             if present.get(name) != sql:
                 db.execute(sql)
+
+    def _can_be_cut_off(self, table: schema.Table) -> bool:
+        """The newest trigger runs first, and its RAISE can keep a write from reaching ours."""
+        newer = self._db.execute(
+            """WITH on_table AS (SELECT rowid AS at, name GLOB ? AS ours, sql FROM sqlite_schema
+                                 WHERE type = 'trigger' AND tbl_name = ? COLLATE NOCASE)
+               SELECT sql FROM on_table
+               WHERE NOT ours AND at > (SELECT min(at) FROM on_table WHERE ours)""",
+            (PREFIX + "*", table.name),
+        )
+        return any(ddl.calls_raise(sql) for (sql,) in newer.fetchall())
 
     def _widen_captured(self, key_columns: int) -> None:
         (slots,) = self._db.execute(

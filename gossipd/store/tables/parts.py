@@ -12,7 +12,8 @@ import msgpack
 
 from gossipd.errors import MalformedError
 from gossipd.limits import KIB
-from gossipd.store.tables.rows import Row, check_key, check_row, pack, unpack
+from gossipd.store.tables.rows import Row, check_row, check_values, pack, unpack
+from gossipd.store.tables.sql import Value
 
 VERSION = 1
 PART_BYTES = 256 * KIB  # before compression
@@ -26,9 +27,10 @@ class Section(NamedTuple):
     columns: list[str]
     rows: list[tuple[bytes, bytes]]  # the key, and the change as `pack_row` makes it
 
-    def changes(self) -> list[tuple[bytes, Row]]:
+    def changes(self) -> list[tuple[list[Value], Row]]:
+        """The rows unpacked, and checked: each key's values, and its change."""
         try:
-            return [(check_key(key), check_row(row, self.columns)) for key, row in self.rows]
+            return [(check_values(key), check_row(row, self.columns)) for key, row in self.rows]
         except (TypeError, ValueError, IndexError):
             raise MalformedError from None
 

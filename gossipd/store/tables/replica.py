@@ -27,6 +27,7 @@ class Replica:
         self.file = File(path, folded, rng, stopping or threading.Event())
         self.outgoing = Outgoing(self.file, rng)
         self.incoming = Incoming(self.file, self.outgoing)
+        self._quiet_version: tuple[int, int] | None = None
 
     def close(self) -> None:
         self.file.close()
@@ -37,7 +38,14 @@ class Replica:
 
     def has_work(self) -> bool:
         """Whether `work` has anything to do. It is cheap, and takes no lock."""
-        return self.file.is_stale() or self.outgoing.has_work() or self.file.states.any_due()
+        file = self.file
+        version = (file.commits, file.db.execute("PRAGMA data_version").fetchone()[0])
+        if version == self._quiet_version:
+            return False
+        if file.is_stale() or self.outgoing.has_work() or file.states.any_due():
+            return True
+        self._quiet_version = version
+        return False
 
     def has_unsent(self) -> bool:
         return self.outgoing.has_work() or bool(self.file.outbox.peek(1, set()))

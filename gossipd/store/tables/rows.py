@@ -5,6 +5,7 @@ taking the larger, so order and repeats make no difference: a state-based CRDT, 
 al., "Conflict-free Replicated Data Types".
 """
 
+import re
 import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ _EARLIEST_MS = 1 << 13  # puts every write after the rows that were there at the
 _LATEST_MS = 1 << 42
 _STAMP_LIMIT = 3 << 61  # leaves room for later stamps within SQLite's integers
 _STORAGE_CLASSES = {int, float, str, bytes, type(None)}
+_MAYBE_HUGE = re.compile(rb"\xcf[\x80-\xff]")  # how msgpack starts an integer of 2^63 or more
 
 
 class Row(NamedTuple):
@@ -68,7 +70,7 @@ def _beats(cell: tuple[int, Value], other: tuple[int, Value] | None) -> bool:
 
 def same(a: Value, b: Value) -> bool:
     """Equal as stored: 1 is not 1.0, and 0.0 is not -0.0."""
-    return a == b and type(a) is type(b) and (a != 0 or repr(a) == repr(b))
+    return a is b or (a == b and type(a) is type(b) and (a != 0 or repr(a) == repr(b)))
 
 
 def next_stamp(state: Row, written_ms: int, tie: int) -> int:
@@ -114,26 +116,24 @@ def unpack_row(data: bytes, columns: Sequence[str]) -> Row:
 
 def check_row(data: bytes, columns: Sequence[str]) -> Row:
     """`unpack_row` for a peer's bytes. It raises ValueError, TypeError or IndexError."""
-    row = _row(_check_values(data), columns)
-    for stamp in (row.born, row.died, *[cell[0] for cell in row.cells.values()]):
-        if type(stamp) is not int or not 0 <= stamp < _STAMP_LIMIT:
-            raise ValueError("not a stamp")
-    return row
+    flat = check_values(data)
+    born, stamps = flat[0], flat[3::3]
+    if type(born + flat[1] + sum(stamps)) is not int:
+        raise TypeError("not a stamp")
+    stamps.append(0)
+    if not (
+        0 <= flat[1] < _STAMP_LIMIT and -born <= min(stamps) <= max(stamps) < _STAMP_LIMIT - born
+    ):
+        raise ValueError("not a stamp")
+    return _row(flat, columns)
 
 
-def check_key(key: bytes) -> bytes:
-    if not _check_values(key):
-        raise ValueError("not a key")
-    return key
-
-
-def _check_values(data: bytes) -> list[Any]:
+def check_values(data: bytes) -> list[Any]:
     values = unpack(data)
     if type(values) is not list or not _STORAGE_CLASSES.issuperset(map(type, values)):
         raise TypeError("not SQLite's values")
-    for value in values:
-        if type(value) is int and value >= 1 << 63:
-            raise ValueError("too large for SQLite")
+    if _MAYBE_HUGE.search(data) and any(type(v) is int and v >= 1 << 63 for v in values):
+        raise ValueError("too large for SQLite")
     return values
 
 

@@ -12,6 +12,8 @@ from gossipd.store.tables import ddl
 from gossipd.store.tables.sql import PREFIX, Value, execute, fold, is_fault_of_file, quote
 
 COLLATIONS = ("binary", "nocase", "rtrim")
+# By affinity, the types that a column never converts. REAL alters only -0.0, to 0.0.
+_KEPT = {"blob": (int, float, str), "text": (str,), "numeric": (int,), "real": (float,)}
 
 
 class KeyColumn(NamedTuple):
@@ -35,6 +37,7 @@ class Table:
     name: str
     sql: str
     defaults: dict[str, Value]  # of every column, in order
+    affinities: dict[str, str]
     key: tuple[KeyColumn, ...]
     uniques: tuple[Unique, ...]
     whole_row: bool
@@ -61,6 +64,20 @@ class Table:
     @cached_property
     def select_one(self) -> str:
         return f"{self.select_all} WHERE {self.where_key}"
+
+    @cached_property
+    def delete_one(self) -> str:
+        return f"DELETE FROM {quote(self.name)} WHERE {self.where_key}"
+
+    def keeps(self, values: dict[str, Value]) -> bool:
+        """Whether SQLite is sure to store these values as they are."""
+        for column, value in values.items():
+            if type(value) not in _KEPT[self.affinities[column]]:
+                if value is not None and type(value) is not bytes:
+                    return False
+            elif value == 0 and repr(value) == "-0.0":
+                return False
+        return True
 
 
 def inspect(db: sqlite3.Connection, name: str) -> Table:
@@ -105,6 +122,7 @@ def _inspect(db: sqlite3.Connection, asked: str) -> Table:
             for column, _, _, expression, _, hidden in info
             if not hidden
         },
+        affinities=affinities,
         key=tuple(key),
         uniques=tuple(_uniques(db, name, text)),
         whole_row=text.has_check_across_columns()

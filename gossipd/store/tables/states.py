@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from gossipd.store.tables.catalog import Tracked
@@ -21,6 +22,16 @@ _NOTHING = Known(UNKNOWN, None, False)
 class States:
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Many reads under one lock, which costs more to take than a read does."""
+        self._db.execute("SAVEPOINT reading")
+        try:
+            yield
+        finally:
+            if self._db.in_transaction:
+                self._db.execute("RELEASE reading")
 
     def get(self, tracked: Tracked, key: bytes) -> Known:
         found = self._db.execute(

@@ -28,9 +28,11 @@ def read(file: File, waiting: Iterable[Logged] = ()) -> dict[str, Status]:
         with suppress(MalformedError):
             if update.data and not file.outbox.has(part := Part.decode(update.data)):
                 backlog.update(part.rows)
-    for table_id, tracked in tables.items():  # GROUP BY would sort them all
-        query = "SELECT count(*) FROM _gossipd_captured WHERE tbl = ?"
-        backlog[tracked.name] += file.db.execute(query, (table_id,)).fetchone()[0]
+    for table_id, count in file.db.execute(
+        "SELECT tbl, count(*) FROM _gossipd_captured GROUP BY 1"
+    ):
+        backlog[tables[table_id].name] += count
+    for tracked in tables.values():
         if tracked.table and (tracked.needs_scan or tracked.announce) and not file.is_stale():
             query = f"SELECT count(*) FROM {quote(tracked.table.name)}"
             backlog[tracked.name] += file.db.execute(query).fetchone()[0]

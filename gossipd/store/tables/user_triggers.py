@@ -39,10 +39,10 @@ class UserTriggers:
         if theirs:
             self._install_guards(tables)
 
-    def write(self, sql: str, values: Sequence[Value]) -> None:
-        """Run a statement that may change one row of a replicated table: its own."""
+    def write(self, sql: str, values: Sequence[Value]) -> bool:
+        """Run a statement that may change one row of a replicated table, and say if it did."""
         self._permitted = True
-        execute(self._db, sql, values)
+        return execute(self._db, sql, values).rowcount == 1
 
     @contextmanager
     def without_raise(self) -> Iterator[None]:

@@ -31,17 +31,18 @@ class Writer:
         """Call `settle` before the commit: rows that clash on a UNIQUE value are only made due."""
         changes = section.changes()
         tracked = self._catalog.find(section.table, section.key_text)
-        if tracked.table:
-            width = len(tracked.table.key)
-            if any(len(rows.unpack(key)) != width for key, _ in changes):
-                raise MalformedError
+        if tracked.table and any(len(key) != len(tracked.table.key) for key, _ in changes):
+            raise MalformedError
+        same_places = section.columns == tracked.columns
         merged = []
-        for key, change in changes:
-            known = self._states.get(tracked, key)
-            state = rows.merge(known.state, change)
-            if state is not known.state:
-                merged.append((key, tracked.pack(state)))
-                if not self._show(tracked, key, Known(state, known.shown, known.held)):
+        for (key, packed), (key_values, change) in zip(section.rows, changes, strict=True):
+            old, shown, held = self._states.get(tracked, key)
+            state = rows.merge(old, change)
+            if state is not old:
+                merged.append(
+                    (key, packed if same_places and state is change else tracked.pack(state))
+                )
+                if not self._show(tracked, key, key_values, Known(state, shown, held)):
                     self._states.hold(tracked, key, state, None)
         self._states.put(tracked, merged)
 
@@ -50,19 +51,21 @@ class Writer:
         for table_id, key in islice(self._states.due(), limit):
             tracked = self._catalog.by_id[table_id]
             known = self._states.get(tracked, key)
-            if not self._show(tracked, key, known):
+            if not self._show(tracked, key, rows.unpack(key), known):
                 self._contest(tracked, key, known.state)
 
-    def _show(self, tracked: Tracked, key: bytes, known: Known) -> bool:
+    def _show(self, tracked: Tracked, key: bytes, key_values: list[Value], known: Known) -> bool:
         """Write the row or hold it. False if it clashes on a UNIQUE value: then it is taken out."""
         state, shown, held = known
         table = tracked.table
         if table is None:
             self._states.hold(tracked, key, state, shown, self._catalog.why_unusable(tracked))
             return True
-        key_values, wanted, reason = rows.unpack(key), _wanted(table, state), None
+        wanted, reason = _wanted(table, state), None
         try:
-            self._write(table, key_values, shown, wanted)
+            exact = self._write(table, key_values, shown, wanted)
+            if exact and not held and state.cells.keys() <= table.defaults.keys():
+                return True
         except sqlite3.Error as error:
             reason = self._reason(error)
             clash = error.sqlite_errorcode == sqlite3.SQLITE_CONSTRAINT_UNIQUE
@@ -86,18 +89,20 @@ class Writer:
 
     def _write(
         self, table: Table, key: list[Value], shown: Values | None, wanted: Values | None
-    ) -> None:
+    ) -> bool:
+        """Return whether a row was written, and certainly just as it is wanted."""
+        write, abort = self.triggers.write, table.has_conflict_clause
         if wanted is None:
-            if shown is not None:
-                self.triggers.write(f"DELETE FROM {quote(table.name)} WHERE {table.where_key}", key)
-        elif shown is None:
-            sql = _insert(table.name, tuple(wanted), table.has_conflict_clause)
-            self.triggers.write(sql, list(wanted.values()))
-        else:
-            before = table.defaults | shown
-            if changed := {c: v for c, v in wanted.items() if not rows.same(v, before[c])}:
-                sql = _update(table.name, tuple(changed), table.has_conflict_clause)
-                self.triggers.write(f"{sql} WHERE {table.where_key}", [*changed.values(), *key])
+            return shown is not None and write(table.delete_one, key)
+        if shown is None:
+            sql = _insert(table.name, tuple(wanted), abort)
+            return write(sql, list(wanted.values())) and table.keeps(wanted)
+        before = table.defaults | shown
+        changed = {c: v for c, v in wanted.items() if not rows.same(v, before[c])}
+        if not changed:
+            return False
+        sql = _update(table.name, tuple(changed), abort, table.where_key)
+        return write(sql, [*changed.values(), *key]) and table.keeps(changed)
 
     def _contest(self, tracked: Tracked, key: bytes, state: Row) -> None:
         """A row shows unless a newer row that shows has one of its UNIQUE values.
@@ -195,6 +200,6 @@ def _insert(table: str, columns: tuple[str, ...], abort: bool) -> str:
 
 
 @lru_cache(maxsize=512)
-def _update(table: str, columns: tuple[str, ...], abort: bool) -> str:
+def _update(table: str, columns: tuple[str, ...], abort: bool, where: str) -> str:
     assignments = ", ".join(f"{quote(column)} = ?" for column in columns)
-    return f"UPDATE {'OR ABORT' * abort} {quote(table)} SET {assignments}"
+    return f"UPDATE {'OR ABORT' * abort} {quote(table)} SET {assignments} WHERE {where}"

@@ -2,15 +2,29 @@
 
 import itertools
 import sqlite3
+from contextlib import suppress
 from random import Random
 
 import pytest
 
+from gossipd.errors import ClosedError
 from gossipd.store.tables import layout, snapshot, status
 from gossipd.store.tables.coverage import Coverage
 from gossipd.store.tables.incoming import Logged
 from gossipd.store.tables.replica import Replica
 from gossipd.store.tables.sql import connect, fold, quote
+
+
+class Fuse:
+    """Stands in for the event that stops a replica, and blows in the middle of its work."""
+
+    checks_left = None
+
+    def is_set(self):
+        if self.checks_left is None:
+            return False
+        self.checks_left -= 1
+        return self.checks_left < 0
 
 
 class Site:
@@ -35,7 +49,8 @@ class Site:
 
     def start(self):
         layout.check(self.path, self.tables)
-        self.replica = Replica(self.path, self.tables, self.world.rng)
+        self.fuse = Fuse()
+        self.replica = Replica(self.path, self.tables, self.world.rng, self.fuse)
         self.replica.file.db.execute("PRAGMA synchronous = OFF")
         self.stream = self.world.rng.getrandbits(63)
         self.world.streams[self.stream] = []
@@ -46,6 +61,14 @@ class Site:
         if self.replica:
             self.replica.close()
             self.replica = None
+
+    def crash(self, after_checks):
+        """Stop part of the way through capturing or applying."""
+        self.fuse.checks_left = after_checks
+        with suppress(ClosedError):
+            self.apply()
+            self.work()
+        self.stop()
 
     def sql(self, statement, *values):
         return self.db.execute(statement, values).fetchall()

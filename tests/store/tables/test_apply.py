@@ -254,3 +254,12 @@ def test_no_malformed_update_stops_a_replica(world):
     site.sql("REPLACE INTO t VALUES (2, 'still working')")
     world.add(SCHEMA).start()
     assert (2, "still working") in world.agreed()
+
+
+def test_a_newer_trigger_that_ends_the_statement_hides_no_write(world):
+    one, _ = world.start(2, SCHEMA)
+    one.sql("CREATE TRIGGER quit AFTER INSERT ON t BEGIN SELECT RAISE(IGNORE); END")
+    one.sql("INSERT INTO t VALUES (1, 'before gossipd has looked')")
+    one.work()
+    one.sql("INSERT INTO t VALUES (2, 'after')")
+    assert len(world.agreed()) == 2

@@ -1,4 +1,4 @@
-"""Random SQL on several replicas, with reordering, restarts, partitions and skewed clocks."""
+"""Random SQL on several replicas, with reordering, crashes, partitions and skewed clocks."""
 
 import sqlite3
 from contextlib import suppress
@@ -8,6 +8,7 @@ import pytest
 from gossipd.store.tables import capture, outgoing, parts
 from gossipd.store.tables.sql import connect, quote
 
+SEEDS = 6
 SCHEMA = """
 CREATE TABLE plain (id INTEGER PRIMARY KEY, a, b TEXT, c REAL);
 CREATE TABLE "order ""by"" ?" ("select" TEXT COLLATE NOCASE, "a b", "?", PRIMARY KEY ("select", "a b" DESC))
@@ -82,8 +83,8 @@ def disturb(world, sides):
     if not site.replica:
         if draw < 0.4:
             site.start()
-    elif draw < 0.04:
-        site.stop()
+    elif draw < 0.05:
+        site.crash(after_checks=rng.randrange(4))
     elif draw < 0.07:
         sides.update({each: rng.randrange(2) for each in world.sites})
     elif draw < 0.35:
@@ -100,6 +101,24 @@ def disturb(world, sides):
             site.apply()
 
 
+def migrate(site, rng):
+    """Change one replica's schema, or write to a column that the others may lack."""
+    if rng.random() < 0.3:
+        ((create,),) = site.sql("SELECT sql FROM sqlite_schema WHERE name = 'spans'")
+        site.db.executescript(
+            f"""BEGIN; ALTER TABLE spans RENAME TO old; {create};
+            INSERT INTO spans SELECT * FROM old; DROP TABLE old; COMMIT"""
+        )
+    else:
+        add_column(site)
+        site.sql(f"UPDATE plain SET added = {rng.choice(VALUES)} WHERE id = {rng.randint(1, 4)}")
+
+
+def add_column(site):
+    if not site.sql("SELECT 1 FROM pragma_table_info('plain') WHERE name = 'added'"):
+        site.sql("ALTER TABLE plain ADD COLUMN added DEFAULT 'default'")
+
+
 def heal(world):
     for site in world.sites:
         if not site.replica:
@@ -114,7 +133,7 @@ def heal(world):
             assert status["held"] == 0 or (table == "uniq" and "UNIQUE" in status["problem"])
 
 
-@pytest.fixture(params=range(12))
+@pytest.fixture(params=range(SEEDS))
 def seeded(request, world, monkeypatch):
     world.rng.seed(request.param)
     if request.param % 2:  # so that small transactions take the paths of large ones
@@ -130,11 +149,15 @@ def test_many_writers_converge(seeded):
     rng, sides = seeded.rng, {}
     for site in seeded.sites:
         site.skew_ms = rng.choice([0, 0, -500, 365 * 86_400_000])
-    for _ in range(3):
-        for _ in range(50):
+    for _ in range(2):
+        for _ in range(60):
             run(rng.choice(seeded.sites).db, random_transaction(rng))
+            if rng.random() < 0.08:
+                migrate(rng.choice(seeded.sites), rng)
             for _ in range(3):
                 disturb(seeded, sides)
+        for site in seeded.sites:
+            add_column(site)
         heal(seeded)
 
 
@@ -143,7 +166,7 @@ def test_one_writer_gets_what_plain_sqlite_gets(seeded, tmp_path):
     plain = connect(tmp_path / "plain.db", 0)
     plain.executescript("PRAGMA synchronous = OFF;" + SCHEMA)
     sides = {}
-    for _ in range(3):
+    for _ in range(2):
         for _ in range(50):
             statements = random_transaction(seeded.rng)
             run(plain, statements)

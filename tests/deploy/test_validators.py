@@ -1,0 +1,101 @@
+"""Each deployment file passes its own validator, and its settings are ones that gossipd takes."""
+
+import os
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+from gossipd.cli.config import FLAGS, gather
+from gossipd.settings import Settings
+from tests.deploy.compose import ROOT, output
+from tests.processes import Daemons
+from tests.support import need
+
+DEPLOY = ROOT / "deploy"
+BIN = Path(sys.executable).parent
+NO_FLAGS = dict.fromkeys(flag.setting for flag in FLAGS)
+
+
+def tool(name):
+    need(path := shutil.which(name, path=f"{BIN}{os.pathsep}{os.environ['PATH']}"), f"needs {name}")
+    return path
+
+
+def settings(config=None):
+    return Settings.checked({name: each.value for name, each in gather(config, NO_FLAGS).items()})
+
+
+def test_the_dockerfile_passes_hadolint_and_compose_has_its_default_base():
+    output(tool("hadolint"), DEPLOY / "Dockerfile")
+    [base] = re.findall(r"ARG BASE_IMAGE=(.*)", (DEPLOY / "Dockerfile").read_text())
+    assert f"${{BASE_IMAGE:-{base}}}" in (ROOT / "docker-compose.yml").read_text()
+
+
+def test_the_scripts_pass_shellcheck():
+    output(tool("shellcheck"), *DEPLOY.glob("*.sh"), *(ROOT / ".ci").iterdir())
+
+
+def test_the_kubernetes_manifest_fits_the_schemas_and_gossipd(monkeypatch):
+    manifest = DEPLOY / "kubernetes.yaml"
+    assert output(tool("kubernetes-validate"), "--strict", manifest).count(" passed ") == 4
+    peers, *_, stateful = yaml.safe_load_all(manifest.read_text())
+    [container] = stateful["spec"]["template"]["spec"]["containers"]
+    for variable in container["env"]:
+        assert variable["name"] in [flag.variable for flag in FLAGS]
+        monkeypatch.setenv(variable["name"], variable.get("value", "gossipd-0"))
+    assert settings().join == (f"{peers['metadata']['name']}:7950",)
+    assert settings().key_file and settings().api_token_file
+
+
+def test_the_systemd_unit_verifies_and_its_settings_load(tmp_path):
+    unit = tmp_path / "gossipd.service"
+    unit.write_text((DEPLOY / unit.name).read_text().replace("/opt/gossipd/bin", str(BIN)))
+    verify = '"$0" verify --man=no "$1" 2>&1'  # it only warns of most mistakes
+    assert unit.name not in output("sh", "-c", verify, tool("systemd-analyze"), unit)
+    assert settings(DEPLOY / "gossipd.toml").key_file == DEPLOY / "cluster.key"
+
+
+def test_the_prometheus_files_pass_promtool():
+    output(
+        tool("promtool"), "check", "config", "--syntax-only", DEPLOY / "prometheus/prometheus.yml"
+    )
+    output(tool("promtool"), "check", "rules", DEPLOY / "prometheus/alerts.yml")
+
+
+def test_the_alerts_use_only_metrics_that_a_node_has(tmp_path):
+    with Daemons(tmp_path) as daemons:
+        metrics = daemons.start().call("GET", "/metrics").body.decode()
+    used = set(re.findall(r"gossipd_\w+", (DEPLOY / "prometheus/alerts.yml").read_text()))
+    assert len(used) > 5
+    assert used <= set(re.findall(r"gossipd_\w+", metrics))
+
+
+@pytest.mark.parametrize(
+    ("alert", "series", "healthy", "unhealthy"),
+    [
+        ("Down", "up{}", "1x40", "0x40"),
+        ("StoreFailing", "gossipd_store_failing{}", "0x40", "1x40"),
+        ("Split", "gossipd_is_coordinator{}", "1x40", "2x40"),
+        ("MemberDead", 'gossipd_members{state="dead"}', "1x40", "1 2x39"),
+        ("PacketsRefused", 'gossipd_drops_total{reason="key"}', "0 9x39", "0+5x40"),
+    ],
+)
+def test_an_alert_fires_only_when_it_should(tmp_path, alert, series, healthy, unhealthy):
+    def case(values, firing):
+        query = f'count(ALERTS{{alertname="Gossipd{alert}", alertstate="firing"}})'
+        return {
+            "interval": "1m",
+            "input_series": [{"series": series.replace("{", '{job="gossipd",'), "values": values}],
+            "promql_expr_test": [
+                {"expr": query, "eval_time": "30m", "exp_samples": [{"value": 1}] * firing}
+            ],
+        }
+
+    rules = [str(DEPLOY / "prometheus/alerts.yml")]
+    cases = {"rule_files": rules, "tests": [case(healthy, 0), case(unhealthy, 1)]}
+    (tmp_path / "cases.yml").write_text(yaml.safe_dump(cases))
+    output(tool("promtool"), "test", "rules", tmp_path / "cases.yml")

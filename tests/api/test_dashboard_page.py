@@ -57,6 +57,7 @@ def test_the_page_shows_a_cluster_and_keeps_its_names_as_text(page, tmp_path):
         expect(page.locator("#agreement")).to_have_text(re.compile("the same.*3 nodes"))
         expect(page.locator("#round")).not_to_have_text(page.locator("#round").text_content())
 
+        expect(page.locator("#origin")).to_have_value("")
         page.locator("#origin").select_option(label=f"from {NAME}")
         page.get_by_role("button", name="Publish an update").click()
         expect(page.locator("#outcome")).to_contain_text("1 kB reached 2 of 2 other nodes")

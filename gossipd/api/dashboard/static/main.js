@@ -102,7 +102,8 @@ function offerOrigins(nodes) {
   const chosen = byId("origin").value;
   const options = nodes.map((node) => html("option", { value: node.id }, `from ${node.name}`));
   show("origin", html("option", { value: "" }, "from any node"), ...options);
-  if (nodes.some((node) => node.id === chosen)) byId("origin").value = chosen;
+  const kept = nodes.some((node) => node.id === chosen) ? chosen : "";
+  if (byId("origin").value !== kept) byId("origin").value = kept;
 }
 
 byId("publish").addEventListener("click", async () => {

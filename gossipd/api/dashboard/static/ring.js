@@ -2,7 +2,7 @@
 
 import { byId, count, show, size, svg } from "./elements.js";
 
-const RADIUS = 150;
+const RADIUS = 142;
 const MOST_LABELS = 24;
 const LABEL_LETTERS = 18;
 const HOP_MS = 550; // as in style.css
@@ -71,7 +71,7 @@ function describe(hops, missed, bytes) {
   if (!hops.length) return `${reached}.`;
   const rounds = count(Math.max(...hops.map((hop) => hop.round)), "round");
   const delay = hops.at(-1).ms === null ? "" : `, ${delayOf(hops.at(-1).ms)}`;
-  return `${reached} in ${rounds}${delay}. Each shows the round in which it recorded the arrival.`;
+  return `${reached} in ${rounds}${delay}. Numbers are rounds.`;
 }
 
 const delayOf = (ms) => (ms === null ? "" : `${Math.round(ms)} ms`);
@@ -91,8 +91,8 @@ function drawNode({ id, name, state }) {
   const label = letters.length > LABEL_LETTERS ? `${letters.slice(0, LABEL_LETTERS).join("")}…` : name;
   const out = (nodeRadius + 9) / RADIUS;
   const side = Math.abs(x) < 1 ? "middle" : x > 0 ? "start" : "end";
-  const at = { x: x * out, "text-anchor": side };
-  const top = side === "middle" ? y * out + (y < 0 ? -13 : 6) : y * out - 2;
+  const at = { x: side === "middle" ? 0 : Math.sign(x) * (nodeRadius + 8), "text-anchor": side };
+  const top = side === "middle" ? y * out + (y < 0 ? -13 : 6) : y * out * 0.5 - 3;
   node.append(
     svg("text", { class: "badge", y: 5 }, badge),
     svg("text", { class: "name", ...at, y: top }, label),

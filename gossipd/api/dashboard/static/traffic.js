@@ -3,7 +3,7 @@
 import { html, show, size, sum, svg } from "./elements.js";
 
 const BARS = 60;
-const PLOT = { left: 62, right: 600, top: 10, bottom: 208 };
+const PLOT = { left: 62, right: 600, top: 10, bottom: 248 };
 
 const history = [];
 let previous = null;
@@ -63,8 +63,8 @@ function drawChart(kinds) {
     ...grid,
     ...bars,
     svg("path", { class: "floor", d: steps.join("") }),
-    svg("text", { x: PLOT.left, y: 226 }, "a minute ago"),
-    svg("text", { x: PLOT.right, y: 226, "text-anchor": "end" }, "now"),
+    svg("text", { x: PLOT.left, y: PLOT.bottom + 18 }, "a minute ago"),
+    svg("text", { x: PLOT.right, y: PLOT.bottom + 18, "text-anchor": "end" }, "now"),
   );
 }
 

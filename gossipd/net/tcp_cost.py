@@ -27,7 +27,7 @@ def ip_bytes_sent(sock: Any, ip_version: int, accepted: bool, written: int, clos
         try:
             info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, TCP_INFO.size)
             options, segments, data = TCP_INFO.unpack(info)
-        except (OSError, struct.error):
+        except (OSError, ValueError, struct.error):  # uvloop raises ValueError once it has closed
             pass
     timestamps = TIMESTAMP_BYTES if options & HAS_TIMESTAMPS else 0
     header = IP_HEADER_BYTES[ip_version] + TCP_HEADER_BYTES + timestamps

@@ -70,7 +70,7 @@ class Worker:
         logger.addHandler(Deaths(self._journal))
         self._bare = settings.lockstep
         self._runtime = runtime = Runtime(settings, repair=not self._bare, random=Random(seed))
-        api = await self._start_with_api() if settings.api else await runtime.start()
+        api = await self._start_serving()
         self._cluster = runtime.engine.cluster
         self._spreading = self._cluster.rounds.spreading
         self._cluster.rounds.lockstep.hold()
@@ -181,7 +181,11 @@ class Worker:
     def _in_background(self, work: Coroutine[None, None, None]) -> None:
         self._tasks.append(asyncio.create_task(work))
 
-    async def _start_with_api(self) -> str:
+    async def _start_serving(self) -> str | None:
+        """Returns the address of the API, if the settings ask for one."""
+        if not self._runtime.settings.api:
+            await self._runtime.start()
+            return None
         from gossipd.api.server import ApiServer
 
         self._api = ApiServer(self._runtime)

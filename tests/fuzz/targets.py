@@ -1,0 +1,178 @@
+"""The parsers, each as a function of arbitrary bytes that may raise only its own refusal."""
+
+from contextlib import suppress
+from typing import get_args, get_origin, get_type_hints
+
+import msgpack
+
+from gossipd.cluster.outbox import Send
+from gossipd.errors import CursorError, MalformedError
+from gossipd.lab.world.host import DEFAULT_RETENTION, Setup
+from gossipd.lab.world.world import World
+from gossipd.net.gate import Gate
+from gossipd.net.links import Incoming
+from gossipd.protocols import PROTOCOLS, digest_structure
+from gossipd.protocols.base import Message
+from gossipd.replica.jobs import Append, InstallPage, Progress
+from gossipd.settings import Settings
+from gossipd.store.database import Database
+from gossipd.store.store import Store
+from gossipd.store.tables.parts import Part
+from gossipd.wire import bulk, update
+from gossipd.wire.codec import Codec
+from gossipd.wire.framing import LENGTH
+from gossipd.wire.messages import CONTROLS, Call, Hello
+from gossipd.wire.sealing import Sealer
+
+CODEC = Codec("sim")
+HELLO = Hello(1, "127.0.0.1", 1)
+ENVELOPE = CODEC.encode(HELLO).data[1:7]
+EDGES = [0, 1, 2, 15, 16, 255, 2**16, 2**32, 2**48, 2**62 - 1, 2**62, 2**63 - 1]
+
+
+class Everything:
+    def __contains__(self, key):
+        return True
+
+
+class Choices:
+    """Reads bytes as a run of choices, so that a fuzzer gets past the checks on a shape."""
+
+    def __init__(self, data, numbers=()):
+        self._data = iter(data)
+        self._numbers = [*EDGES, *numbers]
+
+    def below(self, bound):
+        return next(self._data, 0) % bound
+
+    def pick(self, options):
+        return options[self.below(len(options))]
+
+    def some(self, make):
+        return tuple(make() for _ in range(self.below(4)))
+
+    def blob(self):
+        return bytes(self.below(256) for _ in range(self.pick([0, 1, 2, 8, 16, 30])))
+
+    def rumor(self):
+        stream, number, stamp = (self.of(int) for _ in range(3))
+        kind = self.below(6)
+        return update.pack(stream, number % 2**48, stamp, kind, b"w", self.blob(), self.blob())
+
+    def of(self, shape):
+        if shape is int:
+            return self.pick(self._numbers) if self.below(3) else self.below(256)
+        if shape is bool:
+            return bool(self.below(2))
+        if shape is float:
+            return self.pick([0.0, 1.0, -1.0, 1e300, float("nan")])
+        if shape is str:
+            return self.pick(["", "10.0.0.1", "10.0.0.2", "::1", "\0", "ternary", *PROTOCOLS])
+        if shape is bytes:
+            return self.pick([self.blob, self._updates, self._rows])()
+        if get_origin(shape) is not tuple:
+            return shape(*map(self.of, get_type_hints(shape).values()))
+        if get_args(shape)[-1] is ...:
+            return self.some(lambda: self.of(get_args(shape)[0]))
+        return tuple(map(self.of, get_args(shape)))
+
+    def _updates(self):
+        return bulk.pack(self.some(self.rumor))
+
+    def _rows(self):
+        return bulk.pack(self.of(bulk.Rows)) if self.below(8) == 1 else b""
+
+
+def new_store():
+    return Store(Database.in_memory(), DEFAULT_RETENTION, 1, 2, 0)
+
+
+def datagram(data):
+    for candidate in (data, data[:1] + ENVELOPE + data[1:]):
+        with suppress(MalformedError):
+            CODEC.decode(candidate)
+    with suppress(MalformedError):
+        Sealer([bytes(32)], 1).open(data)
+
+
+def frames(data):
+    hello = CODEC.encode(HELLO).data
+    for opening in (b"", LENGTH.pack(len(hello)) + hello):
+        link = Incoming(Gate(CODEC, HELLO, None), lambda link: None, lambda link, frames: None)
+        for piece in (opening, data[:7], data[7:]):
+            if not link.closed:
+                link.data_received(piece)
+        assert link.deframer.held_bytes <= len(data)
+
+
+def digest(data):
+    choices = Choices(data)
+    stride, small, cut = 1 + choices.below(8), choices.below(4), 3 + choices.below(256)
+    with suppress(MalformedError):
+        theirs = digest_structure.unpack([data[3:cut], data[cut:]], stride, small, Everything())
+        for (size, _), component in theirs.items():
+            if size <= 64:
+                mine = [bytes([byte]) * size for byte in (0, 85, 170, 255)]
+                assert set(digest_structure.to_pull(mine, component, stride)) <= set(mine)
+
+
+def snapshot(data):
+    store, choices = new_store(), Choices(data)
+    with suppress(MalformedError):
+        Part.decode(data)
+    for packed in (data, bulk.PLAIN + msgpack.packb(choices.of(bulk.Rows))):
+        with suppress(MalformedError):
+            progress = Progress({choices.of(int): 5}, b"")
+            store.run(InstallPage(progress, bulk.unpack_rows(packed)), 0)
+        with suppress(MalformedError):
+            if bodies := bulk.unpack_updates(packed):
+                store.run(Append(list(bodies[:1]), []), 0)
+    store.recovered()
+    store.database.close()
+
+
+CURSORS = new_store().cursors
+
+
+def cursor(data):
+    text = data.decode(errors="surrogateescape")
+    for candidate in (text, CURSORS.at(0)[:-1] + text):
+        with suppress(CursorError):
+            assert CURSORS.at(CURSORS.position(candidate, 1000)) == candidate
+
+
+def engine(data):
+    """Well-formed messages that make no sense, from a member to a running node."""
+    protocol = Choices(data).pick(list(PROTOCOLS))
+    with World(1, Setup(Settings(protocol=protocol, round_ms=100).rules)) as world:
+        world.form(3)
+        sender, target = world.hosts[1], world.hosts[Choices(data[1:]).pick([0, 2])]
+        target.write(update.Kind.PUT, b"key", b"value")
+        world.run(0.1)
+        me, view = sender.engine.members.me, target.engine.cluster.views.current
+        known = [number for host in world.hosts for number in host.engine.members.me[:4:3]]
+        choices = Choices(data[2:], [*known, *view.rank, 7950])
+        for _ in range(4):
+            if choices.below(2):
+                control = choices.of(choices.pick(list(CONTROLS)))
+                packet = CODEC.encode(control._replace(sender=me.id))
+            else:
+                round_ = target.engine.cluster.clock.round + choices.pick([0, 1, -1, 999, -999])
+                seat = view.roster.index(me.id)
+                packet = CODEC.encode_call(Call(view.key, seat, round_, _message(choices)))
+            target.arrive(Send(packet, target.address, 0, False), sender.address, True)
+            world.run(0.15)
+        world.run(1)
+
+
+def _message(choices):
+    def number():
+        return choices.of(int) * choices.pick([1, 1, 1, -1, 2]) if choices.below(2) else 1
+
+    numbers = tuple(number() for _ in range(choices.below(8)))
+    return Message(
+        choices.below(12), choices.some(choices.rumor), numbers, choices.some(choices.blob)
+    )
+
+
+TARGETS = {each.__name__: each for each in (datagram, frames, digest, snapshot, cursor, engine)}

@@ -1,0 +1,119 @@
+"""A quick share of the campaign, and proof that each of its checks can fail."""
+
+import pytest
+
+from gossipd.cluster.coordinator import Coordinator
+from gossipd.engine import Engine
+from gossipd.lab.campaign.episode import play
+from gossipd.protocols.planned import Planned
+from gossipd.replica.hybrid_clock import HybridClock
+from gossipd.replica.jobs import Jobs
+from gossipd.replica.repair import Repair
+from gossipd.replica.streams import Streams
+from gossipd.store.log import Log
+from gossipd.store.state import State
+from gossipd.store.store import Store
+from gossipd.wire import update
+
+
+@pytest.mark.parametrize("first", range(0, 60, 15))
+def test_no_seed_breaks_a_promise(first):
+    outcomes = [play(seed) for seed in range(first, first + 15)]
+    assert [(each.seed, each.problem) for each in outcomes if each.problem] == []
+    assert all(each.writes for each in outcomes)
+    assert any(each.snapshots for each in outcomes)
+
+
+def test_a_seed_replays_exactly():
+    assert play(7) == play(7) != play(8)
+
+
+def wrap(monkeypatch, owner, name, change):
+    """`change` gets the real method first."""
+    real = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments: change(real, *arguments))
+
+
+def lose_the_tail_of_the_log_in_a_crash(monkeypatch):
+    def forgetful(real, store, database, *arguments):
+        database.execute("DELETE FROM log WHERE position > (SELECT max(position) - 999 FROM log)")
+        database.execute("DELETE FROM places WHERE position NOT IN (SELECT position FROM log)")
+        real(store, database, *arguments)
+
+    wrap(monkeypatch, Store, "__init__", forgetful)
+
+
+def read_the_log_from_the_cursor_itself(monkeypatch):
+    def overlapping(real, log, after):
+        rows, end = real(log, after)
+        return real(log, after - 1) if rows and after and after > log.whole_after else (rows, end)
+
+    wrap(monkeypatch, Log, "read", overlapping)
+
+
+def store_updates_as_they_come(monkeypatch):
+    def hold(streams, stream, number, body):
+        streams.extend(stream, number, update.unpack(body).stamp)
+        streams.in_order.append(body)
+        return True
+
+    monkeypatch.setattr(Streams, "_hold", hold)
+
+
+def never_repair(monkeypatch):
+    monkeypatch.setattr(Repair, "_aim_for", lambda *_: None)
+
+
+def ignore_later_stamps(monkeypatch):
+    monkeypatch.setattr(HybridClock, "observe", lambda *_: None)
+
+
+def keep_no_tombstones(monkeypatch):
+    def merge(real, state, *arguments):
+        won = real(state, *arguments)
+        state._db.execute("DELETE FROM state WHERE digest IS NULL")
+        return won
+
+    wrap(monkeypatch, State, "merge", merge)
+
+
+def never_take_over(monkeypatch):
+    monkeypatch.setattr(Coordinator, "_should_take_over", lambda *_: False)
+
+
+def resend_for_ever(monkeypatch):
+    def acknowledged(planned, peer, token, now):
+        if batch := planned.unacknowledged.get(token % 2**16):
+            batch.sent, batch.deadline = [now], now + 100
+
+    monkeypatch.setattr(Planned, "_acknowledged", acknowledged)
+
+
+def leak_room_in_the_stores_queue(monkeypatch):
+    wrap(monkeypatch, Jobs, "count", lambda real, jobs, bodies, sign=1: real(jobs, bodies))
+
+
+def crash_on_a_stranger(monkeypatch):
+    monkeypatch.setattr(Engine, "_on_call_of_unknown_view", lambda *_: 1 / 0)
+
+
+@pytest.mark.parametrize(
+    ("plant", "complaint"),
+    [
+        (lose_the_tail_of_the_log_in_a_crash, "an acknowledged write was lost"),
+        (read_the_log_from_the_cursor_itself, "delivered twice"),
+        (store_updates_as_they_come, "out of its writer's order"),
+        (never_repair, "data differ"),
+        (ignore_later_stamps, "overwritten value came back"),
+        (keep_no_tombstones, "data differ"),
+        (never_take_over, "no single cluster"),
+        (resend_for_ever, "still circulate"),
+        (leak_room_in_the_stores_queue, "queues that do not drain"),
+        (crash_on_a_stranger, "an engine crashed"),
+    ],
+    ids=lambda each: getattr(each, "__name__", ""),
+)
+def test_a_planted_fault_is_caught(monkeypatch, plant, complaint):
+    plant(monkeypatch)
+    monkeypatch.setattr("gossipd.lab.campaign.checks.SETTLE_S", 30)
+    assert any(complaint in (play(seed).problem or "") for seed in range(300))

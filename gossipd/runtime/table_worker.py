@@ -45,7 +45,8 @@ class TableWorker:
         self._stopping = threading.Event()
         self._busy: tuple[float, BusyError] | None = None  # since when
         self._changed = self._may_have_parts = True
-        self._active_until = self._report_at = self._look_at = self._save_at = 0.0
+        self._active_until = self._report_at = self._look_at = 0.0
+        self._save_at = time.monotonic() + SAVE_S
         ended: Future[None] = Future()
         ended.set_running_or_notify_cancel()
         self._ended = asyncio.wrap_future(ended)

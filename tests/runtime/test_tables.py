@@ -6,11 +6,12 @@ import sqlite3
 import time
 from contextlib import closing
 
+import aiohttp
 import pytest
 
 import gossipd
 from gossipd.runtime import table_worker
-from gossipd.store.tables import snapshot
+from gossipd.store.tables import file, snapshot
 from tests.support import eventually
 
 SCHEMA = "CREATE TABLE Items (id TEXT PRIMARY KEY, a, b)"
@@ -162,9 +163,9 @@ async def test_a_snapshot_that_is_cut_off_goes_on_from_where_it_was(sites, monke
     await a.push_out_of_log()
     asked, read = [], snapshot.read
 
-    def refuse_the_second_page(file, name, key_text, after, offset):
+    def refuse_the_second_page(opened, name, key_text, after, offset):
         asked.append(after)
-        return None if len(asked) == 2 else read(file, name, key_text, after, offset)
+        return None if len(asked) == 2 else read(opened, name, key_text, after, offset)
 
     monkeypatch.setattr(snapshot, "read", refuse_the_second_page)
     await b.start(a)
@@ -207,11 +208,13 @@ async def test_a_locked_file_is_waited_for_and_shows_its_backlog(sites, monkeypa
     monkeypatch.setattr(table_worker, "LONG_LOCKED_S", 0.2)
     a, b, _ = sites
     await a.start()
-    await b.start(a)
+    await b.start(a, api="127.0.0.1:0")
     with b.connect() as holder:
         holder.executescript("BEGIN IMMEDIATE; INSERT INTO items VALUES ('held', 0, 0)")
         a.sql(FILL, 7)
         await b.shows(backlog=7)
+        async with aiohttp.request("GET", f"http://{b.node.api_address}/metrics") as metrics:
+            assert 'gossipd_table_backlog{table="Items"} 7.0' in await metrics.text()
         await b.complains("locked by another program")
         await b.node.kv.put("the rest", b"goes on", wait="all")
         holder.execute("COMMIT")
@@ -252,6 +255,28 @@ async def test_a_file_restored_under_a_running_node_catches_up(sites):
         await agree(a, b, rows=3)
         backup.backup(db)
     await agree(a, b, rows=3)
+
+
+async def test_a_full_disk_is_reported_and_loses_nothing(sites, monkeypatch):
+    a, b, _ = sites
+    full, connect = True, file.connect
+
+    def connect_with_no_room(path, patience_s):
+        db = connect(path, patience_s)
+        if full and path == b.path:
+            db.execute("PRAGMA max_page_count = 1")  # which SQLite raises to the present size
+        return db
+
+    await a.start()
+    await b.start(a)
+    await b.stop()
+    monkeypatch.setattr(file, "connect", connect_with_no_room)
+    await b.start(a)
+    a.sql(FILL, 900)
+    await b.complains("make room on its disk")
+    assert b.rows() == []
+    full = False
+    await agree(a, b, rows=900)
 
 
 async def test_a_file_replaced_under_a_running_node_is_reported(sites):

@@ -263,3 +263,11 @@ def test_a_newer_trigger_that_ends_the_statement_hides_no_write(world):
     one.work()
     one.sql("INSERT INTO t VALUES (2, 'after')")
     assert len(world.agreed()) == 2
+
+
+def test_dropping_one_of_gossipds_triggers_finds_writes_that_fired_none(world):
+    one, _ = world.start(2, SCHEMA + "INSERT INTO t VALUES (1, x'0000')")
+    with one.db.blobopen("t", "a", 1) as blob:
+        blob.write(b"ab")
+    one.sql("DROP TRIGGER _gossipd_1_insert")
+    assert world.agreed() == [(1, b"ab")]

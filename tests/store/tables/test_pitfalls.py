@@ -110,3 +110,31 @@ def test_an_update_that_arrives_before_its_insert(world):
     three.apply()
     assert three.status()["held"] == 1
     assert world.agreed()[-1] == (3, "updated")
+
+
+def test_a_column_renamed_on_one_node_first(world):
+    for site in world.start(2, SCHEMA):
+        site.sql("ALTER TABLE t RENAME a TO b")
+        world.sync()
+    assert world.agreed() == [(1, "a"), (2, "b")]
+    assert [site.status()["held"] for site in world.sites] == [0, 0]
+
+
+def test_a_primary_key_changed_on_one_node_first(world):
+    for site in world.start(2, SCHEMA):
+        site.db.executescript(
+            """BEGIN; CREATE TABLE next (id, a PRIMARY KEY); INSERT INTO next SELECT * FROM t;
+            DROP TABLE t; ALTER TABLE next RENAME TO t; COMMIT"""
+        )
+        world.sync()
+    site.sql("DELETE FROM t WHERE a = 'a'")
+    assert world.agreed() == [(2, "b")]
+    assert [site.status()["held"] for site in world.sites] == [0, 0]
+
+
+def test_vacuum_sends_nothing_and_stops_nothing(world):
+    one, _ = world.start(2, SCHEMA)
+    one.sql("VACUUM")
+    assert world.sync() == 0
+    one.sql("DELETE FROM t")
+    assert world.agreed() == []

@@ -23,7 +23,6 @@ DEFAULT_UPDATES = 100
 DEFAULT_RATE = 50
 RATE_AGAINST_SERF = 5  # Serf's queues start to grow a little above this
 SERF_ROUND_MS = 200
-SLOWEST_KEPT_RATE = 0.9
 
 
 def _finite(ctx: click.Context, option: click.Parameter, value: float | None) -> float | None:
@@ -119,7 +118,7 @@ def bench(
     if not own:
         click.echo("Note: no network namespace was to be had, so no kernel's count.", err=True)
     for outcome in outcomes:
-        _remark(outcome, paced=bool(rate) and not (one_at_a_time or options["lockstep"]), rate=rate)
+        _remark(outcome)
     for fleet, outcome in zip(fleets, outcomes, strict=True):
         if not isinstance(fleet, serf.Serf):
             check_delivery(outcome, guaranteed=not options["lockstep"])
@@ -191,10 +190,10 @@ def _measure(fleet: "Fleet") -> "Outcome":
         return run(measure(fleet, advance))
 
 
-def _remark(outcome: "Outcome", paced: bool, rate: float) -> None:
+def _remark(outcome: "Outcome") -> None:
     name = outcome.result.protocol
-    if paced and outcome.rate and outcome.rate < SLOWEST_KEPT_RATE * rate:
-        click.echo(f"Note: {name} took only {outcome.rate:,.1f} updates a second.", err=True)
+    if outcome.slowed_to:
+        click.echo(f"Note: {name} took only {outcome.slowed_to:,.1f} updates a second.", err=True)
     if outcome.wrongly_dead:
         count = len(outcome.wrongly_dead)
         click.echo(f"Note: {name} declared {count} of its running nodes dead.", err=True)

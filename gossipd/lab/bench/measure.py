@@ -18,12 +18,14 @@ from gossipd.wire.ledger import KINDS
 
 T = TypeVar("T")
 
+LATE, LATE_S = 1.1, 0.1  # publishing may overrun by this factor, and this much more
+
 
 @dataclass(frozen=True)
 class Outcome:
     result: Result
     accounts: dict[int, Account]
-    rate: float | None  # at which the nodes really took the updates
+    slowed_to: float | None  # the rate at which the nodes took updates, if they fell behind
     wrongly_dead: set[str]  # nodes that were never killed, yet were declared dead
 
     @property
@@ -44,20 +46,27 @@ async def measure(fleet: Fleet, progress: Progress = lambda share: None) -> Outc
 
 async def measure_formed(fleet: Fleet, progress: Progress = lambda share: None) -> Outcome:
     await fleet.start_faults()
+    paced = not fleet.plan.one_at_a_time
     if isinstance(fleet, Nodes) and fleet.settings.lockstep:
-        played = await Stepping(fleet, progress).play()
+        played, paced = await Stepping(fleet, progress).play(), False
     else:
         played = await Running(fleet, progress).play()
     declared = {name for node in fleet.live for name, _ in await fleet.deaths(node)}
     accounts = {node: await fleet.account(node) for node in sorted(fleet.joined_at)}
-    times = [at for account in accounts.values() for at in account.published_at.values()]
-    span_s = max(times, default=0) - min(times, default=0)
     return Outcome(
         Score(fleet, played, accounts).result(),
         accounts,
-        (len(times) - 1) / span_s if span_s else None,
+        _slowed_to(fleet.plan.rate, accounts) if paced else None,
         declared & set(map(name_of, fleet.pids)),
     )
+
+
+def _slowed_to(rate: float, accounts: dict[int, Account]) -> float | None:
+    times = [at for account in accounts.values() for at in account.published_at.values()]
+    if not (rate and times):
+        return None
+    planned_s, taken_s = (len(times) - 1) / rate, max(times) - min(times)
+    return rate * planned_s / taken_s if taken_s > planned_s * LATE + LATE_S else None
 
 
 class Score:

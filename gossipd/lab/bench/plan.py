@@ -80,7 +80,7 @@ class Plan:
 
 
 def random_contents(count: int, size: int, nodes: int, seed: int) -> list[bytes]:
-    _check_fits(nodes, count, count * size)
+    check_fits(nodes, count, count * size)
     random = Random(f"contents {seed}")
     return [random.randbytes(size) for _ in range(count)]
 
@@ -92,10 +92,10 @@ def lines_of(path: Path, nodes: int, most: int | None = None) -> list[bytes]:
         contents.append(data)
         size += len(data)
         if len(data) > MIB or len(contents) % 1024 == 0:
-            _check_fits(nodes, len(contents), size)
+            check_fits(nodes, len(contents), size)
     if not contents:
         raise ConfigError(f"{path} has no line with anything in it; give --input another file")
-    _check_fits(nodes, len(contents), size)
+    check_fits(nodes, len(contents), size)
     return contents
 
 
@@ -111,7 +111,7 @@ def _lines(path: Path) -> Iterator[bytes]:
             yield data
 
 
-def _check_fits(nodes: int, count: int, payload_bytes: int) -> None:
+def check_fits(nodes: int, count: int, payload_bytes: int) -> None:
     needed = nodes * (PROCESS_BYTES + count * NOTES_BYTES + COPIES_HELD * payload_bytes)
     if needed > (limit := memory.machine_bytes()):
         raise ConfigError(

@@ -1,0 +1,131 @@
+"""`gossipd demo`."""
+
+import os
+import shlex
+import shutil
+import signal
+import sys
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+if TYPE_CHECKING:
+    from gossipd.lab.bench.nodes import Nodes
+
+BEAT_S = 0.4  # between the rounds of the picture, on a terminal
+
+
+@click.command()
+@click.option(
+    "--nodes",
+    type=click.IntRange(2),
+    default=8,
+    show_default=True,
+    metavar="N",
+    help="Cluster size.",
+)
+@click.option(
+    "--input",
+    "source",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Publish each non-empty line of a text file.",
+)
+@click.option("--stay", is_flag=True, help="Leave the nodes up, each with its HTTP API.")
+def demo(nodes: int, source: Path | None, stay: bool) -> None:
+    """Watch updates spread through a local cluster.
+
+    It starts real processes, publishes at random nodes, and shows the rounds and the bytes.
+    """
+    from gossipd.cli.bench import require_fork
+
+    require_fork()
+    from gossipd.lab import demo as pictures
+    from gossipd.lab.bench import namespace
+    from gossipd.lab.bench.measure import run
+    from gossipd.lab.bench.nodes import Nodes
+    from gossipd.lab.bench.nursery import Nursery
+    from gossipd.lab.bench.plan import Plan, check_fits, lines_of
+
+    contents = lines_of(source, nodes) if source else pictures.sample_contents()
+    plan = Plan(nodes, contents, pictures.rate_for(len(contents)))
+    check_fits(nodes, len(contents), plan.payload_bytes)
+    own = None if stay else namespace.enter()  # nobody outside could reach an API in there
+    click.echo(f"Starting {nodes} nodes, each a process with its own sockets...")
+    with Nursery() as nursery:
+        run(_show(Nodes(plan, nursery, own, {"api": "127.0.0.1:0"} if stay else {}), stay))
+
+
+async def _show(nodes: "Nodes", stay: bool) -> None:
+    from gossipd.cli.bench import check_delivery
+    from gossipd.lab import demo as pictures
+    from gossipd.lab.bench.measure import measure_formed
+
+    async with nodes:
+        await nodes.form()
+        plan = nodes.plan
+        click.echo(
+            f"Publishing {pictures.counted(len(plan.contents), 'update')} "
+            f"({pictures.counted(plan.payload_bytes, 'byte')}) at random nodes..."
+        )
+        outcome = await measure_formed(nodes)
+        check_delivery(outcome)
+        rounds = list(pictures.spread(outcome.accounts))
+        _print(rounds, min(BEAT_S, 5 * BEAT_S / len(rounds)) if sys.stdout.isatty() else 0)
+        _print(pictures.delivery(outcome.result))
+        _print(pictures.bytes_against_the_floor(outcome.result))
+        if stay:
+            await _stay(nodes)
+            return
+    program = _program()
+    next_steps = {
+        f"{program} demo --stay": "leave a cluster up, with a dashboard, and write to it",
+        f"{program} bench --nodes 8 --protocol all": "compare with the classic gossip protocols",
+    }
+    _print(pictures.suggestions("Next", next_steps))
+
+
+async def _stay(nodes: "Nodes") -> None:
+    import asyncio
+
+    from gossipd.lab import demo as pictures
+    from gossipd.lab.bench.fleet import name_of
+
+    await nodes.ask_all("stop_noting")
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    click.echo(pictures.heading("The nodes are up"))
+    for node in nodes.live:
+        api, pid = nodes.identities[node].api, nodes.pids[node]
+        click.echo(f"  {name_of(node):<5} API {api}   process {pid}")
+    program, last = _program(), nodes.live[-1]
+    here, there = nodes.identities[0].api, nodes.identities[last].api
+    commands = {
+        f"{program} put greeting hello --api {here}": f"write a key on {name_of(0)}",
+        f"{program} get greeting --api {there}": f"read it on {name_of(last)}",
+        f"kill -9 {nodes.pids[last]}": f"crash {name_of(last)}",
+        f"{program} members --api {here}": "see the others notice, within a few seconds",
+    }
+    _print(pictures.suggestions("Try these in another terminal", commands))
+    click.echo(f"\nDashboard: {click.style(f'http://{here}/', underline=True)}")
+    click.echo("Press Ctrl-C to stop the nodes.")
+    await stop.wait()
+
+
+def _print(lines: Iterable[str], pause_s: float = 0) -> None:
+    for line in lines:
+        click.echo(line)
+        time.sleep(pause_s)
+
+
+def _program() -> str:
+    """How the user can run this same gossipd, which may not be the one on PATH."""
+    script = Path(sys.argv[0])
+    if script.name != "gossipd":
+        return shlex.join([sys.executable, "-m", "gossipd"])
+    on_path = shutil.which("gossipd")
+    return "gossipd" if on_path and os.path.samefile(on_path, script) else shlex.quote(str(script))

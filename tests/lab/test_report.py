@@ -110,3 +110,16 @@ def test_the_papers_page_has_five_sections_and_a_bound_in_every_plot(tmp_path):
     for plot in plots.values():
         assert plot.findall("svg/path[@class='measured']")
         assert plot.findall("svg/path[@class='bound']")
+
+
+def test_one_huge_bar_is_drawn_broken_so_that_the_others_stay_legible():
+    def drawn(last):
+        rows = {name: {"payload": size} for name, size in zip("abc", (80, 100, last), strict=True)}
+        return BarChart("Bytes", "bytes", rows, ["payload"]).html()
+
+    widths = [
+        re.findall(r'<rect x="112.0" y="\d+" width="([\d.]+)"', drawn(n)) for n in (100, 9000)
+    ]
+    assert widths[0] == widths[1] and len(widths[0]) == 3
+    assert 'class="break"' in drawn(9000) and ">9,000<" in drawn(9000)
+    assert 'class="break"' not in drawn(400)

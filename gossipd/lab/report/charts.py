@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
+from statistics import median
 from typing import NamedTuple
 
 from gossipd.lab.report.axes import Axis, label
@@ -12,6 +13,7 @@ WIDTH, HEIGHT = 560, 340
 LEFT, RIGHT, TOP, BOTTOM = 78, 24, 10, 46
 BAR_PITCH, BAR_LEFT, BAR_RIGHT = 26, 112, 52
 MOST_MARKERS = 24
+LONGEST_BAR = 5  # times the median; a longer one would squash the rest, so it is drawn broken
 GREY = "#666"
 COLOURS = (
     "#1f6fb4",
@@ -84,21 +86,25 @@ class BarChart:
     parts: Sequence[str]  # all that there could be, so that each keeps its colour
 
     def html(self) -> str:
-        axis = Axis.linear([sum(row.values()) for row in self.rows.values()])
+        totals = [sum(row.values()) for row in self.rows.values()]
+        axis = Axis.linear([total for total in totals if total <= LONGEST_BAR * median(totals)])
         frame = _Frame(axis, BAR_LEFT, WIDTH - BAR_RIGHT, TOP + BAR_PITCH * len(self.rows))
         colours = {part: COLOURS[at % len(COLOURS)] for at, part in enumerate(self.parts)}
         drawn = [frame.x_grid(self.x_title)]
         for position, (name, row) in enumerate(self.rows.items()):
-            top, total = TOP + BAR_PITCH * position + 4, 0.0
+            top, total, end = TOP + BAR_PITCH * position + 4, totals[position], 0.0
+            shrink = axis.ticks[-1] / max(total, axis.ticks[-1])
             drawn.append(_text(BAR_LEFT - 8, top + 13, name, "end"))
             for part, size in row.items():
-                left, total = frame.x(total), total + size
+                left, end = frame.x(end), end + shrink * size
                 drawn.append(
-                    f'<rect x="{left:.1f}" y="{top}" width="{frame.x(total) - left:.1f}" '
+                    f'<rect x="{left:.1f}" y="{top}" width="{frame.x(end) - left:.1f}" '
                     f'height="18" fill="{colours[part]}">'
                     f"<title>{escape(part)}: {label(size)}</title></rect>"
                 )
-            drawn.append(_text(frame.x(total) + 5, top + 13, label(total), "start"))
+            if shrink < 1:
+                drawn.append(f'<path class="break" d="M{frame.x(end / 2):.1f} {top - 2}l-8 22"/>')
+            drawn.append(_text(frame.x(end) + 5, top + 13, label(total), "start"))
         keys = (
             _key(f'<rect x="8" width="18" height="12" fill="{colour}"/>', part)
             for part, colour in colours.items()

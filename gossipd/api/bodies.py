@@ -1,4 +1,4 @@
-"""Reads and sends bodies, within one allowance of memory for all requests."""
+"""Reads and sends bodies, within an allowance of memory that requests share."""
 
 import asyncio
 from collections.abc import AsyncIterator, Iterator
@@ -11,7 +11,7 @@ from gossipd.api.errors import Refusal, busy
 from gossipd.limits import KIB, MAX_DATA_BYTES, MIB
 from gossipd.runtime.updates import too_large
 
-SMALL_BYTES = 64 * KIB  # such bodies are bounded by the number of connections, and always pass
+SMALL_BYTES = 64 * KIB  # such bodies are bounded by the number of requests, and always pass
 ALLOWANCE_BYTES = 64 * MIB
 SLOWEST_BYTES_PER_S = 8 * KIB
 

@@ -1,13 +1,18 @@
 """Limits the API's connections, and ends those that stall."""
 
 import asyncio
+import os
 from collections.abc import Callable
 from typing import cast
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-MOST_CONNECTIONS = 512  # half the usual limit on open files, which peers and the store need too
+from gossipd.api.errors import busy, error_response
+
+MOST_CONNECTIONS = 2048
+MOST_REQUESTS = 512  # under way at once
+ALWAYS_ANSWERED = ("/healthz", "/readyz")  # or a busy node would be taken for a dead one
 STALL_S = 30.0  # to send a request's head, or to take any of a response
 
 
@@ -15,12 +20,20 @@ class Connections:
     def __init__(self) -> None:
         self.open: dict[asyncio.BaseTransport | None, Connection] = {}
         self.waiting: dict[Connection, None] = {}  # those between requests, the oldest first
+        # Peers and the store need files too.
+        files = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else -1
+        self._spare_files = files // 2 if files > 0 else MOST_CONNECTIONS
 
     @web.middleware
     async def track(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         connection = self.open.get(request.transport)
         if connection is None:
             raise ConnectionResetError
+        under_way = len(self.open) - len(self.waiting)
+        if under_way >= MOST_REQUESTS and request.path not in ALWAYS_ANSWERED:
+            refusal = error_response(busy("too many requests are under way"))
+            refusal.force_close()
+            return refusal
         connection.begin_request()
         try:
             return await handler(request)
@@ -29,7 +42,7 @@ class Connections:
 
     def enforce_limit(self) -> None:
         """Stalled connections cannot lock others out. If all are at work, the newest goes."""
-        if len(self.open) > MOST_CONNECTIONS:
+        if len(self.open) > min(self._spare_files, MOST_CONNECTIONS):
             next(iter(self.waiting)).abort()
 
     def abort_all(self) -> None:

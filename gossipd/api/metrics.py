@@ -41,7 +41,7 @@ GAUGES = {
     "log_bytes": ("log_bytes", None, "The size of the log."),
     "queue_depth": ("queue_depth", "queue", "Items that wait."),
     "queue_bytes": ("queue_bytes", "queue", "Bytes that wait."),
-    "clock_offset_seconds": ("clock_offset_s", None, "The last correction to the round clock."),
+    "clock_offset_seconds": ("clock_offset_s", None, "The round clock's error when last checked."),
     "clock_ahead_seconds": ("clock_ahead_s", None, "How far stamps run ahead of the wall clock."),
     "watchers": ("watchers", None, "Open /v1/watch streams."),
 }

@@ -28,6 +28,7 @@ HEADERS = {"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"}
 class Watchers:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
+        self._allowance = bodies.Allowance()  # their own, so that slow ones hold no writer up
         self.count = 0
 
     async def watch(self, request: web.Request) -> web.StreamResponse:
@@ -43,7 +44,7 @@ class Watchers:
             raise busy(f"this node already has {MOST_WATCHERS} watchers")
         self.count += 1
         try:
-            return await EventStream(self._runtime, request, selection, after).run()
+            return await EventStream(self._runtime, self._allowance, selection, after).run(request)
         finally:
             self.count -= 1
 
@@ -58,18 +59,17 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
 
 class EventStream:
     def __init__(
-        self, runtime: Runtime, request: web.Request, selection: Selection, after: str | None
+        self, runtime: Runtime, allowance: bodies.Allowance, selection: Selection, after: str | None
     ) -> None:
         self._runtime = runtime
-        self._request = request
-        self._allowance = request.app[bodies.ALLOWANCE]
+        self._allowance = allowance
         self._selection = selection
         self._cursor = after  # all up to here has been sent, or was not wanted
         self._response = web.StreamResponse(headers=HEADERS)
         self._writing = asyncio.Lock()
 
-    async def run(self) -> web.StreamResponse:
-        await self._response.prepare(self._request)
+    async def run(self, request: web.Request) -> web.StreamResponse:
+        await self._response.prepare(request)
         await self._keep_alive()
         following = asyncio.create_task(self._follow())
         try:

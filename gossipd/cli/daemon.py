@@ -3,6 +3,7 @@
 import asyncio
 import signal
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from gossipd.api.access import DEFAULT_API
@@ -16,6 +17,7 @@ from gossipd.wire.addresses import DEFAULT_PORT
 
 DEFAULTS = {"bind": f"127.0.0.1:{DEFAULT_PORT}", "api": DEFAULT_API, "log_level": "info"}
 NO_API = "off"
+OPEN_FILES = 8192
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -39,6 +41,7 @@ def run(given: Mapping[str, Given], dedicated: bool, earlier_signals: Sequence[i
         if setting in given:
             raise ConfigError(f"{given[setting].source}: {cause}") from None
         raise
+    _raise_open_file_limit()
     with asyncio.Runner(loop_factory=new_loop) as runner:
         runner.run(_run_until_signalled(node, earlier_signals))
 
@@ -47,17 +50,17 @@ async def _run_until_signalled(node: Node, earlier_signals: Sequence[int]) -> No
     loop = asyncio.get_running_loop()
     living = asyncio.create_task(_live(node))
 
-    def stop(*_: object) -> None:
-        _ignore_stop_signals()  # a stop takes seconds at most, and hands writes over
-        loop.call_soon_threadsafe(living.cancel)
+    def stop() -> None:
+        if not living.cancelling():  # a stop hands writes over, so a second signal lets it be
+            living.cancel()
 
     for number in STOP_SIGNALS:
-        signal.signal(number, stop)
+        signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop))
     if earlier_signals:
-        _ignore_stop_signals()
-        living.cancel()
+        stop()
     await asyncio.wait([living])
-    _ignore_stop_signals()
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
     if not living.cancelled():
         living.result()
 
@@ -68,6 +71,12 @@ async def _live(node: Node) -> None:
         await asyncio.Event().wait()
 
 
-def _ignore_stop_signals() -> None:
-    for number in STOP_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)
+def _raise_open_file_limit() -> None:
+    """The usual soft limit of 1,024 leaves few for the API's clients."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = OPEN_FILES if hard == resource.RLIM_INFINITY else min(OPEN_FILES, hard)
+        if 0 <= soft < wanted:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -16,6 +17,7 @@ from gossipd.limits import MAX_DATA_BYTES, MAX_NAME_BYTES, MIB
 
 LONGEST_WAIT_S = 24 * 3600.0
 PAGE_KEYS = 10_000
+RECONNECT_S = 0.2
 
 
 def wait_options(command: Command) -> Command:
@@ -116,18 +118,31 @@ def watch(client: Client, topic: str | None, prefix: str | None, after: str | No
         "prefix": prefix and _name(prefix, "prefix"),
         "after": after,
     }
-    with client.open("GET", "/v1/watch", query) as response, suppress(KeyboardInterrupt):
+    with suppress(KeyboardInterrupt):
+        _show_updates(client, query)
+        try:
+            while True:  # a node also cuts a watcher whose reader pauses for long
+                time.sleep(RECONNECT_S)
+                _show_updates(client, query)
+        except (UnreachableError, ApiError) as error:
+            if isinstance(error, ApiError) and error.status != 503:
+                raise
+        cure = f"go on with --after {query['after']}" if query["after"] else "run this again"
+        raise GossipError(f"the node at {client.address} has gone; once it is back, {cure}")
+
+
+def _show_updates(client: Client, query: dict[str, str | None]) -> None:
+    """Until the stream ends. It keeps `after` in the query up to date."""
+    with client.open("GET", "/v1/watch", query) as response, suppress(UnreachableError):
         if response.headers.get_content_type() != "text/event-stream":
             raise client.not_gossipd()
-        with suppress(UnreachableError):
-            for event in _events(client.lines(response)):
-                if event.get(b"event") == b"error":
-                    raise GossipError(json.loads(event[b"data"])["error"])
-                if b"data" in event:
-                    terminal.write(event[b"data"] + b"\n")
-                after = event[b"id"].decode() if b"id" in event else after
-        cure = f"go on with --after {after}" if after else "run this again"
-        raise GossipError(f"the node at {client.address} has gone; once it is back, {cure}")
+        for event in _events(client.lines(response)):
+            if event.get(b"event") == b"error":
+                raise GossipError(json.loads(event[b"data"])["error"])
+            if b"data" in event:
+                terminal.write(event[b"data"] + b"\n")
+            if b"id" in event:
+                query["after"] = event[b"id"].decode()
 
 
 def _events(lines: Iterator[bytes]) -> Iterator[dict[bytes, bytes]]:

@@ -22,7 +22,7 @@ class Served:
     async def connect(self, sent=b""):
         host, _, port = self.api.rpartition(":")
         reader, writer = await asyncio.open_connection(host, port, limit=1 << 27)
-        self._on_exit.callback(writer.transport.abort)
+        self._on_exit.callback(lambda: writer.transport.abort())  # a collected writer would close
         writer.write(sent)
         return reader, writer
 

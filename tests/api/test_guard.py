@@ -28,12 +28,13 @@ async def test_a_bad_token_file_is_refused(tmp_path, text):
         await Node(api="127.0.0.1:0", api_token_file=tmp_path / "token").start()
 
 
-async def test_all_but_the_health_checks_need_the_token(serve, token_file):
+async def test_all_but_the_health_checks_and_the_page_need_the_token(serve, token_file):
     served = await serve(api_token_file=token_file)
     for route in [
         *("GET /v1/status", "GET /v1/members", "GET /metrics", "GET /v1/watch", "GET /v1/kv"),
         *("GET /v1/kv/k", "PUT /v1/kv/k", "DELETE /v1/kv/k", "POST /v1/publish", "POST /healthz"),
         *("GET /v1/export", "POST /v1/import", "GET /v1/kv/../../healthz"),
+        *("GET /v1/dashboard/cluster", "GET /static/../v1/status"),
     ]:
         answer = await served.call(*route.split())
         assert (answer.status, answer.headers["WWW-Authenticate"]) == (401, "Bearer"), route
@@ -41,8 +42,8 @@ async def test_all_but_the_health_checks_need_the_token(serve, token_file):
         assert (await served.call("PUT", "/v1/kv/k", b"", {"Authorization": wrong})).status == 401
     assert await served.node.kv.list() == []
     assert (await served.call("PUT", "/v1/kv/k", b"", BEARER)).status == 204
-    assert (await served.call("GET", "/healthz")).status == 200
-    assert (await served.call("GET", "/readyz")).status == 200
+    for path in ("/healthz", "/readyz", "/", "/static/index.html"):
+        assert (await served.call("GET", path)).status == 200
 
 
 async def test_a_name_that_is_not_the_nodes_is_refused(serve):

@@ -122,6 +122,15 @@ async def test_idle_connections_make_way_for_new_ones(served, monkeypatch):
     assert (await watcher.take(1))[0]["data"] == "in"
 
 
+async def test_requests_over_the_limit_are_told_to_retry(served, monkeypatch):
+    monkeypatch.setattr(connections, "MOST_REQUESTS", 2)
+    for _ in range(2):
+        await served.watch()
+    refused = await served.call("PUT", "/v1/kv/k", b"v")
+    assert (refused.status, refused.headers["Retry-After"]) == (429, "1")
+    assert (await served.call("GET", "/healthz")).status == 200
+
+
 async def test_a_fault_is_logged_without_the_key(served, monkeypatch, caplog):
     monkeypatch.setattr(KeyValues, "get", lambda *_: 1 / 0)
     answer = await served.call("GET", "/v1/kv/private-name")

@@ -50,11 +50,12 @@ def running(node, *arguments, stdout=subprocess.PIPE):
 
 
 @contextmanager
-def answering(*answers):
-    remaining = list(answers)
+def answering(*answers, paths=None):
+    remaining, paths = list(answers), [] if paths is None else paths
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
+            paths.append(self.path)
             self.wfile.write(remaining.pop(0))
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
@@ -167,6 +168,17 @@ def test_watch_follows_another_nodes_updates_until_ctrl_c(cluster):
             assert json.loads(line)["data"] == text and b"\x1b" not in line
         watcher.send_signal(signal.SIGINT)
         assert (watcher.wait(), watcher.stderr.read()) == (0, b"")
+
+
+def test_watch_resumes_a_stream_that_was_cut():
+    head = b"HTTP/1.0 200 OK\r\nContent-Type: text/event-stream\r\n\r\n"
+    cut = head + b"id: c1\ndata: 1\n\nid: c2\ndata: 2"
+    rest = head + b'id: c2\ndata: 22\n\nevent: error\ndata: {"error": "passed"}\n\n'
+    paths = []
+    with answering(cut, rest, paths=paths) as api:
+        result = invoke(api, "watch")
+    assert paths == ["/v1/watch", "/v1/watch?after=c1"]
+    assert (result.exit_code, result.stdout, result.stderr) == (1, "1\n22\n", "Error: passed\n")
 
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])

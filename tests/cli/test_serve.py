@@ -40,15 +40,14 @@ def test_a_signal_during_the_start_stops_it_cleanly(daemons):
         status = Path(f"/proc/{daemon.process.pid}/status").read_text()
         return int(status.split("SigCgt:")[1].split()[0], 16) >> (signal.SIGTERM - 1) & 1
 
-    with socket.socket(type=socket.SOCK_DGRAM) as seed:
-        seed.bind(("127.0.0.1", 0))
+    with socket.create_server(("127.0.0.1", 0)) as seed:
         seed.settimeout(60)
         join = ("--join", f"127.0.0.1:{seed.getsockname()[1]}")
         importing = daemons.launch(*join)
         wait_until(lambda: handles_sigterm(importing))
         assert importing.stop() == 0
-        joining = daemons.launch(*join, "--transport", "udp")
-        seed.recv(2000)
+        joining = daemons.launch(*join)
+        seed.accept()[0].close()
         joining.process.send_signal(signal.SIGINT)
         assert joining.stop() == 0
     assert "Traceback" not in importing.log_path.read_text() + joining.log_path.read_text()

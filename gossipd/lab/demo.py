@@ -17,6 +17,8 @@ UPDATES, SIZE = 400, 256
 SLOWEST_RATE, LONGEST_S = 200, 5  # a long input is published faster
 WIDTH = 80
 BAR_WIDTH = 24
+LABEL_WIDTH = 10
+INDENT = " " * (2 + LABEL_WIDTH)
 MOST_NAMED, DOTS_A_LINE = 12, 48
 
 MEANINGS = {
@@ -63,30 +65,33 @@ def counted(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
-def spread(accounts: Mapping[int, Account], update: int = 0) -> Iterator[str]:
-    """A line for each round in which the update reached somebody."""
+def spread(accounts: Mapping[int, Account]) -> Iterator[str]:
+    """Of the median update: a line for each round in which it reached somebody."""
     glyphs, nodes = _glyphs(), len(accounts)
-    origin = next(node for node, each in accounts.items() if update in each.first_round)
-    first = accounts[origin].first_round[update]
-    rounds = {
-        node: 0 if node == origin else max(1, account.arrival_round[update] - first + 1)
-        for node, account in accounts.items()
-    }
-    yield heading(f"The first update, round by round ({glyphs.gets} gets it, {glyphs.has} has it)")
+    origins = {update: node for node, each in accounts.items() for update in each.first_round}
+
+    def rounds_of(update: int) -> dict[int, int]:
+        origin = accounts[origins[update]]
+        return {node: account.rounds_until(update, origin) for node, account in accounts.items()}
+
+    ranked = sorted(origins, key=lambda update: max(rounds_of(update).values()))
+    update = ranked[(len(ranked) - 1) // 2]
+    origin, rounds = origins[update], rounds_of(update)
+    yield heading(f"A typical update, round by round ({glyphs.gets} gets it, {glyphs.has} has it)")
     named = nodes <= MOST_NAMED
     if named:
-        yield " " * 10 + style("".join(name_of(node).rjust(4) for node in accounts), dim=True)
+        yield INDENT + style("".join(name_of(node).rjust(4) for node in accounts), dim=True)
     for now in sorted(set(rounds.values())):
         dots = [(" " * 3 if named else "") + _dot(rounds[node], now, glyphs) for node in accounts]
         rows = ["".join(dots[at : at + DOTS_A_LINE]) for at in range(0, nodes, DOTS_A_LINE)]
         informed = sum(round_ <= now for round_ in rounds.values())
         label = f"round {now}" if now else "start"
-        line = f"  {label:<8}{rows[0]}   {informed:>{len(str(nodes))}} of {nodes}"
+        line = f"  {label:<{LABEL_WIDTH}}{rows[0]}   {informed:>{len(str(nodes))}} of {nodes}"
         if named:
             news = [node for node in accounts if rounds[node] == now]
             calls = _calls({node: accounts[node].sender[update] for node in news}, glyphs)
             line += "   " + style(calls if now else f"{name_of(origin)} publishes it", dim=True)
-        yield "\n".join([line, *(" " * 10 + row for row in rows[1:])])
+        yield "\n".join([line, *(INDENT + row for row in rows[1:])])
 
 
 def _dot(round_: int, now: int, glyphs: Glyphs) -> str:

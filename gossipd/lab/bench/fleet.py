@@ -32,6 +32,12 @@ class Account:
     sender: dict[int, int] = field(default_factory=dict)
     peak_mib: float | None = None
 
+    def rounds_until(self, update: int, origin: "Account") -> int:
+        """An update's first round of sending counts as 1. Its origin has it after none."""
+        if self is origin:
+            return 0
+        return max(1, self.arrival_round[update] - origin.first_round[update] + 1)
+
 
 def name_of(node: int) -> str:
     return f"n{node + 1}"

@@ -123,12 +123,12 @@ class Score:
         return 1000 * (max(times, default=published_at) - published_at)
 
     def _rounds(self, update: int) -> list[int]:
-        """For each node that got it, the rounds that took. Its origin has it after none."""
+        """For each node that got it, the rounds that took."""
         origin = self._accounts[self._origins[update]]
-        if (first := origin.first_round.get(update)) is None:
+        if update not in origin.first_round:
             return []
         return [
-            0 if account is origin else max(1, account.arrival_round[update] - first + 1)
+            account.rounds_until(update, origin)
             for account in self._timed(update)
             if update in account.arrival_round
         ]

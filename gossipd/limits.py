@@ -14,5 +14,7 @@ BULK_BYTES = 128 * KIB
 # A call of the papers' protocols may carry a largest update twice: pushed, and in a digest.
 MAX_FRAME_BYTES = 40 * MIB
 
+SHORTEST_ROUND_MS, LONGEST_ROUND_MS = 1, 60_000
+
 # What every rumor carries in front of its name and data: stream, number and stamp.
 RUMOR_HEADER_BYTES = 24

@@ -17,7 +17,7 @@ from pydantic import (
 
 from gossipd.cluster.tuning import PRESETS, Tuning
 from gossipd.errors import ConfigError
-from gossipd.limits import KIB, MAX_NODE_NAME_BYTES, MIB
+from gossipd.limits import KIB, LONGEST_ROUND_MS, MAX_NODE_NAME_BYTES, MIB, SHORTEST_ROUND_MS
 from gossipd.protocols import DEFAULT_PROTOCOL, protocol_named
 from gossipd.wire.addresses import parse_address
 from gossipd.wire.messages import Rules
@@ -57,7 +57,7 @@ class Settings(BaseModel):
 
     protocol: str = DEFAULT_PROTOCOL
     params: dict[str, float] = {}
-    round_ms: Annotated[float, Field(ge=1, le=60_000)] | None = None
+    round_ms: Annotated[float, Field(ge=SHORTEST_ROUND_MS, le=LONGEST_ROUND_MS)] | None = None
     lockstep: bool = False
     preset: Literal["lan", "wan"] = "lan"
     transport: Literal["auto", "udp", "tcp"] = "auto"

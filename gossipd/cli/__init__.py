@@ -26,6 +26,7 @@ COMMANDS = {
     "detach": "tables:detach",
     "bench": "bench:bench",
     "sim": "sim:sim",
+    "campaign": "campaign:campaign",
 }
 
 

@@ -5,11 +5,18 @@ from collections import deque
 
 from gossipd.cluster.members import Members
 from gossipd.cluster.outbox import Outbox
+from gossipd.errors import MalformedError
 from gossipd.wire.messages import ClockAsk, ClockTell, Record, Rules
 
 FIRST_ASK_INTERVAL_S = 0.1
 LONGEST_ASK_INTERVAL_S = 16.0
 SAMPLES = 4  # few, so that the best one is too recent to have drifted
+MOST_ELAPSED_US = 1 << 55  # a thousand years; beyond it a float no longer tells rounds apart
+
+
+def check_elapsed(elapsed_us: int) -> None:
+    if elapsed_us > MOST_ELAPSED_US:
+        raise MalformedError
 
 
 class RoundClock:
@@ -31,7 +38,7 @@ class RoundClock:
 
     def elapsed_us(self, now: float) -> int:
         elapsed_s = self.round * self.round_s if self.stepped else now - self.zero
-        return max(0, round(elapsed_s * 1e6))
+        return min(max(0, round(elapsed_s * 1e6)), MOST_ELAPSED_US)
 
     def follow(self, rules: Rules, elapsed_us: int, now: float) -> None:
         self.round_s, self.stepped = rules.round_us / 1e6, rules.lockstep
@@ -78,6 +85,7 @@ class ClockSync:
     def on_tell(self, tell: ClockTell, sender: Record, now: float) -> None:
         if tell.token != self._token or sender.id != self._coordinator:
             return
+        check_elapsed(tell.clock_us)
         self._token += 1
         round_trip_s = now - self._asked_at
         zero = now - round_trip_s / 2 - tell.clock_us / 1e6

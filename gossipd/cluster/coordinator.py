@@ -7,7 +7,7 @@ Every node starts as the coordinator of a cluster of one. When two clusters meet
 import math
 from random import Random
 
-from gossipd.cluster.clock import RoundClock
+from gossipd.cluster.clock import RoundClock, check_elapsed
 from gossipd.cluster.members import Members
 from gossipd.cluster.outbox import Outbox
 from gossipd.cluster.views import View, Views
@@ -72,6 +72,7 @@ class Coordinator:
 
     def on_clock_ask(self, ask: ClockAsk, sender: Record, now: float) -> None:
         view = self._views.current
+        check_elapsed(ask.round * view.rules.round_us)
         if not self.leading:
             self._views.ask(sender, now)
         elif ask.round > self._clock.read(now) + ROUNDS_OF_SLACK:

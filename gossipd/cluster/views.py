@@ -5,10 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from gossipd.cluster.clock import RoundClock
+from gossipd.cluster.clock import RoundClock, check_elapsed
 from gossipd.cluster.members import Members
 from gossipd.cluster.outbox import Outbox, Route
 from gossipd.errors import ConfigError, MalformedError
+from gossipd.limits import LONGEST_ROUND_MS, SHORTEST_ROUND_MS
 from gossipd.protocols import protocol_named
 from gossipd.wire.hashing import hash_of
 from gossipd.wire.messages import Rank, Record, Rules, ViewAsk, ViewChange, ViewWhole
@@ -105,6 +106,7 @@ class Views:
         return next((view for view in (self.current, *self._past) if view.rank == rank), None)
 
     def _adopt(self, view: View, clock_us: int, now: float) -> None:
+        check_elapsed(max(clock_us, view.first_round * view.rules.round_us))
         if not view.shares_clock_with(self.current):
             self._clock.follow(view.rules, clock_us, now)
         self._enter(view, now)
@@ -126,7 +128,7 @@ class Views:
 
 
 def _check(rules: Rules) -> None:
-    if not rules.round_us:
+    if not SHORTEST_ROUND_MS <= rules.round_us / 1000 <= LONGEST_ROUND_MS:
         raise MalformedError
     try:
         protocol_named(rules.protocol).check(dict(rules.params))

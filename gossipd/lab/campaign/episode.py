@@ -24,7 +24,8 @@ SHORT_RETENTIONS = [Retention(3, 4096, 3600), Retention(2, 2048, 4)]
 class Outcome(NamedTuple):
     seed: int
     problem: str | None
-    story: list[str]
+    setting: str
+    faults: list[str]
     writes: int
     snapshots: int
 
@@ -48,9 +49,10 @@ def play(seed: int) -> Outcome:
             problem = str(error)
         except Exception:
             problem = f"an engine crashed:\n{traceback.format_exc()}"
-        story = [f"{protocol}, {setup.retention}, {weather}", *episode.faults.story]
+        setting = f"{protocol}, {setup.retention}, {weather}"
         snapshots = sum(n.event == "snapshot complete" for h in world.hosts for n in h.notices)
-        return Outcome(seed, problem, story, len(episode.history.acknowledged), snapshots)
+        writes = len(episode.history.acknowledged)
+        return Outcome(seed, problem, setting, episode.faults.story, writes, snapshots)
 
 
 class Episode:

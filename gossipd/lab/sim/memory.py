@@ -35,9 +35,9 @@ def machine_bytes() -> int:
     return min(limits)
 
 
-def require(needed_bytes: int) -> None:
+def require(needed_bytes: int, options: str = "--nodes, --rumors or --size") -> None:
     if needed_bytes > (limit := machine_bytes()):
         raise ConfigError(
             f"this run needs about {-(-needed_bytes // GIB):,} GiB of memory and there is "
-            f"{limit / GIB:.1f} GiB; lower --nodes, --rumors or --size"
+            f"{limit / GIB:.1f} GiB; lower {options}"
         )

@@ -2,19 +2,13 @@
 
 import gc
 import math
-import multiprocessing
-import os
-import signal
-import threading
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from typing import NamedTuple
 
 from tqdm import tqdm
 
-from gossipd.errors import GossipError
+from gossipd.lab.pool import cores, in_order
 from gossipd.lab.result import Result
 from gossipd.lab.sim import memory
 from gossipd.lab.sim.scenario import Scenario
@@ -46,13 +40,13 @@ def simulate(
     batches = list(_batches(scenarios))
     work = sum(batch.work for batch in batches)
     if jobs is None:
-        jobs = _cores() if work >= POOL_WORK else 1
+        jobs = cores() if work >= POOL_WORK else 1
     jobs = min(jobs, len(batches), memory.machine_bytes() // footprint)
 
     tallies = [Tally() for _ in scenarios]
     bar_format = title + " {percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
     with tqdm(total=work, disable=None, delay=1, leave=False, bar_format=bar_format) as progress:
-        outcomes = _in_pool(batches, jobs) if jobs > 1 else map(_run, batches)
+        outcomes = in_order(_run, batches, jobs)
         for batch, tally in zip(batches, outcomes, strict=True):
             tallies[batch.position].add(tally)
             progress.update(batch.work)
@@ -62,12 +56,6 @@ def simulate(
 def _footprint(scenario: Scenario) -> int:
     edges = sum(map(len, scenario.graph or ())) // 2
     return memory.trial_bytes(scenario.nodes, scenario.rumors, scenario.size, edges)
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _batches(scenarios: Sequence[Scenario]) -> Iterator[Batch]:
@@ -99,27 +87,3 @@ def _collector_paused() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
-
-
-def _in_pool(batches: Sequence[Batch], jobs: int) -> Iterator[Tally]:
-    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _end_with_parent)
-    try:
-        yield from pool.map(_run, batches)
-    except BrokenProcessPool:
-        raise GossipError(
-            "a simulator process was killed, perhaps for lack of memory; lower --jobs or --nodes"
-        ) from None
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _end_with_parent() -> None:
-    """Left alone, a worker answers Ctrl-C with a traceback, and outlives a killed parent."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()

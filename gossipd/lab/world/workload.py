@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
+from tqdm import tqdm
+
 from gossipd.errors import GossipError
 from gossipd.lab.result import Result, Spread
 from gossipd.lab.sim.traffic import Traffic
@@ -14,6 +16,7 @@ from gossipd.wire.update import HEADER, NUMBER_MASK, Kind, unpack
 WARM_UP_S = 3.0  # for the clocks to agree, and for the news of the joins to die down
 PATIENCE_S = 120.0
 RETRY_S = 0.02
+STEP_S = 0.05
 
 
 @dataclass(frozen=True)
@@ -62,8 +65,13 @@ class Run:
             due_s = index / workload.rate if workload.rate else 0
             world.schedule.after(due_s, self._write, world.random.choice(self._live))
         writing_s = workload.updates / workload.rate if workload.rate else 0
-        world.run(writing_s)
-        world.run_until(self._is_over, workload.partition_s + PATIENCE_S, 0.05)
+        end = world.schedule.now + writing_s + workload.partition_s + PATIENCE_S
+        with tqdm(
+            total=workload.updates, unit=" updates", disable=None, delay=1, leave=False
+        ) as bar:
+            while not self._is_over() and world.schedule.now < end:
+                world.run(STEP_S)
+                bar.update(len(self._landed) - bar.n)
         return self._result(world.network.take_traffic(), self._random_bits() - bits_before)
 
     def _begin_faults(self) -> None:

@@ -1,0 +1,38 @@
+"""`gossipd campaign`."""
+
+import click
+from tqdm import tqdm
+
+from gossipd.errors import GossipError
+from gossipd.lab.pool import cores, in_order
+
+
+@click.command()
+@click.option("--seeds", type=click.IntRange(1, 10**6), default=100, metavar="N", show_default=True)
+@click.option("--first", type=click.IntRange(0), default=0, metavar="SEED", show_default=True)
+@click.option("--jobs", type=click.IntRange(1), metavar="N", help="[default: all cores]")
+def campaign(seeds: int, first: int, jobs: int | None) -> None:
+    """Test whole nodes under simulated faults.
+
+    Each seed makes a small cluster, writes to it through a run of faults, heals it, and checks
+    every guarantee. A seed that fails is printed with its faults, and replays exactly.
+    """
+    from gossipd.lab.campaign.episode import play
+
+    outcomes = in_order(play, range(first, first + seeds), min(jobs or cores(), seeds))
+    failed = faults = writes = snapshots = 0
+    for outcome in tqdm(outcomes, total=seeds, unit=" seeds", disable=None, leave=False):
+        faults += len(outcome.faults)
+        writes += outcome.writes
+        snapshots += outcome.snapshots
+        if outcome.problem:
+            failed += 1
+            lines = [f"seed {outcome.seed}: {outcome.problem}", outcome.setting, *outcome.faults]
+            replay = f"replay: gossipd campaign --first {outcome.seed} --seeds 1"
+            tqdm.write("\n  ".join([*lines, replay]))
+    click.echo(
+        f"{seeds - failed:,} of {seeds:,} seeds passed: {faults:,} faults, "
+        f"{writes:,} acknowledged writes, {snapshots:,} snapshots"
+    )
+    if failed:
+        raise GossipError(f"{failed:,} failed; replay each with the command printed under it")

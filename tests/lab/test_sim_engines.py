@@ -1,0 +1,45 @@
+import json
+
+import pytest
+from click.testing import CliRunner
+
+from gossipd.cli import gossipd
+from gossipd.replica.repair import Repair
+
+
+def run(command):
+    return CliRunner().invoke(gossipd, command.split())
+
+
+def test_whole_engines_get_every_update_through_delay_duplication_and_a_partition():
+    done = run(
+        "sim --engines --nodes 6 --updates 20 --delay-ms 30 --duplicate 0.2 --partition-s 3 --json"
+    )
+    result = json.loads(done.stdout)
+    assert result["reached_all"] == 20
+    assert result["ms_to_all"]["p50"] > 2500
+    assert result["codec_bytes_by_kind"]["repair"] > 0
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [
+        ("--delay-ms 5", "--delay-ms goes with --engines"),
+        ("--engines --topology ring", "--topology does not go with --engines"),
+        ("--engines --nodes 10000000", "GiB of memory"),
+        ("--engines --rate nan", "not a number"),
+        ("--engines --round-ms 0.1", "round_ms"),
+    ],
+)
+def test_options_that_make_no_sense_are_refused(options, complaint):
+    done = run(f"sim {options}")
+    assert done.exit_code == 2
+    assert complaint in done.stderr
+
+
+def test_a_failing_seed_is_printed_with_the_command_that_replays_it(monkeypatch):
+    assert run("campaign --seeds 2 --jobs 1").stdout.startswith("2 of 2 seeds passed")
+    monkeypatch.setattr(Repair, "on_summary", lambda *_: 1 / 0)
+    failed = run("campaign --first 5 --seeds 1")
+    assert failed.exit_code == 1
+    assert "replay: gossipd campaign --first 5 --seeds 1" in failed.stdout

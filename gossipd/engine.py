@@ -17,8 +17,9 @@ from gossipd.cluster.tuning import Tuning
 from gossipd.errors import MalformedError
 from gossipd.replica.jobs import Append, Job, Recovered
 from gossipd.replica.replica import Replica
+from gossipd.wire.addresses import Address
 from gossipd.wire.codec import Codec, whole_round
-from gossipd.wire.messages import Address, Call, Record, Rules
+from gossipd.wire.messages import Call, Record, Rules
 
 
 @dataclass(frozen=True)

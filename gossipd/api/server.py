@@ -19,8 +19,7 @@ from gossipd.api.guard import Guard, add_protective_headers
 from gossipd.errors import ConfigError, GossipError
 from gossipd.net import resolving
 from gossipd.runtime.core import Runtime
-from gossipd.wire.addresses import format_address
-from gossipd.wire.messages import Address
+from gossipd.wire.addresses import Address, format_address
 
 ROUTES: list[Callable[[web.Application, Runtime], None]] = [
     data.add_routes,

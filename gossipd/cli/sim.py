@@ -1,10 +1,13 @@
 """`gossipd sim`."""
 
+from collections.abc import Container
 from pathlib import Path
+from typing import Any
 
 import click
 from click.core import ParameterSource
 
+from gossipd.cli.engines import engine_options, measure_engines
 from gossipd.cli.measuring import Measuring, command_line, measuring_options, write_page
 from gossipd.errors import ConfigError
 from gossipd.lab.sim import topology
@@ -12,6 +15,7 @@ from gossipd.lab.sim.scenario import Graph, Scenario
 
 DEFAULT_TRIALS = 100
 DEFAULT_DELIVERIES = 1 << 16  # a large run gets as many trials as this pays for
+BARE_OPTIONS = {"trials", "rumors", "crash_within", "shape", "quick"}
 PAPERS_OPTIONS = {"papers", "quick", "html", "seed", "jobs"}
 
 
@@ -49,6 +53,8 @@ PAPERS_OPTIONS = {"papers", "quick", "html", "seed", "jobs"}
 @click.option(
     "--jobs", type=click.IntRange(1), metavar="N", help="Processes.  [default: all cores]"
 )
+@click.option("--engines", is_flag=True, help="Run whole nodes, with membership and repair.")
+@engine_options
 @click.option("--papers", is_flag=True, help="Draw the papers' plots into the --html file.")
 @click.option("--quick", is_flag=True, help="With --papers: small clusters and few trials.")
 def sim(
@@ -60,17 +66,24 @@ def sim(
     jobs: int | None,
     papers: bool,
     quick: bool,
+    engines: bool,
+    **workload: Any,
 ) -> None:
     """Measure protocols on a simulated network.
 
     The real protocols run in lockstep, with no repair, until they fall silent. The same seed
-    gives the same output.
+    gives the same output. With --engines, whole nodes run free on simulated links.
     """
     from gossipd.lab.sim.runner import simulate
 
     if papers:
         _draw_papers(measuring, quick, jobs)
         return
+    if engines:
+        _refuse(BARE_OPTIONS, "does not go with --engines")
+        measuring.show(measure_engines(measuring, jobs, **workload))
+        return
+    _refuse(workload, "goes with --engines")
     if quick:
         raise ConfigError("--quick goes with --papers; to shorten this run, lower --trials")
     if crash_within and not measuring.crash:
@@ -112,6 +125,12 @@ def sim(
 
 def _given(option: str) -> bool:
     return click.get_current_context().get_parameter_source(option) is ParameterSource.COMMANDLINE
+
+
+def _refuse(names: Container[str], reason: str) -> None:
+    for option in click.get_current_context().command.params:
+        if option.name and option.name in names and _given(option.name):
+            raise ConfigError(f"{option.opts[0]} {reason}; see `gossipd sim --help`")
 
 
 def _network(shape: str, measuring: Measuring) -> tuple[int, Graph | None]:

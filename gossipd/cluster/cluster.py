@@ -16,7 +16,8 @@ from gossipd.cluster.tuning import Tuning
 from gossipd.cluster.views import View, Views
 from gossipd.errors import MalformedError
 from gossipd.wire import messages
-from gossipd.wire.messages import Ack, Address, Control, Join, Ping, Record, Rules, Welcome
+from gossipd.wire.addresses import Address
+from gossipd.wire.messages import Ack, Control, Join, Ping, Record, Rules, Welcome
 
 Handlers = dict[type, Callable[[Any, Record, float], None]]
 """By type of message: a function of the message, its sender and the time."""

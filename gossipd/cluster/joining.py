@@ -9,8 +9,8 @@ from gossipd.cluster.membership import Membership
 from gossipd.cluster.outbox import Outbox, Route
 from gossipd.cluster.views import Views
 from gossipd.errors import MalformedError
-from gossipd.wire.addresses import check_address
-from gossipd.wire.messages import Address, Invite, Join, Record, State, Welcome
+from gossipd.wire.addresses import Address, check_address
+from gossipd.wire.messages import Invite, Join, Record, State, Welcome
 
 FIRST_RETRY_S = 0.1
 LONGEST_RETRY_ALONE_S = 2.0

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from itertools import islice
 
+from gossipd.wire.addresses import Address
 from gossipd.wire.hashing import hash_of
-from gossipd.wire.messages import Address, Record, State
+from gossipd.wire.messages import Record, State
 
 MOST_DEPARTED = 1024
 

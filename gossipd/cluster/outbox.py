@@ -4,9 +4,10 @@ from enum import Enum, auto
 from typing import Literal, NamedTuple
 
 from gossipd.cluster.members import Members
+from gossipd.wire.addresses import Address
 from gossipd.wire.codec import Codec
 from gossipd.wire.ledger import Packet
-from gossipd.wire.messages import Address, Call, Control, Record
+from gossipd.wire.messages import Call, Control, Record
 
 Level = Literal["debug", "info", "warning", "error"]
 

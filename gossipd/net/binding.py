@@ -7,8 +7,7 @@ from contextlib import ExitStack, suppress
 
 from gossipd.errors import GossipError
 from gossipd.limits import MIB
-from gossipd.wire.addresses import format_address
-from gossipd.wire.messages import Address
+from gossipd.wire.addresses import Address, format_address
 
 RECEIVE_BUFFER_BYTES = 4 * MIB  # the default holds about 90 datagrams
 TRIES_FOR_ANY_PORT = 32

@@ -3,10 +3,10 @@
 from typing import TYPE_CHECKING
 
 from gossipd.errors import MalformedError
-from gossipd.wire.addresses import check_address
+from gossipd.wire.addresses import Address, check_address
 from gossipd.wire.codec import Codec
 from gossipd.wire.ledger import Ledger, Packet
-from gossipd.wire.messages import Address, Hello
+from gossipd.wire.messages import Hello
 
 if TYPE_CHECKING:
     from gossipd.wire.sealing import Sealer

@@ -8,9 +8,9 @@ from typing import cast
 from gossipd.errors import MalformedError
 from gossipd.net import tcp_cost
 from gossipd.net.gate import Gate
+from gossipd.wire.addresses import Address
 from gossipd.wire.framing import LENGTH, Deframer
 from gossipd.wire.ledger import Packet
-from gossipd.wire.messages import Address
 
 UNACKNOWLEDGED_MS = 10_000  # then start afresh, rather than sit out TCP's long back-off
 

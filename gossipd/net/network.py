@@ -12,8 +12,8 @@ from gossipd.limits import DATAGRAM_BYTES
 from gossipd.net.binding import Sockets
 from gossipd.net.gate import Gate
 from gossipd.net.tcp import Tcp
+from gossipd.wire.addresses import Address
 from gossipd.wire.ledger import IP_HEADER_BYTES, UDP_HEADER_BYTES
-from gossipd.wire.messages import Address
 
 # With `udp`, whatever one datagram can hold at all goes in one, and IP cuts it up if it must.
 DATAGRAM_LIMITS = {"auto": DATAGRAM_BYTES, "udp": 65_000, "tcp": 0}

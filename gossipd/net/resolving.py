@@ -7,8 +7,7 @@ from contextlib import suppress
 from ipaddress import ip_address
 
 from gossipd.errors import ConfigError
-from gossipd.wire.addresses import is_ip, parse_address
-from gossipd.wire.messages import Address
+from gossipd.wire.addresses import Address, is_ip, parse_address
 
 # From the ranges kept for documentation. Nothing is sent there: see `_source_toward`.
 FAR_AWAY = {4: "198.51.100.1", 6: "2001:db8::1"}

@@ -8,8 +8,8 @@ from gossipd.limits import BULK_BYTES, MAX_FRAME_BYTES, MIB
 from gossipd.net.gate import Gate
 from gossipd.net.links import Incoming, Link, Outgoing
 from gossipd.net.resolving import is_wildcard
+from gossipd.wire.addresses import Address
 from gossipd.wire.ledger import Packet
-from gossipd.wire.messages import Address
 
 MOST_OUTGOING = 256
 MOST_INCOMING = 512

@@ -11,7 +11,6 @@ import math
 from collections.abc import Callable
 from functools import lru_cache
 from itertools import count
-from random import Random
 from typing import NamedTuple
 
 
@@ -43,8 +42,8 @@ def ternary_shifts(size: int, seed: int) -> Callable[[int], int]:
 
     Any k rounds in a row use each power once, and sums of ±3^i reach every residue.
     """
-    draw = Random(seed)
-    unit = next(a for a in iter(lambda: draw.randrange(size), None) if math.gcd(a, size) == 1)
+    draws = map(random_shifts(size, seed), count())
+    unit = next(a for a in draws if math.gcd(a, size) == 1)
     shifts = [unit * 3**power % size for power in range(ternary_rounds(size))]
     return lambda round_: shifts[round_ % len(shifts)]
 

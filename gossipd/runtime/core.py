@@ -23,8 +23,8 @@ from gossipd.runtime.watching import Watching
 from gossipd.runtime.writes import Writes
 from gossipd.settings import Settings
 from gossipd.wire import update
-from gossipd.wire.addresses import DEFAULT_PORT, format_address
-from gossipd.wire.messages import Address, Hello, Record, State
+from gossipd.wire.addresses import DEFAULT_PORT, Address, format_address
+from gossipd.wire.messages import Hello, Record, State
 
 if TYPE_CHECKING:
     from gossipd.runtime.keys import KeyFile

@@ -14,7 +14,7 @@ from gossipd.net.network import Network
 from gossipd.replica.jobs import Append, Job
 from gossipd.runtime.logs import log
 from gossipd.runtime.storage import Storage
-from gossipd.wire.messages import Address
+from gossipd.wire.addresses import Address
 
 TIMER_GRAIN_S = 0.001  # uvloop's timers may fire this much early
 

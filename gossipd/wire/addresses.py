@@ -4,7 +4,9 @@ from functools import lru_cache
 from ipaddress import ip_address
 
 from gossipd.errors import ConfigError, MalformedError
-from gossipd.wire.messages import Address
+
+Address = tuple[str, int]
+"""An IP address, never a name, and a port."""
 
 DEFAULT_PORT = 7950
 

@@ -4,9 +4,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from gossipd.protocols.base import Message
-
-Address = tuple[str, int]
-"""An IP address, never a name, and a port."""
+from gossipd.wire.addresses import Address
 
 
 class State(IntEnum):

@@ -17,7 +17,8 @@ from gossipd.replica.jobs import Append, Job
 from gossipd.settings import RETENTION_BYTES_ON_DISK, WEEK_S, Settings
 from gossipd.store.database import Database
 from gossipd.store.store import Retention, Store
-from gossipd.wire.messages import Address, Record, Rules, State
+from gossipd.wire.addresses import Address
+from gossipd.wire.messages import Record, Rules, State
 
 WALL_AT_ZERO = 1_800_000_000.0
 MOST_UNREAD = 256  # what a paused process's socket holds

@@ -14,7 +14,7 @@ from gossipd.lab.sim.traffic import (
 )
 from gossipd.lab.world.schedule import Schedule
 from gossipd.limits import BULK_BYTES, DATAGRAM_BYTES
-from gossipd.wire.messages import Address
+from gossipd.wire.addresses import Address
 
 RETRANSMIT_S = 0.2
 

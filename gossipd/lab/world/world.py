@@ -8,8 +8,8 @@ from typing import Self
 from gossipd.lab.world.host import Host, Setup
 from gossipd.lab.world.network import Network, Weather
 from gossipd.lab.world.schedule import Schedule
-from gossipd.wire.addresses import DEFAULT_PORT
-from gossipd.wire.messages import Address, State
+from gossipd.wire.addresses import DEFAULT_PORT, Address
+from gossipd.wire.messages import State
 
 FIRST_IP = ip_address("10.0.0.1")
 FORM_S = 60.0

@@ -1,0 +1,129 @@
+"""Pins wire format 1. Released nodes speak these bytes: add to this file, but change no line."""
+
+import pytest
+
+from gossipd.cluster.members import record_hash
+from gossipd.cluster.views import View
+from gossipd.protocols.base import Message
+from gossipd.protocols.schedule import Schedule
+from gossipd.replica.timeline import SLICE_BITS, Timeline
+from gossipd.wire import bulk, update
+from gossipd.wire import messages as m
+from gossipd.wire.codec import Codec
+from gossipd.wire.framing import Deframer
+from gossipd.wire.ledger import Packet
+from gossipd.wire.sealing import Sealer
+
+CODEC = Codec("gossipd")
+RECORD = m.Record(1, 2, 3, 4, "::1", 5, "n", True, False)
+RANK = m.Rank(1, 2, 3, 4)
+RULES = m.Rules("push", (("cutoff", 9.0),), 20_000, False)
+UPDATE = update.pack(7, 1, 9, update.Kind.PUT, b"w", b"key", b"value")
+ROWS = bulk.Rows((bulk.Row(b"k", 1, 2, 3, False, b"v"),), (b"o",), b"z", True, 4, ((5, b"w"),))
+
+# What follows a message's first seven bytes: the array's length, the version and the cluster's tag.
+BODIES = [
+    (
+        m.Call(1, 2, 3, Message(4, (UPDATE,), (5, -6), (b"b",)), 7),
+        "4401020391c42200000000000000071005000000000001000000000000000977006b657976616c75"
+        "659205fa91c4016207",
+    ),
+    (m.Call(1, 2, 3, Message(1, numbers=(5,))), "41010203909105"),
+    (m.Hello(1, "::1", 2), "0001a33a3a3102"),
+    (m.Join(1, RECORD, 2, 3), "01019901020304a33a3a3105a16ec3c20203"),
+    (m.Invite(1, RECORD), "09019901020304a33a3a3105a16ec3c2"),
+    (m.Welcome(1, (RECORD,)), "0201919901020304a33a3a3105a16ec3c2"),
+    (m.News(1, (RECORD,), True), "0301919901020304a33a3a3105a16ec3c2c3"),
+    (m.TableHashes(1, (2, 3), True), "0401920203c3"),
+    (m.Ping(1, 2, 3, 4, 5), "050102030405"),
+    (m.Ack(1, 2), "060102"),
+    (m.PingFor(1, 2, 3), "07010203"),
+    (m.Nack(1, 2), "080102"),
+    (m.ViewAsk(1, RANK), "10019401020304"),
+    (
+        m.ViewWhole(1, RANK, 2, RULES, (3, 4), 5),
+        "110194010203040294a4707573689192a66375746f6666cb4022000000000000cd4e20c292030405",
+    ),
+    (
+        m.ViewChange(1, RANK, 2, RANK._replace(number=3), (4,), (5,), 6),
+        "120194010203040294010203039104910506",
+    ),
+    (m.ClockAsk(1, 2, 3), "13010203"),
+    (m.ClockTell(1, 2, 3), "14010203"),
+    (m.Go(1, 2), "150102"),
+    (m.Done(1, 2), "160102"),
+    (m.Handled(1, 2), "170102"),
+    (m.Summary(1, 2, 3, 4, True), "2001020304c3"),
+    (m.Equal(1, True), "2101c3"),
+    (
+        m.Narrow(1, 2, ((3, 4, (5,)),), ((6, 7, ((8, 9),)),), ((10, 11),)),
+        "220102919303049105919306079192080991920a0b",
+    ),
+    (m.Want(1, 2, ((3, 4, 5),)), "2301029193030405"),
+    (m.Supply(1, 2, b"u", 3, ((4, 5),)), "240102c401750391920405"),
+    (m.PageAsk(1, 2, ((3, 4, 5),), b"a"), "2501029193030405c40161"),
+    (m.Page(1, 2, b"r"), "260102c40172"),
+    (m.Await(1, 2, 3), "27010203"),
+    (m.Stored(1, 2, 3), "28010203"),
+    (m.Request(1, 2, "s", b"q"), "300102a173c40171"),
+    (m.Response(1, 2, True, b"a"), "310102c3c40161"),
+]
+
+
+def test_every_message_is_pinned():
+    assert {type(message) for message, _ in BODIES} == {m.Call, *m.CONTROLS}
+
+
+@pytest.mark.parametrize(
+    ("message", "body"), BODIES, ids=[type(each).__name__ for each, _ in BODIES]
+)
+def test_a_message(message, body):
+    data = (CODEC.encode_call if type(message) is m.Call else CODEC.encode)(message).data
+    assert (data[1:7].hex(), data[7:].hex()) == ("01cec719699d", body)
+    assert CODEC.decode(data) == message
+
+
+def test_an_update():
+    assert UPDATE.hex() == "00000000000000071005000000000001000000000000000977006b657976616c7565"
+    assert [kind.name for kind in update.Kind][:5] == [
+        "PUBLISH",
+        "PUT",
+        "DELETE",
+        "REVIVE",
+        "TABLE",
+    ]
+    assert list(update.Kind)[:5] == [0, 1, 2, 3, 4]
+
+
+def test_a_page_and_a_run_of_updates():
+    assert (
+        bulk.unpack_rows(
+            bytes.fromhex("00969196c4016b010203c2c4017691c4016fc4017ac304919205c40177")
+        )
+        == ROWS
+    )
+    assert (
+        bulk.unpack_updates(
+            bytes.fromhex("0178019b7c44890102d80558c10c46289fb39c213bb5b22c31a734955a6a00f7f40f4f")
+        )
+        == (UPDATE,) * 3
+    )
+
+
+def test_a_frame():
+    assert list(Deframer().feed(b"\0\0\0\2hi")) == [b"hi"]
+
+
+def test_a_seal():
+    sealed = bytes.fromhex("01000000000000000100000000000146a2707238ecac40b2bd9e89cc84173bfc17")
+    assert Sealer([bytes(32)], 1).seal(Packet(b"hi", ()), 2).data == sealed
+    assert Sealer([bytes(32)], 2).open(sealed) == b"hi"
+
+
+def test_what_nodes_must_work_out_alike():
+    view = View(RANK, 0, RULES, ())
+    assert (view.seed, view.key) == (1080917220080657142, 41718)
+    assert record_hash(RECORD) == 377660150
+    assert (SLICE_BITS, Timeline({1: 2, 3: 4}).hash_at(0)) == (18, 8249562048368341379)
+    assert [Schedule(100, 7, True).shift(t) for t in range(6)] == [69, 7, 21, 63, 89, 69]
+    assert [Schedule(100, 7, False).shift(t) for t in range(6)] == [96, 69, 98, 25, 29, 43]

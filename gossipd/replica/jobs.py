@@ -35,8 +35,8 @@ class Append(NamedTuple):
     own: list[bytes]  # the last of `bodies`: written here, and sent only once they are stored
 
 
-LogRow = tuple[int, int, int, int, bool, bytes]
-"""Position, stream, number, time of storing, whether it took effect, and the update."""
+LogRow = tuple[int, int, int, int, int, bytes]
+"""Position, stream, number, time of storing, 1 if it took effect, and the update."""
 
 
 class Appended(NamedTuple):

@@ -106,6 +106,6 @@ class Feed:
             stream, number, stamp, kind, _, name, data = update.unpack(body)
             cursor, origin = cursor_at(position), writers[stream]
             entries.append(
-                Entry(cursor, stream, number, stamp, kind, origin, name, data, effective)
+                Entry(cursor, stream, number, stamp, kind, origin, name, data, bool(effective))
             )
         return entries

@@ -2,16 +2,19 @@
 
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from gossipd.errors import StoreError
+from gossipd.limits import KIB
 
 FILE_NAME = "gossipd.db"
 APPLICATION_ID = 0x67737064  # "gspd"
 FORMAT = 1
+ROWS_A_STATEMENT = (256, 64, 16, 4, 1)  # few sizes, so that their statements stay prepared
 
 SCHEMA = f"""
 PRAGMA application_id = {APPLICATION_ID};
@@ -64,6 +67,7 @@ class Database:
             connection.executescript(
                 "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
                 "PRAGMA journal_size_limit = 16777216; PRAGMA cache_size = -16384;"
+                "PRAGMA wal_autocheckpoint = 4000; PRAGMA secure_delete = FAST;"
             )
         except BaseException as error:
             lock.close()
@@ -79,7 +83,7 @@ class Database:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        self.execute("BEGIN")
+        self.execute("BEGIN IMMEDIATE")
         try:
             yield
             self.execute("COMMIT")
@@ -87,12 +91,28 @@ class Database:
             self.connection.rollback()
             raise
 
+    def insert(self, table: str, rows: Sequence[Sequence[Any]]) -> None:
+        """Many rows a statement: `executemany` would wait for the GIL after each row."""
+        done = 0
+        for size in ROWS_A_STATEMENT:
+            while len(rows) - done >= size:
+                marks = ",".join([f"({','.join('?' * len(rows[0]))})"] * size)
+                values = quick_to_bind(chain.from_iterable(rows[done : done + size]))
+                # FAIL spares a journal of the statement: the whole transaction is undone anyway.
+                self.execute(f"INSERT OR FAIL INTO {table} VALUES {marks}", values)
+                done += size
+
     def get(self, name: str, default: Any = None) -> Any:
         row = self.execute("SELECT value FROM meta WHERE name = ?", (name,)).fetchone()
         return default if row is None else row[0]
 
     def set(self, **values: int | bytes | None) -> None:
         self.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", values.items())
+
+
+def quick_to_bind(values: Iterable[Any]) -> list[Any]:
+    """Python 3.11 seeks an adapter for `bytes`, which takes longer than to copy a small one."""
+    return [bytearray(v) if type(v) is bytes and len(v) < 4 * KIB else v for v in values]
 
 
 def _connect(path: Path | str, **options: Any) -> sqlite3.Connection:

@@ -60,13 +60,13 @@ class Log:
         for body in bodies:
             stream, word, _ = HEADER.unpack_from(body)
             position += len(body) + ROW_BYTES
-            rows.append((position, stream, word & NUMBER_MASK, at, True, body))
+            rows.append((position, stream, word & NUMBER_MASK, at, 1, body))
             if stream not in self.writers:
                 self._name_writers({stream: unpack(body).writer})
         return rows
 
     def append(self, rows: Sequence[LogRow]) -> None:
-        self._db.executemany("INSERT INTO log VALUES (?, ?, ?, ?, ?, ?)", rows)
+        self._db.insert("log", rows)
         self.end = rows[-1][0]
 
     def check(self, after: int) -> None:

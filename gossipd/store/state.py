@@ -11,10 +11,10 @@ every node settles on it.
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import takewhile
-from typing import NamedTuple
+from typing import Any
 
 from gossipd.limits import KIB, MIB
-from gossipd.store.database import Database
+from gossipd.store.database import Database, quick_to_bind
 from gossipd.wire.bulk import Row, Rows
 from gossipd.wire.update import REVIVE_STAMP
 
@@ -27,15 +27,12 @@ MOST_REVIVED = 500
 AFTER_ALL_KEYS = b"\xff"  # never a byte of UTF-8
 
 
-class Held(NamedTuple):
-    """A row of the table. A tombstone has no digest and no value."""
+Write = tuple[bytes, int, int, int, bool, bytes]
+"""The fields of a `Row`. Plain tuples are several times as quick to make."""
 
-    key: bytes
-    stamp: int
-    stream: int
-    number: int
-    digest: bytes | None
-    doubt: int | None
+Held = tuple[Any, ...]
+"""A row of the table, from its start: key, stamp, stream, number, digest, doubt. A tombstone has
+no digest and no value."""
 
 
 class State:
@@ -65,9 +62,11 @@ class State:
                 break
         return items
 
-    def merge(self, writes: Sequence[Row], positions: Sequence[int], at: int) -> list[bool]:
+    def merge(self, writes: Sequence[Write], positions: Sequence[int], at: int) -> list[bool]:
         """Returns, for each write, whether it won."""
-        held = self._held([write.key for write in writes])
+        keys = sorted({write[0] for write in writes})  # so that each page of the index is met once
+        held = self._held(keys)
+        new_keys, old_keys = [key for key in keys if key not in held], list(held)
         changed, touched, won = {}, [], []
         for write, position in zip(writes, positions, strict=True):
             key, stamp, stream, number, deleted, value = write
@@ -76,17 +75,17 @@ class State:
             if not won[-1]:
                 touched.append((position, at, key))
                 continue
-            doubt = self.collected if old is None else old.doubt or 0
-            digest = None if deleted else _digest(key, value)
-            held[key] = Held(key, stamp, stream, number, digest, doubt if stamp <= doubt else None)
-            changed[key] = (*held[key], position, at, None if deleted else value)
-            self._account(old.digest if old else None, digest)
+            old_digest, doubt = old[4:6] if old else (None, self.collected)
+            doubt = doubt if doubt is not None and stamp <= doubt else None
+            digest, kept = (None, None) if deleted else (_digest(key, value), value)
+            row = (key, stamp, stream, number, digest, doubt, position, at, kept)
+            held[key] = changed[key] = row
+            self._account(old_digest, digest)
+        self._db.insert("state", [changed[key] for key in new_keys])
         self._db.executemany(
-            """INSERT INTO state VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE SET
-               stamp = excluded.stamp, stream = excluded.stream, number = excluded.number,
-               digest = excluded.digest, doubt = excluded.doubt, position = excluded.position,
-               at = excluded.at, value = excluded.value""",
-            changed.values(),
+            """UPDATE state SET (stamp, stream, number, digest, doubt, position, at, value)
+               = (?, ?, ?, ?, ?, ?, ?, ?) WHERE key = ?""",
+            [quick_to_bind((*changed[key][1:], key)) for key in old_keys if key in changed],
         )
         # A tombstone must outlive, in the log, every write that it beat.
         self._db.executemany(
@@ -174,12 +173,16 @@ class State:
             some = keys[start : start + KEYS_A_QUERY]
             query = f"""SELECT key, stamp, stream, number, digest, doubt FROM state
                         WHERE key IN ({",".join("?" * len(some))})"""
-            held.update({row[0]: Held(*row) for row in self._db.execute(query, some)})
+            held.update({row[0]: row for row in self._db.execute(query, quick_to_bind(some))})
         return held
 
     def _account(self, removed: bytes | None, added: bytes | None) -> None:
-        self.count += (added is not None) - (removed is not None)
-        self._hash ^= int.from_bytes(removed or b"") ^ int.from_bytes(added or b"")
+        if removed:
+            self.count -= 1
+            self._hash ^= int.from_bytes(removed)
+        if added:
+            self.count += 1
+            self._hash ^= int.from_bytes(added)
 
     def _save(self) -> None:
         self._db.set(keys=self.count, state_hash=self._hash.to_bytes(16))

@@ -102,17 +102,17 @@ class Store:
         return jobs.Appended({row[1]: row[2] for row in rows}, rows)
 
     def _apply(self, rows: list[LogRow], keyed: list[int], at: int) -> None:
-        writes = []
+        writes, revive, delete = [], Kind.REVIVE, Kind.DELETE
         for index in keyed:
             stream, number, stamp, kind, _, key, data = update.unpack(rows[index][5])
-            if kind == Kind.REVIVE:
+            if kind == revive:
                 stamp = min(update.REVIVE_STAMP.unpack_from(data)[0], stamp)
                 data = data[update.REVIVE_STAMP.size :]
-            writes.append(bulk.Row(key, stamp, stream, number, kind == Kind.DELETE, data))
+            writes.append((key, stamp, stream, number, kind == delete, data))
         won = self.state.merge(writes, [rows[index][0] for index in keyed], at)
         for index, effective in zip(keyed, won, strict=True):
             if not effective:
-                rows[index] = (*rows[index][:4], False, rows[index][5])
+                rows[index] = (*rows[index][:4], 0, rows[index][5])
 
     def _log_limit(self, at: int) -> int:
         return self._retention.log_bytes * (2 if at < self._hold_until else 1)

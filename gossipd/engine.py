@@ -109,6 +109,10 @@ class Engine:
         self.cluster.joining.use_seeds(addresses, now)
         self._plan_chores(now)
 
+    def move_to(self, host: str, now: float) -> None:
+        self.cluster.membership.change_me(self.members.me._replace(host=host), now)
+        self._plan_chores(now)
+
     def await_receipts(self, number: int, now: float) -> None:
         self.replica.receipts.expect(number, now)
         self._chores_at = now

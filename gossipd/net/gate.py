@@ -16,7 +16,7 @@ class Gate:
     def __init__(self, codec: Codec, hello: Hello, sealer: "Sealer | None") -> None:
         self.ledger = Ledger()
         self._codec = codec
-        self._hello = codec.encode(hello)
+        self.greet_with(hello)
         self._sealer = sealer
         self.seal_bytes = sealer.overhead_bytes if sealer else 0
 
@@ -28,6 +28,9 @@ class Gate:
 
     def open(self, data: bytes) -> bytes:
         return self._sealer.open(data) if self._sealer else data
+
+    def greet_with(self, hello: Hello) -> None:
+        self._hello = self._codec.encode(hello)
 
     def hello(self, boot: int) -> Packet:
         return self.seal(self._hello, boot)

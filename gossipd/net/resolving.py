@@ -1,6 +1,7 @@
 """Names to addresses, and the address at which peers can reach this node."""
 
 import asyncio
+import errno
 import socket
 from collections.abc import Iterable
 from contextlib import suppress
@@ -42,6 +43,17 @@ def is_loopback(host: str) -> bool:
 
 def is_wildcard(host: str) -> bool:
     return ip_address(host).is_unspecified
+
+
+def is_own(host: str) -> bool:
+    """Whether this machine has that IP now."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        with socket.socket(family, socket.SOCK_DGRAM) as probe:
+            probe.bind((host, 0))
+    except OSError as error:
+        return error.errno != errno.EADDRNOTAVAIL
+    return True
 
 
 async def reachable_host(bound: str, seeds: list[Address]) -> str:

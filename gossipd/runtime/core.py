@@ -16,6 +16,7 @@ from gossipd.net.gate import Gate
 from gossipd.replica.jobs import Append, InstallPage, Job
 from gossipd.runtime.driver import Driver
 from gossipd.runtime.feed import Entry, Feed
+from gossipd.runtime.moving import keep_address_current
 from gossipd.runtime.seeds import keep_resolving
 from gossipd.runtime.services import Handler, Services
 from gossipd.runtime.storage import Storage, random_id
@@ -171,6 +172,8 @@ class Runtime:
         await self.driver.start()
         on_exit(self._leave)
         self._in_background(keep_resolving(settings.join, self.driver))
+        if resolving.is_wildcard(bound := sockets[0].getsockname()[0]) and not settings.advertise:
+            self._in_background(keep_address_current(bound, self.driver))
         if keys:
             self._in_background(_keep_reloading(keys))
         self.running = True

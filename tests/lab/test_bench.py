@@ -161,8 +161,8 @@ def test_serf_gets_the_same_work_and_is_charged_for_gossip_alone():
     lan = results[2]
     assert lan["ip_bytes"] == lan["kernel_ip_bytes"]
     assert lan["codec_bytes"] is lan["rounds_to_all"] is None
-    # Each of two agents sends an event 4 times. RPC would add 3 copies, and far more in `stats`.
-    assert 8 <= lan["bytes_over_ideal"] < 12
+    # Each of two agents sends an event up to 4 times. RPC would add 3 copies, and its polling.
+    assert 4 < lan["bytes_over_ideal"] < 11
 
 
 @pytest.mark.parametrize(

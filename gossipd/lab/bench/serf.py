@@ -36,6 +36,8 @@ def check(plan: Plan, namespace: Namespace | None) -> None:
     """Refuse, before anything has run, a plan that Serf could not follow."""
     if not shutil.which("serf"):
         raise GossipError("`serf` is not on PATH; on Debian or Ubuntu, run `apt install serf`")
+    if plan.nodes - len(plan.crashed) < 2:
+        raise ConfigError("a Serf agent that is alone never empties its queue; raise --nodes")
     if max(map(len, plan.contents), default=0) > LARGEST_UPDATE:
         raise ConfigError(f"Serf takes updates of up to {LARGEST_UPDATE} bytes; use smaller ones")
     if plan.loss and not (namespace and namespace.lose(0)):

@@ -3,9 +3,30 @@
 import asyncio
 import pickle
 import socket
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from gossipd.wire.framing import LENGTH
+
+UNANSWERED = "publish"  # the one order that bench does not wait for
+
+
+class Identity(NamedTuple):
+    id: int
+    stream: int
+    address: str
+    api: str | None
+
+
+class Standing(NamedTuple):
+    """Where a node is in its cluster."""
+
+    view: int
+    seats: int
+    members: int
+    caught_up: bool
+    round: int
+    ready_round: int
+    period: int
 
 
 class Channel:

@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from gossipd.errors import GossipError
-from gossipd.lab.bench.channel import Channel
+from gossipd.lab.bench.channel import UNANSWERED, Channel, Identity, Standing
 from gossipd.lab.bench.fleet import Account, Fleet, name_of
 from gossipd.lab.bench.journal import Journal, checksums
 from gossipd.lab.bench.namespace import Namespace
 from gossipd.lab.bench.nursery import Nursery
 from gossipd.lab.bench.plan import Plan
-from gossipd.lab.bench.worker import UNANSWERED, Identity, Standing
 from gossipd.settings import Settings
 
 ANSWER_S = 120

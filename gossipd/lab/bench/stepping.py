@@ -4,11 +4,11 @@ from collections import Counter, defaultdict
 from random import Random
 
 from gossipd.errors import GossipError
+from gossipd.lab.bench.channel import Standing
 from gossipd.lab.bench.fleet import FORMING_S, Counts, since, until
 from gossipd.lab.bench.nodes import Nodes
 from gossipd.lab.bench.plan import Publish
 from gossipd.lab.bench.running import Played, Progress, any_talker
-from gossipd.lab.bench.worker import Standing
 from gossipd.lab.result import SetUp
 
 COORDINATOR = 0

@@ -9,11 +9,11 @@ from collections import deque
 from collections.abc import Coroutine, Iterator, Sequence
 from contextlib import suppress
 from random import Random
-from typing import Any, NamedTuple
+from typing import Any
 
 from gossipd.errors import GossipError
 from gossipd.lab.bench import usage
-from gossipd.lab.bench.channel import Channel
+from gossipd.lab.bench.channel import UNANSWERED, Channel, Identity, Standing
 from gossipd.lab.bench.journal import KEY_BYTES, Arrived, Delivered, Journal, checksums
 from gossipd.protocols.aged import AgedProtocol
 from gossipd.runtime import updates
@@ -23,27 +23,6 @@ from gossipd.runtime.loops import new_loop
 from gossipd.runtime.writes import Write
 from gossipd.settings import Settings
 from gossipd.wire import update
-
-UNANSWERED = "publish"  # the one order that bench does not wait for
-
-
-class Identity(NamedTuple):
-    id: int
-    stream: int
-    address: str
-    api: str | None
-
-
-class Standing(NamedTuple):
-    """Where a node is in its cluster."""
-
-    view: int
-    seats: int
-    members: int
-    caught_up: bool
-    round: int
-    ready_round: int
-    period: int
 
 
 class Deaths(logging.Handler):

@@ -13,6 +13,8 @@ from typing import NamedTuple
 from tests.processes import call
 
 ROOT = Path(__file__).parents[2]
+NOT_SOURCE = (".git", ".venv", ".env", ".*_cache", "__pycache__", "tests")
+WHEN_MADE = "until [ -s /secrets/api.token ]; do sleep 0.1; done; cat /secrets/api.token"
 
 
 def output(*command, **options):
@@ -38,6 +40,7 @@ class Compose(ExitStack):
         super().__init__()
         self.project = self.network = f"gossipdtest{secrets.token_hex(4)}"
         self.directory = directory
+        self._source = directory / "source"  # a copy, so that no local override or edit counts
         self._override = directory / "override.yml"
         self._tool = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
 
@@ -49,6 +52,7 @@ class Compose(ExitStack):
             "services": {"coordinator": confined, "node": confined},
             "networks": {"default": {"external": True, "name": self.network}},
         }
+        shutil.copytree(ROOT, self._source, ignore=shutil.ignore_patterns(*NOT_SOURCE))
         self._override.write_text(json.dumps(override))
         self.bridge = "br-" + docker("network", "create", self.network)[:12]
         self.callback(docker, "network", "rm", self.network)
@@ -56,9 +60,17 @@ class Compose(ExitStack):
         return self
 
     def run(self, *arguments):
-        files = ["-f", ROOT / "docker-compose.yml", "-f", self._override]
+        files = ["-f", self._source / "docker-compose.yml", "-f", self._override]
         environment = os.environ | {"DASHBOARD_PORT": "0"}
         return output(*self._tool, "-p", self.project, *files, *arguments, env=environment)
+
+    def build(self):
+        """The first stage gets a name, or its layers would stay behind."""
+        stage, recipe = f"{self.project}-stage", self._source / "deploy/Dockerfile"
+        options = ["--force-rm", "--build-arg=BASE_IMAGE", "--target=build", f"--tag={stage}"]
+        docker("build", *options, "-f", recipe, self._source)
+        self.callback(docker, "rmi", stage)
+        self.run("build", "--force-rm")
 
     def up(self, *arguments):
         self.run("up", "--detach", *arguments)
@@ -91,6 +103,3 @@ class Compose(ExitStack):
             details["State"]["Health"]["Status"] == "healthy",
             details,
         )
-
-
-WHEN_MADE = "until [ -s /secrets/api.token ]; do sleep 0.1; done; cat /secrets/api.token"

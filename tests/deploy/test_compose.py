@@ -76,7 +76,9 @@ def test_the_cluster_keeps_its_data_through_every_change(tmp_path):
     need(os.environ.get("BASE_IMAGE"), "set BASE_IMAGE to run the containers")
     need(all(map(shutil.which, ["docker", "tcpdump", "prometheus"])), "needs its tools")
     need(os.geteuid() == 0, "needs root, to capture packets")
+    images = docker("images", "--all", "--quiet")
     with Compose(tmp_path) as compose:
+        compose.build()
         story = Story(compose)
         for step in (
             comes_up_closed,
@@ -91,12 +93,12 @@ def test_the_cluster_keeps_its_data_through_every_change(tmp_path):
             began = time.monotonic()
             step(story, compose)
             print(f"{step.__name__}: {time.monotonic() - began:.0f} s")
-    for kind in ["container", "ls", "--all"], ["volume", "ls"], ["network", "ls"], ["image", "ls"]:
+    for kind in ["container", "ls", "--all"], ["volume", "ls"], ["network", "ls"]:
         assert compose.project not in docker(*kind)
+    assert docker("images", "--all", "--quiet") == images
 
 
 def comes_up_closed(story, compose):
-    compose.run("build", "--force-rm")
     compose.up()
     assert sorted(story.converged(5)) == [f"node-{number}" for number in range(1, 6)]
 

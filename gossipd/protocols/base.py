@@ -27,6 +27,7 @@ class Message(NamedTuple):
     numbers: Sequence[int] = ()  # ages, counters: each within 64 bits
     blobs: Sequence[bytes] = ()
     purpose: Purpose = "header"
+    compress: bool = False  # the codec may deflate the rumors together; this does not travel
 
 
 Sends = list[tuple[int, Message]]

@@ -30,6 +30,7 @@ DATAGRAM_ROOM = DATAGRAM_BYTES - 64  # what the envelope and a seal leave
 ENTRY_BYTES = 7  # the length, origin and age that go with a rumor
 MOST_DATAGRAMS = 2  # a longer batch is cheaper, in bytes and in CPU, as one TCP frame
 SLOWEST_LINK_BYTES_PER_MS = 4 * MIB / 1000  # sets the extra patience with a large batch
+SMALLEST_TO_COMPRESS = 1024
 MEMORY_MS = 10_000  # how long a rumor is known again, and so how late it may be passed on
 TOKENS = 1 << 16
 
@@ -48,6 +49,7 @@ class Planned(Protocol):
     name = "planned"
     PARAMS: ClassVar = {
         "ternary": Param(1, 0, 1, "1: shifts a·3^t; 0: a random shift each round", whole=True),
+        "compress": Param(1, 0, 1, "1: deflate a batch where that saves a fifth", whole=True),
         "patience": Param(3, 1, 1000, "the fewest rounds to wait for an ack", whole=True),
         "bypass_after": Param(2, 1, 16, "unanswered sends before a peer is bypassed", whole=True),
         "most_sends": Param(5, 1, 16, "sends of one batch before it is left to repair", whole=True),
@@ -58,6 +60,7 @@ class Planned(Protocol):
     def __init__(self, seat: Seat, params: Mapping[str, float]) -> None:
         super().__init__(seat, params)
         self.ternary = bool(self.param(params, "ternary"))
+        self.compress = bool(self.param(params, "compress"))
         self.patience = int(self.param(params, "patience"))
         self.bypass_after = int(self.param(params, "bypass_after"))
         self.most_sends = int(self.param(params, "most_sends"))
@@ -149,7 +152,7 @@ class Planned(Protocol):
             self.token = (self.token + 1) % TOKENS
             batch = Unacknowledged(peer, part, size, [now], now + self._wait(size), doubtful)
             self.unacknowledged[self.token] = batch
-            sends.append((peer, _message(self.token, part, now)))
+            sends.append((peer, self._message(self.token, batch, now)))
         return sends
 
     def _resend(self, now: int) -> Sends:
@@ -170,7 +173,7 @@ class Planned(Protocol):
             batch.sent.append(now)
             batch.deadline = now + self._wait(batch.size) * backoff
             # The ack will tell which send it answers, so that it can be timed.
-            sends.append((batch.peer, _message(token + tries * TOKENS, batch.entries, now)))
+            sends.append((batch.peer, self._message(token + tries * TOKENS, batch, now)))
         return sends
 
     def _acknowledged(self, peer: int, token: int, now: int) -> None:
@@ -190,12 +193,12 @@ class Planned(Protocol):
         transfer = size / SLOWEST_LINK_BYTES_PER_MS / self.seat.round_ms
         return self.patience + round(self.ack_rounds + 4 * self.ack_spread + transfer)
 
-
-def _message(token: int, entries: list[Entry], now: int) -> Message:
-    numbers = [token]
-    for _, origin, birth in entries:
-        numbers += (origin, now - birth)
-    return Message(BATCH, [entry[0] for entry in entries], numbers)
+    def _message(self, token: int, batch: Unacknowledged, now: int) -> Message:
+        numbers = [token]
+        for _, origin, birth in batch.entries:
+            numbers += (origin, now - birth)
+        compress = self.compress and len(batch.entries) > 1 and batch.size >= SMALLEST_TO_COMPRESS
+        return Message(BATCH, [entry[0] for entry in batch.entries], numbers, compress=compress)
 
 
 def _parts(entries: list[Entry]) -> Iterator[tuple[list[Entry], int]]:

@@ -1,4 +1,4 @@
-"""The bodies of repair's large messages: runs of updates, and pages of a snapshot.
+"""The bodies of large messages: runs of updates, and pages of a snapshot.
 
 Headers and sorted keys repeat, so these are compressed whenever that makes them smaller.
 """
@@ -45,11 +45,8 @@ _read_rows = shapes.reader(Rows)
 
 def pack(content: Sequence[bytes] | Rows) -> bytes:
     plain = msgpack.packb(content)
-    if len(plain) <= MOST_BYTES_TO_DEFLATE and len(deflated := zlib.compress(plain, 1)) < len(
-        plain
-    ):
-        return DEFLATED + deflated
-    return PLAIN + plain
+    deflated = zlib.compress(plain, 1) if len(plain) <= MOST_BYTES_TO_DEFLATE else plain
+    return DEFLATED + deflated if len(deflated) < len(plain) else PLAIN + plain
 
 
 def unpack_updates(packed: bytes) -> tuple[bytes, ...]:

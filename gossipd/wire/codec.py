@@ -1,19 +1,22 @@
 """Messages to bytes and back: a msgpack array of version, cluster tag, code and fields."""
 
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import msgpack
 
 from gossipd.errors import MalformedError
 from gossipd.protocols.base import Message
-from gossipd.wire import shapes, update
+from gossipd.wire import bulk, shapes, update
 from gossipd.wire.ledger import Packet
 from gossipd.wire.messages import CONTROLS, Call, Control, Supply
 
 VERSION = 1
 FIRST_CALL_CODE = 64  # plus the protocol's step
 ROUND_MASK = 0xFFFF
+WORTHWHILE_RATIO = 0.8
+TRIES_SKIPPED = 63
 
 _READERS = {code: shapes.reader(shape) for shape, (code, _) in CONTROLS.items()}
 _CALL_DEFAULTS = ((), (), (), 0)  # rumors, numbers, blobs, token: left off the end when empty
@@ -25,6 +28,7 @@ class Codec:
         drawn = hashlib.blake2b(cluster.encode(), digest_size=4).digest()
         self.tag = int.from_bytes(drawn) | 1 << 31  # always five bytes in msgpack
         self._packed_tag = msgpack.packb(self.tag)
+        self._tries_to_skip = 0
 
     def encode(self, control: Control) -> Packet:
         code, kind = CONTROLS[type(control)]
@@ -32,17 +36,30 @@ class Codec:
         return Packet(data, ((kind, len(data)),), control.copies if type(control) is Supply else 0)
 
     def encode_call(self, call: Call) -> Packet:
-        view, seat, round_, (step, rumors, numbers, blobs, purpose), token = call
+        view, seat, round_, (step, rumors, numbers, blobs, purpose, compress), token = call
         fields = [VERSION, self.tag, FIRST_CALL_CODE + step, view, seat, round_ & ROUND_MASK]
-        tail = [rumors, numbers, blobs, token]
+        deflated = self._deflate(rumors) if compress else None
+        tail = [deflated or rumors, numbers, blobs, token]
         while tail and not tail[-1]:
             tail.pop()
         data = msgpack.packb([*fields, *tail])
         if not rumors:
             return Packet(data, ((purpose, len(data)),))
         payload, extra = update.data_bytes(rumors), sum(map(len, blobs))
+        payload = min(payload, len(deflated)) if deflated else payload
         shares = (("payload", payload), (purpose, extra), ("header", len(data) - payload - extra))
         return Packet(data, shares, len(rumors))
+
+    def _deflate(self, rumors: Sequence[bytes]) -> bytes | None:
+        """After a try that saves little, it rests, so that random data costs next to no CPU."""
+        if self._tries_to_skip:
+            self._tries_to_skip -= 1
+            return None
+        packed = bulk.pack(rumors)
+        if len(packed) <= WORTHWHILE_RATIO * sum(map(len, rumors)):
+            return packed
+        self._tries_to_skip = TRIES_SKIPPED
+        return None
 
     def decode(self, data: bytes) -> Call | Control:
         # The first bytes are looked at in place, so that a stranger's message is never parsed.
@@ -67,6 +84,8 @@ def _call(step: int, fields: tuple[Any, ...]) -> Call:
     if not 3 <= len(fields) <= 7:
         raise MalformedError
     view, seat, round_, rumors, numbers, blobs, token = fields + _CALL_DEFAULTS[len(fields) - 3 :]
+    if type(rumors) is bytes:
+        rumors = bulk.unpack_updates(rumors)
     if not (
         type(view) is type(seat) is type(round_) is type(token) is int
         and type(rumors) is type(numbers) is type(blobs) is tuple

@@ -1,6 +1,7 @@
 import tracemalloc
 import zlib
 from contextlib import suppress
+from random import Random
 from typing import get_args, get_origin, get_type_hints
 
 import msgpack
@@ -58,6 +59,7 @@ messages = st.builds(
     tuples_of(st.integers(-(2**63), 2**64 - 1)),
     tuples_of(st.binary()),
     st.just("header"),
+    st.just(False),
 )
 calls = st.builds(Call, sixteen_bits, sixteen_bits, sixteen_bits, messages, sixteen_bits)
 
@@ -149,6 +151,20 @@ def test_a_round_is_recovered_from_its_low_bits(round_, lag):
 @given(tuples_of(updates))
 def test_a_run_of_updates_survives_compression(bodies):
     assert bulk.unpack_updates(bulk.pack(bodies)) == bodies
+
+
+@pytest.mark.parametrize(("data", "shrinks"), [(b"text " * 50, True), (None, False)])
+def test_a_batch_is_compressed_only_where_that_pays(data, shrinks):
+    random = Random(1)
+    rumors = tuple(
+        update.pack(1, n, n, 0, b"", b"", data or random.randbytes(256)) for n in range(2, 22)
+    )
+    plain, asked = (Call(1, 2, 3, Message(0, rumors, compress=flag)) for flag in (False, True))
+    packet, plain_data = Codec("test").encode_call(asked), CODEC.encode_call(plain).data
+    assert len(packet.data) < len(plain_data) / 5 if shrinks else packet.data == plain_data
+    assert sum(size for _, size in packet.shares) == len(packet.data)
+    assert min(size for _, size in packet.shares) >= 0
+    assert CODEC.decode(packet.data) == plain
 
 
 def test_a_compression_bomb_is_refused():

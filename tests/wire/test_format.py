@@ -1,5 +1,8 @@
 """Pins wire format 1. Released nodes speak these bytes: add to this file, but change no line."""
 
+import zlib
+
+import msgpack
 import pytest
 
 from gossipd.cluster.members import record_hash
@@ -108,6 +111,13 @@ def test_a_page_and_a_run_of_updates():
         )
         == (UPDATE,) * 3
     )
+
+
+def test_a_call_with_its_rumors_compressed():
+    call = msgpack.packb(
+        [1, CODEC.tag, 64, 1, 2, 3, b"\1" + zlib.compress(msgpack.packb([UPDATE]))]
+    )
+    assert CODEC.decode(call) == m.Call(1, 2, 3, Message(0, (UPDATE,)))
 
 
 def test_a_frame():

@@ -73,7 +73,7 @@ class Meter:
         self._settled = Traffic()
 
     def count(self, sender: int, now: int, message: Message) -> None:
-        step, rumors, numbers, blobs, purpose = message
+        step, rumors, numbers, blobs, purpose, _ = message
         key = (
             sender.bit_length(),
             (now & ROUND_MASK).bit_length(),

@@ -29,7 +29,11 @@ Entry = tuple[Rumor, int, int]
 DATAGRAM_ROOM = DATAGRAM_BYTES - 64  # what the envelope and a seal leave
 ENTRY_BYTES = 7  # the length, origin and age that go with a rumor
 MOST_DATAGRAMS = 2  # a longer batch is cheaper, in bytes and in CPU, as one TCP frame
-SLOWEST_LINK_BYTES_PER_MS = 4 * MIB / 1000  # sets the extra patience with a large batch
+# Extra patience with a batch that goes by TCP, which loses nothing. The larger it is, the likelier
+# that a late ack means a busy peer, whom a resend would make busier.
+BUSY_PEER_BYTES_PER_MS = 16
+MOST_BUSY_MS = 3000
+SLOWEST_LINK_BYTES_PER_MS = 4 * MIB / 1000
 SMALLEST_TO_COMPRESS = 1024
 MEMORY_MS = 10_000  # how long a rumor is known again, and so how late it may be passed on
 TOKENS = 1 << 16
@@ -41,8 +45,9 @@ class Unacknowledged:
     entries: list[Entry]
     size: int
     sent: list[int]  # the round of each send
-    deadline: int
-    bypassed: bool = False
+    bypassed: bool
+    deadline: int = 0
+    excused: bool = False
 
 
 class Planned(Protocol):
@@ -150,14 +155,21 @@ class Planned(Protocol):
         sends: Sends = []
         for part, size in _parts(entries):
             self.token = (self.token + 1) % TOKENS
-            batch = Unacknowledged(peer, part, size, [now], now + self._wait(size), doubtful)
-            self.unacknowledged[self.token] = batch
+            batch = self.unacknowledged[self.token] = Unacknowledged(
+                peer, part, size, [now], doubtful
+            )
+            batch.deadline = self._deadline(batch)
             sends.append((peer, self._message(self.token, batch, now)))
         return sends
 
     def _resend(self, now: int) -> Sends:
         sends: Sends = []
         for token, batch in list(self.unacknowledged.items()):
+            if batch.deadline > now:
+                continue
+            # Links may have slowed since. And if this node is late, the ack may lie unread.
+            was_late = batch.deadline < now and not batch.excused
+            batch.deadline, batch.excused = max(self._deadline(batch), now + was_late), was_late
             if batch.deadline > now:
                 continue
             tries = len(batch.sent)
@@ -169,9 +181,8 @@ class Planned(Protocol):
             if last:
                 del self.unacknowledged[token]
                 continue
-            backoff = 1 << max(0, tries - self.bypass_after + 1)
             batch.sent.append(now)
-            batch.deadline = now + self._wait(batch.size) * backoff
+            batch.deadline = self._deadline(batch)
             # The ack will tell which send it answers, so that it can be timed.
             sends.append((batch.peer, self._message(token + tries * TOKENS, batch, now)))
         return sends
@@ -189,9 +200,12 @@ class Planned(Protocol):
         self.ack_spread += (abs(rounds - self.ack_rounds) - self.ack_spread) / 8
         self.ack_rounds += (rounds - self.ack_rounds) / 8
 
-    def _wait(self, size: int) -> int:
-        transfer = size / SLOWEST_LINK_BYTES_PER_MS / self.seat.round_ms
-        return self.patience + round(self.ack_rounds + 4 * self.ack_spread + transfer)
+    def _deadline(self, batch: Unacknowledged) -> int:
+        busy_ms = min(batch.size / BUSY_PEER_BYTES_PER_MS, MOST_BUSY_MS)
+        frame_ms = busy_ms + batch.size / SLOWEST_LINK_BYTES_PER_MS
+        extra = frame_ms / self.seat.round_ms if batch.size > DATAGRAM_ROOM else 0
+        wait = self.patience + round(self.ack_rounds + 4 * self.ack_spread + extra)
+        return batch.sent[-1] + (wait << max(0, len(batch.sent) - self.bypass_after))
 
     def _message(self, token: int, batch: Unacknowledged, now: int) -> Message:
         numbers = [token]

@@ -196,7 +196,8 @@ class Planned(Protocol):
         if batch.size <= BULK_BYTES:
             self._time_ack(now - batch.sent[attempt])
 
-    def _time_ack(self, rounds: int) -> None:
+    def _time_ack(self, rounds: float) -> None:
+        rounds = min(rounds, MOST_BUSY_MS / self.seat.round_ms)  # more is a pause, not a link
         self.ack_spread += (abs(rounds - self.ack_rounds) - self.ack_spread) / 8
         self.ack_rounds += (rounds - self.ack_rounds) / 8
 

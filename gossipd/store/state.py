@@ -140,17 +140,24 @@ class State:
     def install(
         self, page: Rows, floors: Mapping[int, int], after: bytes, position: int, at: int
     ) -> None:
-        """A key that the sender lacks, though it has seen the write held here, was deleted."""
+        """A key that the sender lacks, though it has seen the write held here, was deleted.
+
+        If it has not seen that write, a delete that the snapshot skips may still have beaten it.
+        """
         listed = {*page.others, *(row.key for row in page.rows)}
         mine = self._db.execute(
             "SELECT key, stream, number, digest FROM state WHERE key > ? AND key <= ?",
             (after, AFTER_ALL_KEYS if page.last else page.through),
         )
-        gone = [
-            (key, digest)
-            for key, stream, number, digest in mine
-            if digest and key not in listed and number <= floors.get(stream, 0)
-        ]
+        gone, unseen = [], []
+        for key, stream, number, digest in mine:
+            if digest and key not in listed:
+                (gone if number <= floors.get(stream, 0) else unseen).append((key, digest))
+        self._db.executemany(
+            """UPDATE state SET doubt = max(?1, ifnull(doubt, 0)), at = ?2
+               WHERE key = ?3 AND stamp <= ?1""",
+            [(page.collected, at, key) for key, _ in unseen],
+        )
         for _, digest in gone:
             self._account(digest, None)
         self._db.executemany("DELETE FROM state WHERE key = ?", [row[:1] for row in gone])

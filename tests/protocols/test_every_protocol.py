@@ -139,7 +139,7 @@ def test_a_senseless_message_is_refused_and_never_breaks_the_node(name):
         return random.choice([values, values, values[1:], [*values, random.choice(others)]])
 
     for turn in range(4000):
-        now, (step, rumors, numbers, blobs, _) = turn // 20, random.choice(genuine)
+        now, (step, rumors, numbers, blobs, *_) = turn // 20, random.choice(genuine)
         if turn % 20 == 0:
             assert all(0 < peer < 8 for peer, _ in target.begin(now))
         blobs = [random.choice([b, bytes(len(b)), random.randbytes(len(b))]) for b in blobs]
@@ -177,7 +177,9 @@ def test_every_message_survives_the_codec(name):
     cluster, codec = Cluster(name, 8), Codec("test")
     cluster.spread()
     for sent in cluster.log:
-        step, *lists, _ = codec.decode(codec.encode_call(Call(0, 0, 0, sent.message)).data).message
+        step, *lists, _, _ = codec.decode(
+            codec.encode_call(Call(0, 0, 0, sent.message)).data
+        ).message
         assert [step, *lists] == [sent.message.step, *map(tuple, sent.message[1:4])]
 
 

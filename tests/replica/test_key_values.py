@@ -111,3 +111,18 @@ def test_a_node_with_a_full_disk_catches_up_when_there_is_room():
             {None},
             {b"v"},
         ]
+
+
+def test_a_put_that_its_deleter_never_saw_ends_alike_everywhere_after_the_tombstone_is_gone():
+    for seed in range(8):
+        with cluster(4, seed, retention=SHORT) as world:
+            writer, deleter = world.hosts[0], world.hosts[3]
+            isolate(world, writer, world.hosts[1])
+            put(writer, b"k", b"unseen")
+            world.run(1)
+            delete(deleter, b"k")
+            world.run(20)
+            assert rows(deleter) == 0
+            world.network.heal()
+            world.run(40)
+            assert values(world, b"k") == {b"unseen"}

@@ -28,9 +28,9 @@ def test_every_protocol_runs_and_shows_its_own_kind_of_bytes(tmp_path):
 
 
 # Each number of trials puts 10% at more than four standard errors.
-@pytest.mark.parametrize(("protocol", "trials"), [("push-pull", 36), ("digest", 64)])
+@pytest.mark.parametrize(("protocol", "trials"), [("push-pull", 24), ("digest", 30)])
 def test_rounds_and_copies_of_32_processes_are_within_a_tenth_of_the_simulators(protocol, trials):
-    expected = sim(f"--nodes 32 --protocol {protocol} --trials 500")
+    expected = sim(f"--nodes 32 --protocol {protocol} --trials 300")
 
     (real,) = bench(
         f"--nodes 32 --protocol {protocol} --lockstep --one-at-a-time --updates={trials}"

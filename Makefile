@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint campaign faults soak fuzz clean
 
 demo: .venv/.installed
 	$(BIN)/gossipd demo
@@ -14,6 +14,21 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+campaign: .venv/.installed
+	$(BIN)/gossipd campaign --seeds 10000
+
+faults: .venv/.installed-dev
+	$(BIN)/pytest tests/faults
+
+soak: .venv/.installed-dev
+	$(BIN)/python -m tests.faults.soak 20
+
+fuzz: .venv/.installed-dev
+	$(BIN)/pip install --quiet atheris
+	for target in datagram frames digest snapshot cursor engine; do \
+		$(BIN)/python -m tests.fuzz $$target -max_total_time=60 || exit 1; \
+	done
 
 clean:
 	rm -rf .venv dist

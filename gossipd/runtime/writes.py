@@ -40,14 +40,16 @@ class Writes:
     ) -> int:
         """Returns the last update's number, once it and those before it are stored."""
         check_wait(wait, timeout_s)
-        number, batches, remaining = 0, deque[asyncio.Future[None]](), iter(writes)
+        number, remaining = 0, iter(writes)  # drawn one at a time, as there is room
+        batches: deque[asyncio.Future[None]] = deque()
         try:
-            for first in remaining:
+            write = next(remaining, None)
+            while write:
                 if self._closed or self.held_back or not self._has_room():
                     await self._wait_for_room()
                 while batches and batches[0].done():
                     batches.popleft().result()  # a failure ends the run here
-                number = self._write_batch(first, remaining)
+                number, write = self._write_batch(write, remaining)
                 batches.append(self._loop.create_future())
                 self._unstored.append((number, batches[-1]))
             for batch in batches:
@@ -105,13 +107,15 @@ class Writes:
         if self._closed:
             raise ClosedError("the node has stopped")
 
-    def _write_batch(self, first: Write, more: Iterator[Write]) -> int:
-        """As many as there is room for. Returns the last one's number."""
+    def _write_batch(self, write: Write, more: Iterator[Write]) -> tuple[int, Write | None]:
+        """As many as fit. Returns the last one's number, and the first that did not fit."""
         self._driver.wake()
-        number = self._replica.write(*first, time.monotonic())
-        while self._has_room() and (each := next(more, None)):
-            number = self._replica.write(*each, time.monotonic())
-        return number
+        while True:
+            number = self._replica.write(*write, time.monotonic())
+            following = next(more, None)
+            if following is None or not self._has_room():
+                return number, following
+            write = following
 
     async def _confirm(self, number: int, wait: Wait, timeout_s: float) -> None:
         if self._abandoned:

@@ -169,7 +169,7 @@ def test_repeated_keys_are_counted_and_the_last_wins(node, load):
         "Imported 3 keys from 6 rows.",
         "2 keys repeated, such as 'b' on lines 2 and 7; the last row of each won.",
     ]
-    assert {key: row["n"] for key, row in stored_rows(node).items()} == dict(a="5", b="6", c="4")
+    assert [key + row["n"] for key, row in stored_rows(node).items()] == ["a5", "b6", "c4"]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])

@@ -36,6 +36,9 @@ class Load:
     sealed: bool = False
     durable: bool = False
 
+    def __str__(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in vars(self).items() if value)
+
 
 @dataclass(frozen=True)
 class Idle:

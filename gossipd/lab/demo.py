@@ -1,10 +1,9 @@
 """The demo's work, and the pictures that it draws of what happened."""
 
-import base64
+import os
 import sys
 import textwrap
 from collections.abc import Iterator, Mapping
-from random import Random
 from typing import NamedTuple
 
 from click import style
@@ -48,9 +47,8 @@ def _glyphs() -> Glyphs:
 
 
 def sample_contents() -> list[bytes]:
-    """Random, but text, so that they can be looked at."""
-    random = Random()
-    return [base64.b64encode(random.randbytes(SIZE * 3 // 4)) for _ in range(UPDATES)]
+    """Random, so that compression cannot flatter the count."""
+    return [os.urandom(SIZE) for _ in range(UPDATES)]
 
 
 def rate_for(updates: int) -> float:
@@ -130,10 +128,13 @@ def bytes_against_the_floor(result: Result) -> Iterator[str]:
         return f"  {label:<11}{size:>9,.1f}  {style(bar.ljust(BAR_WIDTH), fg=colour)}  {note}"
 
     yield heading("Bytes sent, for each update and each node that needs it")
+    meanings = dict(MEANINGS)
+    if sizes.get("payload", 0) + sizes.get("repair", 0) < floor:
+        meanings["payload"] = "the updates, compressed"
     for kind in BYTE_KINDS:
         if kind in sizes:
             colour = "green" if kind == "payload" else "yellow"
-            yield row(kind, sizes[kind], colour, style(MEANINGS.get(kind, ""), dim=True))
+            yield row(kind, sizes[kind], colour, style(meanings.get(kind, ""), dim=True))
     yield ""
     verdict = f"{result.bytes_over_ideal:.2f}{glyphs.times} the floor"
     yield row("in all", total, "cyan", style(verdict, bold=True))

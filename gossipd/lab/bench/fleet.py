@@ -63,7 +63,7 @@ class Fleet(ABC):
     name: str
     # Whether traffic is counted until the last delivery, even after gossip has fallen silent.
     pays_for_stragglers: ClassVar[bool] = True
-    patience_s: ClassVar[float] = 30  # without one delivery, after which the rest count as missed
+    patience_s: float = 30  # without one delivery, after which the rest count as missed
 
     def __init__(self, plan: Plan, nursery: Nursery, namespace: Namespace | None) -> None:
         self.plan = plan

@@ -18,6 +18,7 @@ from gossipd.lab.bench.plan import Plan
 from gossipd.settings import Settings
 
 ANSWER_S = 120
+PATIENCE_ROUNDS = 100  # an update may wait out a whole cycle of `jpp`
 LOG_BYTES_AN_UPDATE = 256  # beside its data, and generously
 ORDER_UPDATES = 64  # so that an order's length fits its four bytes
 
@@ -36,6 +37,7 @@ class Nodes(Fleet):
         super().__init__(plan, nursery, namespace)
         self.settings = Settings.checked(options)
         self.name = name or self.settings.protocol
+        self.patience_s = max(self.patience_s, PATIENCE_ROUNDS * self.settings.rules.round_us / 1e6)
         self.identities: dict[int, Identity] = {}
         self._durable = durable
         self._directory = tempfile.TemporaryDirectory(dir=nursery.directory)

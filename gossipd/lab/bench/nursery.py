@@ -51,7 +51,10 @@ class Nursery:
 
     def fork_worker(self) -> tuple[int, socket.socket]:
         """Returns its process id, and the socket on which it takes orders."""
-        near_end, far_end = socket.socketpair()
+        try:
+            near_end, far_end = socket.socketpair()
+        except OSError as error:
+            raise _cannot_start(error) from None
         with far_end:
             return self._ask("worker", descriptors=[far_end.fileno()]), near_end
 
@@ -69,8 +72,12 @@ class Nursery:
         except (OSError, EOFError):
             raise GossipError("the process that starts nodes has ended; run this again") from None
         if isinstance(answer, OSError):
-            raise GossipError(f"cannot start another process ({answer.strerror}); lower --nodes")
+            raise _cannot_start(answer)
         return answer
+
+
+def _cannot_start(error: OSError) -> GossipError:
+    return GossipError(f"cannot start another process ({error.strerror}); lower --nodes")
 
 
 def _serve(line: socket.socket, directory: Path, children: set[int]) -> None:

@@ -70,6 +70,8 @@ class Engine:
         self.replica = replica = Replica(
             members, outbox, self.cluster, config.tuning, recovered, random, wall, now
         )
+        if config.founder and not recovered.members:
+            replica.repair.assume_caught_up()  # or its first joiner would make it unready
         self._on_drop = on_drop
         self._rounds = self.cluster.rounds
         self._timed: list[Timed] = [*self.cluster.timed, replica]

@@ -78,13 +78,16 @@ class Repair:
     def deadline(self) -> float:
         return self._compare_at
 
+    def assume_caught_up(self) -> None:
+        self._equals = EQUALS_TO_CATCH_UP
+
     def hurry(self, now: float) -> None:
         self._compare_at = min(self._compare_at, now)
 
     def tick(self, now: float) -> None:
         peers = [m for m in self._members.replicas() if self._members.is_alive(m.id)]
         behind = not self.caught_up or self._is_seeking_log(now)
-        self._compare_at = now + (HURRY_S if behind and peers else self._interval_s)
+        self._compare_at = now + (HURRY_S if behind else self._interval_s)
         if fetch := self._fetch:
             if now >= fetch.give_up_at:
                 self._patience_s = min(LONGEST_PATIENCE_S, 2 * self._patience_s)

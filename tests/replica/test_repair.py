@@ -92,3 +92,17 @@ def test_an_update_of_a_kind_from_a_later_version_is_stored_and_passed_on():
         world.hosts[0].write(15, b"", b"future")
         world.run(1)
         assert all(log_of(host) == [b"future"] for host in world.hosts)
+
+
+def test_a_founder_stays_caught_up_and_a_joiner_is_only_once_it_has_the_data():
+    with cluster(1) as world:
+        founder = world.hosts[0]
+        publish(founder)
+        world.run(2)
+        joiner = world.add([founder.address])
+        joiner.start()
+        while not joiner.engine.replica.repair.caught_up:
+            assert founder.engine.replica.repair.caught_up
+            assert world.schedule.now < 6
+            world.run(0.01)
+        assert log_of(joiner) == [b"x"]

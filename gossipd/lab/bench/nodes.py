@@ -1,6 +1,7 @@
 """A fleet of gossipd's nodes."""
 
 import asyncio
+import shutil
 import tempfile
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -40,7 +41,7 @@ class Nodes(Fleet):
         self.patience_s = max(self.patience_s, PATIENCE_ROUNDS * self.settings.rules.round_us / 1e6)
         self.identities: dict[int, Identity] = {}
         self._durable = durable
-        self._directory = tempfile.TemporaryDirectory(dir=nursery.directory)
+        self._directory = Path(tempfile.mkdtemp(dir=nursery.directory))
         self._channels: dict[int, tuple[Channel, asyncio.Lock]] = {}
         self._journals_of_killed: dict[int, Journal] = {}
         self._loss_in_nodes = 0.0
@@ -49,7 +50,7 @@ class Nodes(Fleet):
         await super().__aexit__(*exception)
         for channel, _ in self._channels.values():
             channel.close()
-        self._directory.cleanup()
+        shutil.rmtree(self._directory, ignore_errors=True)  # the nursery removes what is left
 
     async def ask(self, node: int, order: str, *arguments: Any) -> Any:
         """Call a method of the node's `Worker`."""
@@ -143,12 +144,11 @@ class Nodes(Fleet):
             await self.ask(node, "lose", self._loss_in_nodes)
 
     def _settings_of(self, node: int, via: int | None) -> Settings:
-        directory = Path(self._directory.name)
         settings = self.settings.model_copy(
             update={
                 "name": name_of(node),
                 "join": () if via is None else (self.identities[via].address,),
-                "data_dir": directory / name_of(node) if self._durable else None,
+                "data_dir": self._directory / name_of(node) if self._durable else None,
                 "key_file": self._key_file if self.plan.sealed else None,
             }
         )
@@ -160,7 +160,7 @@ class Nodes(Fleet):
     def _key_file(self) -> Path:
         from gossipd.runtime.keys import new_key
 
-        path = Path(self._directory.name) / "cluster.key"
+        path = self._directory / "cluster.key"
         path.write_text(new_key())
         return path
 

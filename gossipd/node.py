@@ -158,12 +158,11 @@ class Node:
     async def _start_parts(self) -> None:
         """All that can be refused is checked first. Heavy parts are imported only if wanted."""
         runtime, settings, on_stop = self._runtime, self._runtime.settings, self._parts
-        api = tables = None
+        api = None
         if settings.sqlite:
             from gossipd.runtime.tables import TableReplicator
 
             TableReplicator.check(settings.sqlite, settings.tables)
-            tables = settings.sqlite
         if settings.api:
             from gossipd.api.server import ApiServer
 
@@ -172,8 +171,8 @@ class Node:
             self._api_address = await api.bind()
         await runtime.start()
         on_stop.push_async_callback(runtime.stop)
-        if tables:
-            replicator = TableReplicator(runtime, tables, settings.tables)
+        if settings.sqlite:
+            replicator = TableReplicator(runtime, settings.sqlite, settings.tables)
             await replicator.start()
             on_stop.push_async_callback(replicator.stop)
             runtime.table_status = replicator.status

@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, Any
 from gossipd.engine import Config, Engine
 from gossipd.errors import ClosedError, ConfigError, StoreError
 from gossipd.net import resolving
-from gossipd.net.binding import Sockets, bind_both
+from gossipd.net.binding import Sockets
 from gossipd.net.gate import Gate
 from gossipd.replica.jobs import Append, InstallPage, Job
 from gossipd.runtime.driver import Driver
 from gossipd.runtime.feed import Entry, Feed
-from gossipd.runtime.moving import keep_address_current
+from gossipd.runtime.leaving import leave
+from gossipd.runtime.own_address import advertised, keep_address_current, listen
+from gossipd.runtime.polling import until
 from gossipd.runtime.seeds import keep_resolving
 from gossipd.runtime.services import Handler, Services
 from gossipd.runtime.storage import Storage, random_id
@@ -24,17 +26,14 @@ from gossipd.runtime.watching import Watching
 from gossipd.runtime.writes import Writes
 from gossipd.settings import Settings
 from gossipd.wire import update
-from gossipd.wire.addresses import DEFAULT_PORT, Address, format_address
+from gossipd.wire.addresses import Address, format_address
 from gossipd.wire.messages import Hello, Record, State
 
 if TYPE_CHECKING:
     from gossipd.runtime.keys import KeyFile
 
 JOIN_S = 2.0  # how long a start waits for the cluster; it goes on trying afterwards
-HAND_OVER_S = 3.0  # how long a stop waits for another node to store this one's last write
-FINISH_SPREADING_S = 0.5
 KEY_RELOAD_S = 1.0
-POLL_S = 0.01
 
 
 class Runtime:
@@ -47,6 +46,7 @@ class Runtime:
     writes: Writes
     feed: Feed
     services: Services
+    watching: Watching
 
     def __init__(
         self,
@@ -158,9 +158,11 @@ class Runtime:
         settings, on_exit = self.settings, self._exit.push_async_callback
         self.stream = random_id()  # only now, or workers forked from one node would share it
         keys = self._key_file()
-        sockets = await self._bind()
+        sockets = await listen(settings)
+        for each in sockets:
+            self._exit.callback(each.close)
         seeds = await resolving.resolve_all(settings.join)
-        address = await self._advertised(sockets, seeds)
+        address = await advertised(settings, sockets, seeds)
         self._is_only_seed = seeds == [address]
 
         self.storage = Storage(settings)
@@ -170,7 +172,7 @@ class Runtime:
         self.engine.use_seeds(seeds, time.monotonic())
         on_exit(self._shut_down)
         await self.driver.start()
-        on_exit(self._leave)
+        on_exit(leave, self.driver, self.writes)
         self._in_background(keep_resolving(settings.join, self.driver))
         if resolving.is_wildcard(bound := sockets[0].getsockname()[0]) and not settings.advertise:
             self._in_background(keep_address_current(bound, self.driver))
@@ -178,7 +180,7 @@ class Runtime:
             self._in_background(_keep_reloading(keys))
         self.running = True
         if self.engine.cluster.joining.has_seeds or remembers:
-            await _until(lambda: self.engine.cluster.seated, JOIN_S)
+            await until(lambda: self.engine.cluster.seated, JOIN_S)
 
     def _key_file(self) -> "KeyFile | None":
         if not self.settings.key_file:
@@ -187,55 +189,25 @@ class Runtime:
 
         return KeyFile(self.settings.key_file, self.stream)
 
-    async def _bind(self) -> Sockets:
-        settings = self.settings
-        address = await resolving.resolve_own(settings.bind, DEFAULT_PORT, "bind")
-        if not (resolving.is_loopback(address[0]) or settings.key_file or settings.insecure):
-            raise ConfigError(
-                f"anyone who can reach {settings.bind} could read and write this cluster; run "
-                "`gossipd keygen > cluster.key` and pass --key-file cluster.key, or pass --insecure"
-            )
-        sockets = bind_both(address)
-        for each in sockets:
-            self._exit.callback(each.close)
-        return sockets
-
-    async def _advertised(self, sockets: Sockets, seeds: list[Address]) -> Address:
-        host, port = sockets[0].getsockname()[:2]
-        if not self.settings.advertise:
-            return await resolving.reachable_host(host, seeds), port
-        host, chosen = await resolving.resolve_own(self.settings.advertise, port, "advertise")
-        if resolving.is_wildcard(host):
-            raise ConfigError(f"advertise: no peer can reach {host}; give one of this node's IPs")
-        return host, chosen or port
-
     async def _assemble(self, sockets: Sockets, address: Address, keys: "KeyFile | None") -> bool:
         """True if the store remembers members that were alive."""
         settings = self.settings
         recovered = await self.storage.read(lambda store: store.recovered())
-        name = settings.name or f"{socket.gethostname()[:64]}-{address[1]}"
-        tcp_only = settings.transport == "tcp"
         me = Record(
-            recovered.node_id,
-            0,
-            int(State.ALIVE),
-            self.stream,
-            *address,
-            name,
-            self.dedicated,
-            tcp_only,
+            id=recovered.node_id,
+            incarnation=0,
+            state=int(State.ALIVE),
+            boot=self.stream,
+            host=address[0],
+            port=address[1],
+            name=settings.name or f"{socket.gethostname()[:64]}-{address[1]}",
+            dedicated=self.dedicated,
+            tcp_only=settings.transport == "tcp",
         )
-        founder = not settings.join
-        config = Config(
-            me, settings.cluster, settings.rules, settings.tuning, founder, self._repair
-        )
+        rules, founder, random = settings.rules, not settings.join, self._random or Random()
+        config = Config(me, settings.cluster, rules, settings.tuning, founder, self._repair)
         self.engine = engine = Engine(
-            config,
-            recovered,
-            lambda why: gate.drop(why),
-            self._random or Random(),
-            time.time(),
-            time.monotonic(),
+            config, recovered, lambda why: gate.drop(why), random, time.time(), time.monotonic()
         )
         gate: Gate = Gate(engine.codec, Hello(me.id, *address), keys.sealer if keys else None)
         self.driver = Driver(engine, self.storage, sockets, gate, settings.transport, self)
@@ -254,24 +226,6 @@ class Runtime:
 
         self._exit.push_async_callback(cancel)
 
-    async def _leave(self) -> None:
-        """Hand this node's writes over, and finish passing on the others', before it goes."""
-        engine, driver, replica = self.engine, self.driver, self.engine.replica
-        self.writes.refuse_more()
-        replica.save_members()
-        driver.wake()
-        await _until(lambda: not replica.has_unstored_writes, HAND_OVER_S)
-        if last := replica.written:
-            engine.await_receipts(last, time.monotonic())
-            driver.wake()
-            await _until(lambda: replica.receipts.has_spread(last), HAND_OVER_S)
-        spreading, clock = engine.cluster.rounds.spreading, engine.cluster.clock
-        await _until(
-            lambda: not spreading.load(clock.read(time.monotonic()))[0], FINISH_SPREADING_S
-        )
-        await _until(lambda: driver.idle, FINISH_SPREADING_S)
-        engine.cluster.membership.leave(time.monotonic())
-
     async def _shut_down(self) -> None:
         await self.services.stop()
         await self.driver.stop()
@@ -283,9 +237,3 @@ async def _keep_reloading(keys: "KeyFile") -> None:
     while True:
         await asyncio.sleep(KEY_RELOAD_S)
         keys.reload()
-
-
-async def _until(condition: Callable[[], bool], patience_s: float) -> None:
-    deadline = time.monotonic() + patience_s
-    while not condition() and time.monotonic() < deadline:
-        await asyncio.sleep(POLL_S)

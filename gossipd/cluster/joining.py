@@ -39,6 +39,7 @@ class Joining:
         self._random = random
         self._remembered = list(remembered)  # members before this node's restart
         self._seeds: list[Address] = []
+        self.is_only_seed = False
         self._retry_s = FIRST_RETRY_S
         self._retry_at = now
         self._search_at = now + SEARCH_INTERVAL_S
@@ -58,7 +59,7 @@ class Joining:
         if not set(seeds) <= set(self._seeds):
             self._retry_s, self._retry_at = FIRST_RETRY_S, now
             self._warn_at = now + WARN_AFTER_S
-        self._seeds = seeds
+        self._seeds, self.is_only_seed = seeds, bool(addresses) and not seeds
 
     def tick(self, now: float) -> None:
         if now >= self._retry_at:

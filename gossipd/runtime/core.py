@@ -64,7 +64,6 @@ class Runtime:
         self._repair = repair
         self._random = random
         self._exit = AsyncExitStack()
-        self._is_only_seed = False
 
     async def start(self) -> None:
         try:
@@ -96,8 +95,8 @@ class Runtime:
 
     @property
     def joined(self) -> bool:
-        has_nobody_to_join = not self.settings.join or self._is_only_seed
-        return self.engine.cluster.seated or has_nobody_to_join
+        cluster = self.engine.cluster
+        return cluster.seated or cluster.joining.is_only_seed or not self.settings.join
 
     @property
     def caught_up(self) -> bool:
@@ -163,7 +162,6 @@ class Runtime:
             self._exit.callback(each.close)
         seeds = await resolving.resolve_all(settings.join)
         address = await advertised(settings, sockets, seeds)
-        self._is_only_seed = seeds == [address]
 
         self.storage = Storage(settings)
         on_exit(self.storage.close)

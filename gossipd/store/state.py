@@ -149,7 +149,8 @@ class State:
             "SELECT key, stream, number, digest FROM state WHERE key > ? AND key <= ?",
             (after, AFTER_ALL_KEYS if page.last else page.through),
         )
-        gone, unseen = [], []
+        gone: list[tuple[bytes, bytes]] = []
+        unseen: list[tuple[bytes, bytes]] = []
         for key, stream, number, digest in mine:
             if digest and key not in listed:
                 (gone if number <= floors.get(stream, 0) else unseen).append((key, digest))

@@ -134,5 +134,7 @@ async def test_a_join_name_that_resolves_late_to_many_records_and_to_the_node_it
             for n in (2, 3, 4)
         ]
         assert not (await nodes[0].status())["ready"]
-        records += [f"127.0.0.{n}" for n in range(2, 30)]  # most lead nowhere
+        records.append("127.0.0.2")
+        assert await nodes[0].wait_ready(30)  # it is all that there is
+        records += [f"127.0.0.{n}" for n in range(3, 30)]  # most lead nowhere
         await eventually(lambda: all(len(node.members()) == 3 for node in nodes))

@@ -212,7 +212,9 @@ class Runtime:
         self.writes = Writes(self.driver)
         self.feed = Feed(self.storage)
         self.services = Services(self.driver)
-        self.watching = Watching(self)
+        self.watching = Watching(
+            self.driver, self.storage, self.writes, self.services, lambda: self.received_bytes
+        )
         return any(member.live for member in recovered.members)
 
     def _in_background(self, work: Coroutine[None, None, None]) -> None:

@@ -9,15 +9,16 @@ import json
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gossipd.errors import GossipError
+from gossipd.runtime.driver import Driver
+from gossipd.runtime.services import Services
+from gossipd.runtime.storage import Storage
+from gossipd.runtime.writes import Writes
 from gossipd.wire import update
 from gossipd.wire.framing import LENGTH
 from gossipd.wire.messages import Request, Response
-
-if TYPE_CHECKING:
-    from gossipd.runtime.core import Runtime
 
 SERVICE = "dashboard"
 TOPIC = b"gossipd.dashboard"
@@ -31,8 +32,19 @@ Answer = dict[str, Any]
 
 
 class Watching:
-    def __init__(self, runtime: "Runtime") -> None:
-        self._runtime = runtime
+    def __init__(
+        self,
+        driver: Driver,
+        storage: Storage,
+        writes: Writes,
+        services: Services,
+        floor_bytes: Callable[[], int],
+    ) -> None:
+        self._engine, self._gate = driver.engine, driver.gate
+        self._storage = storage
+        self._writes = writes
+        self._services = services
+        self._floor_bytes = floor_bytes
         self._arrivals: dict[str, Answer] = {}  # by trace; empty until the update comes
         self._expiries: dict[str, asyncio.TimerHandle] = {}
         self._questions: dict[str, Callable[[str], Awaitable[Answer]]] = {
@@ -45,29 +57,29 @@ class Watching:
         }
         self._own_bytes: Counter[str] = Counter()  # by kind: what looking has cost this node
         self._own_messages = 0
-        runtime.serve(SERVICE, self._serve)
+        services.serve(SERVICE, self._serve)
 
     async def ask(self, member_id: int, question: str, trace: str, timeout_s: float) -> Answer:
         """Raises `GossipError` if the member, which may be this one, gives no answer."""
-        runtime, body = self._runtime, f"{question} {trace}".encode()
-        if member_id == runtime.id:
+        my_id, body = self._engine.members.me.id, f"{question} {trace}".encode()
+        if member_id == my_id:
             reply = await self._answer(body)
         else:
-            reply = await runtime.ask(member_id, SERVICE, body, timeout_s)
-            self._count(Request(runtime.id, self._own_messages, SERVICE, body))
+            reply = await self._services.ask(member_id, SERVICE, body, timeout_s)
+            self._count(Request(my_id, self._own_messages, SERVICE, body))
         answer: Answer = json.loads(reply)
         return answer
 
     async def _serve(self, asker: int, body: bytes) -> bytes:
         reply = await self._answer(body)
-        self._count(Response(self._runtime.id, self._own_messages, True, reply))
+        self._count(Response(self._engine.members.me.id, self._own_messages, True, reply))
         return reply
 
     def _count(self, message: Request | Response) -> None:
         """Exact but for the token's byte or two, which is only known where it is sent."""
         self._own_messages += 1
-        self._own_bytes.update(dict(self._runtime.engine.codec.encode(message).shares))
-        self._own_bytes.update(header=LENGTH.size, crypto=self._runtime.driver.gate.seal_bytes)
+        self._own_bytes.update(dict(self._engine.codec.encode(message).shares))
+        self._own_bytes.update(header=LENGTH.size, crypto=self._gate.seal_bytes)
 
     async def _answer(self, body: bytes) -> bytes:
         question, _, trace = body.decode(errors="replace").partition(" ")
@@ -76,18 +88,17 @@ class Watching:
         return json.dumps(await self._questions[question](trace), separators=(",", ":")).encode()
 
     async def _figures(self, _: str) -> Answer:
-        runtime = self._runtime
-        keys, state_hash = await runtime.storage.read(lambda s: (s.state.count, s.state.hash))
-        sent = runtime.driver.gate.ledger.by_kind
+        keys, state_hash = await self._storage.read(lambda s: (s.state.count, s.state.hash))
+        sent = self._gate.ledger.by_kind
         return {
             "bytes": {kind: max(0, sent[kind] - self._own_bytes[kind]) for kind in sent},
-            "floor_bytes": runtime.received_bytes,
+            "floor_bytes": self._floor_bytes(),
             "keys": keys,
             "state_hash": state_hash,
         }
 
     async def _keys(self, _: str) -> Answer:
-        items = await self._runtime.storage.read(lambda s: s.state.items(b"", b"", KEYS_SHOWN))
+        items = await self._storage.read(lambda s: s.state.items(b"", b"", KEYS_SHOWN))
         return {
             "keys": [
                 {"key": _text(key), "value": _text(value[:VALUE_BYTES_SHOWN]), "bytes": len(value)}
@@ -100,15 +111,16 @@ class Watching:
             if len(self._arrivals) >= MOST_TRACES:
                 raise GossipError("too many updates are being traced; try again shortly")
             if not self._arrivals:
-                self._runtime.engine.replica.observers.append(self._observe)
+                self._engine.replica.observers.append(self._observe)
             self._arrivals[trace] = {}
             loop = asyncio.get_running_loop()
             self._expiries[trace] = loop.call_later(TRACE_S, self._forget, trace)
         return {}
 
     async def _publish(self, trace: str) -> Answer:
-        self._runtime.check_holds_data()
-        await self._runtime.write(update.Kind.PUBLISH, TOPIC, trace.encode().ljust(TRACE_BYTES))
+        if self._engine.members.me.dedicated:
+            raise GossipError("a coordinator holds no data; publish from one of the nodes")
+        await self._writes.write([(update.Kind.PUBLISH, TOPIC, trace.encode().ljust(TRACE_BYTES))])
         return {}
 
     async def _arrival(self, trace: str) -> Answer:
@@ -122,7 +134,7 @@ class Watching:
         if self._arrivals.pop(trace, None) is not None:
             self._expiries.pop(trace).cancel()
             if not self._arrivals:
-                self._runtime.engine.replica.observers.remove(self._observe)
+                self._engine.replica.observers.remove(self._observe)
 
     def _observe(self, bodies: Sequence[bytes], sender: int, round_: int) -> None:
         for body in bodies:
@@ -130,7 +142,7 @@ class Watching:
                 trace = _text(body[-TRACE_BYTES:].rstrip())
                 if self._arrivals.get(trace) == {}:
                     # The round clock is the one that all members share.
-                    at_us = self._runtime.engine.cluster.clock.elapsed_us(time.monotonic())
+                    at_us = self._engine.cluster.clock.elapsed_us(time.monotonic())
                     self._arrivals[trace] = {"sender": sender, "round": round_, "at_us": at_us}
 
 

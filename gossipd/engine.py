@@ -139,6 +139,7 @@ class Engine:
 
     def _plan_chores(self, now: float) -> None:
         self.cluster.coordinator.notice_changes(now)
+        self.cluster.joining.notice_changes(now)
         self._chores_at = min([part.deadline for part in self._timed])
 
     def _on_call(self, call: Call, source: Address, now: float) -> None:

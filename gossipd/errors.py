@@ -36,6 +36,9 @@ class WaitTimeoutError(GossipError, TimeoutError):
         self.stored = stored
         self.wanted = wanted
 
+    def __reduce__(self) -> tuple[type["WaitTimeoutError"], tuple[int, int]]:
+        return type(self), (self.stored, self.wanted)
+
 
 class MalformedError(GossipError):
     """Bytes from a peer break the wire format. They are dropped, and counted under `reason`."""

@@ -62,7 +62,7 @@ def _finite(ctx: click.Context, option: click.Parameter, value: float | None) ->
 @click.option("--lockstep", is_flag=True, help="Run the bare protocol in lockstep, with no repair.")
 @click.option("--one-at-a-time", is_flag=True, help="Start an update once the last has gone cold.")
 @click.option("--data", is_flag=True, help="Give each node a temporary data directory.")
-@click.option("--key", is_flag=True, help="Seal the traffic with a new cluster key.")
+@click.option("--sealed", is_flag=True, help="Seal the traffic with a new cluster key.")
 @click.option(
     "--churn",
     type=click.FloatRange(0.1),
@@ -78,7 +78,7 @@ def bench(
     source: Path | None,
     one_at_a_time: bool,
     data: bool,
-    key: bool,
+    sealed: bool,
     churn: float | None,
     against: str | None,
     **options: Any,
@@ -106,7 +106,7 @@ def bench(
         crash=measuring.crash,
         churn_s=churn,
         one_at_a_time=one_at_a_time,
-        sealed=key,
+        sealed=sealed,
     )
     own = namespace.enter()
     if against:

@@ -15,6 +15,7 @@ from gossipd.wire.messages import Invite, Join, Record, State, Welcome
 FIRST_RETRY_S = 0.1
 LONGEST_RETRY_ALONE_S = 2.0
 LONGEST_RETRY_S = 8.0
+BACK_OFF = 1.25
 SEEDS_AT_ONCE = 8
 SEARCH_INTERVAL_S = 2.0
 INTRODUCE_INTERVAL_S = 0.2
@@ -39,6 +40,7 @@ class Joining:
         self._random = random
         self._remembered = list(remembered)  # members before this node's restart
         self._seeds: list[Address] = []
+        self._latest_departed: list[Record] = []
         self.is_only_seed = False
         self._retry_s = FIRST_RETRY_S
         self._retry_at = now
@@ -60,6 +62,14 @@ class Joining:
             self._retry_s, self._retry_at = FIRST_RETRY_S, now
             self._warn_at = now + WARN_AFTER_S
         self._seeds, self.is_only_seed = seeds, bool(addresses) and not seeds
+
+    def notice_changes(self, now: float) -> None:
+        """A first node that restarts in memory knows nobody, so it must be found again quickly."""
+        latest = self._members.recently_departed(1)
+        if latest != self._latest_departed:
+            self._latest_departed = latest
+            if latest and latest[0].address in self._seeds:
+                self._retry_s, self._retry_at = FIRST_RETRY_S, now + FIRST_RETRY_S
 
     def tick(self, now: float) -> None:
         if now >= self._retry_at:
@@ -107,7 +117,9 @@ class Joining:
 
     def _try_seeds(self, now: float) -> None:
         alone = not self._members.live
-        self._retry_s = min(2 * self._retry_s, LONGEST_RETRY_ALONE_S if alone else LONGEST_RETRY_S)
+        self._retry_s = min(
+            BACK_OFF * self._retry_s, LONGEST_RETRY_ALONE_S if alone else LONGEST_RETRY_S
+        )
         self._retry_at = now + self._retry_s * self._random.uniform(0.75, 1)
         reached = {member.address for member in self._members.live.values()}
         doors = [(seed, 0) for seed in self._seeds if seed not in reached]

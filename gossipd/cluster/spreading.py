@@ -91,7 +91,7 @@ class Spreading:
             counted, count, size = self._load
             self._load = (counted, count + len(rumors), size + sum(map(len, rumors)))
         elif not self._alone:
-            self._waiting.extend(rumors)
+            self._waiting.extend(r for r in rumors if len(r) <= WINDOW_BYTES // MOST_WAITING)
 
     def advance(self, now: int) -> None:
         for key, running in list(self._running.items()):

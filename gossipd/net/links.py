@@ -22,7 +22,7 @@ class Link(asyncio.Protocol):
         self._gate = gate
         self._on_closed = on_closed
         self._transport: asyncio.Transport | None = None
-        self._written = 0
+        self._written = self._unsent = 0
         self.ip_version = 4
         self.closed = False
         self.idle_sweeps = 0
@@ -43,6 +43,12 @@ class Link(asyncio.Protocol):
             self._on_closed(self)
             if self._transport:
                 self._transport.abort()
+
+    def is_draining(self) -> bool:
+        """Whether what waits to be sent has changed since this was last asked."""
+        before = self._unsent
+        self._unsent = self._transport.get_write_buffer_size() if self._transport else 0
+        return self._unsent != before
 
     def ip_bytes(self) -> int:
         if self._transport is None:

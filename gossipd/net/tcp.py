@@ -144,7 +144,7 @@ class Tcp:
     def _sweep(self) -> None:
         self._sweeper = None
         for link in self._links():
-            link.idle_sweeps += 1
+            link.idle_sweeps = 0 if link.is_draining() else link.idle_sweeps + 1
             if link.idle_sweeps > _sweeps_allowed(link):
                 link.close()
         if self._outgoing or self._incoming:

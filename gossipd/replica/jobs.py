@@ -73,7 +73,17 @@ class SaveMembers(NamedTuple):
 
 
 class Tidy(NamedTuple):
-    """Apply retention. Gives back the rows to revive, each as a key and an update's data."""
+    """Apply retention. Gives back a list of `Revival`."""
+
+    expects_more: bool = False  # updates that the store lacks may yet come
+
+
+class Revival(NamedTuple):
+    """A row to write again, because other nodes may lack it."""
+
+    kind: int
+    key: bytes
+    data: bytes
 
 
 Job = Append | ReadSpans | ReadPage | InstallPage | DropSnapshot | SaveMembers | Tidy

@@ -16,6 +16,7 @@ from gossipd.limits import MIB
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.jobs import Jobs
 from gossipd.replica.narrowing import Turn
+from gossipd.replica.patience import Patience
 from gossipd.replica.snapshot import Snapshot
 from gossipd.replica.timeline import SLICE_BITS
 from gossipd.wire import bulk
@@ -23,13 +24,12 @@ from gossipd.wire.messages import Equal, Head, Narrow, Record, Summary, Supply, 
 from gossipd.wire.update import MAX_STAMP
 
 HURRY_S = 0.2  # between comparisons, while this node knows that it is behind
-FIRST_PATIENCE_S = 2.0
-LONGEST_PATIENCE_S = 60.0
 MOST_SPANS = 1024
 STORE_BACKLOG_BYTES = 6 * MIB  # fetching waits beyond this; large commits share the index's pages
 SEEK_LOG_S = 1.0  # a snapshot breaks cursors, so first look this long for a peer with more log
 REMEMBER_REFUSAL_S = 30.0
-EQUALS_TO_CATCH_UP = 5  # with peers that are new themselves
+PAUSE_S = 3.0  # after the store has failed
+CALM_S = 10.0  # with nothing to fetch for this long, a node need not be equal to every new peer
 
 
 @dataclass(slots=True)
@@ -65,21 +65,30 @@ class Repair:
         self._compare_at = 0.0
         self._fetch: Fetch | None = None
         self._token = 0
-        self._patience_s = FIRST_PATIENCE_S
+        self._patience = Patience()
         self._first_refused_at = self._last_refused_at = -math.inf
-        self._equals = 0
+        self._paused_until = 0.0
+        self._calm_at = math.inf
+        self._equal_peers: set[int] = set()  # that have not caught up themselves
+        self._assumed = False
+        self.caught_up = False
         self.repaired = 0
-
-    @property
-    def caught_up(self) -> bool:
-        return self._equals >= EQUALS_TO_CATCH_UP
 
     @property
     def deadline(self) -> float:
         return self._compare_at
 
     def assume_caught_up(self) -> None:
-        self._equals = EQUALS_TO_CATCH_UP
+        """Until a peer says otherwise."""
+        self.caught_up = self._assumed = True
+
+    def expects_more(self, now: float) -> bool:
+        """Whether updates that this node lacks may be on their way, or out of its reach."""
+        fetching = self._fetch or self._snapshot.active or self._is_seeking_log(now)
+        return bool(fetching) or not self._members.replicas()
+
+    def pause(self, now: float) -> None:
+        self._fetch, self._paused_until = None, now + PAUSE_S
 
     def hurry(self, now: float) -> None:
         self._compare_at = min(self._compare_at, now)
@@ -90,7 +99,7 @@ class Repair:
         self._compare_at = now + (HURRY_S if behind else self._interval_s)
         if fetch := self._fetch:
             if now >= fetch.give_up_at:
-                self._patience_s = min(LONGEST_PATIENCE_S, 2 * self._patience_s)
+                self._patience.note_silence()
             elif self._members.is_alive(fetch.peer.id):
                 return
             self._fetch = None
@@ -98,7 +107,9 @@ class Repair:
             clock = self._clock.read(now)
             cutoff = max(0, clock - int(self._settle_s() * 1e6)) >> SLICE_BITS
             summed = self._jobs.streams.timeline.hash_at(cutoff)
-            summary = Summary(self._members.me.id, clock, cutoff, summed, not self.caught_up)
+            summary = Summary(
+                self._members.me.id, clock, cutoff, summed, self._assumed or not self.caught_up
+            )
             self._outbox.send(self._random.choice(peers), summary)
 
     def on_summary(self, summary: Summary, sender: Record, now: float) -> None:
@@ -114,7 +125,13 @@ class Repair:
             self._outbox.send(sender, Equal(self._members.me.id, self.caught_up))
 
     def on_equal(self, equal: Equal, sender: Record, now: float) -> None:
-        self._equals += EQUALS_TO_CATCH_UP if equal.caught_up else 1
+        """Nodes that join together are equal, and may all be empty."""
+        self._assumed, self._calm_at = False, min(self._calm_at, now + CALM_S)
+        self._equal_peers.add(sender.id)
+        with_all = all(member.id in self._equal_peers for member in self._members.replicas())
+        if self.caught_up or equal.caught_up or with_all or now >= self._calm_at:
+            self.caught_up = True
+            self._equal_peers.clear()
 
     def on_narrow(self, narrow: Narrow, sender: Record, now: float) -> None:
         turn = Turn(self._jobs.streams.timeline.heads_at(narrow.cutoff))
@@ -123,16 +140,16 @@ class Repair:
         self._aim_for(chain(narrow.ahead, *(leaf[2] for leaf in narrow.leaves)), sender, now)
 
     def on_supply(self, supply: Supply, sender: Record, now: float) -> None:
+        if supply.copies:  # even if it comes too late, since on a slow link the next will too
+            self.repaired += self._accept(bulk.unpack_updates(supply.updates), sender.id, now)
         fetch = self._fetch
         if not fetch or (fetch.peer.id, fetch.token) != (sender.id, supply.token):
             return
-        self._patience_s = FIRST_PATIENCE_S
+        self._patience.note_answer(now)
         if supply.floors:
             self._fetch = None
             self._on_refusal(dict(supply.floors), sender, now)
             return
-        repaired = self._accept(bulk.unpack_updates(supply.updates), sender.id, now)
-        self.repaired += repaired
         fetch.token, fetch.give_up_at = 0, math.inf
         if not supply.copies:
             self._fetch = None
@@ -146,7 +163,7 @@ class Repair:
         missing = chain.from_iterable(streams.missing(*head) for head in fetch.targets.items())
         if spans := tuple(islice(missing, MOST_SPANS)):
             self._token += 1
-            fetch.token, fetch.give_up_at = self._token, now + self._patience_s
+            fetch.token, fetch.give_up_at = self._token, self._patience.begin(now)
             self._outbox.send(fetch.peer, Want(self._members.me.id, self._token, spans), Route.TCP)
         else:
             self._fetch, self._last_refused_at = None, -math.inf
@@ -159,7 +176,13 @@ class Repair:
     def _aim_for(self, heads: Iterable[Head], peer: Record, now: float) -> None:
         mine = self._jobs.streams.heads
         targets = {stream: head for stream, head in heads if head > mine.get(stream, 0)}
-        if not targets or self._snapshot.active:
+        if not targets:
+            return
+        self._equal_peers.clear()
+        self._calm_at = math.inf
+        if self._assumed:
+            self.caught_up = self._assumed = False
+        if self._snapshot.active or now < self._paused_until:
             return
         self._fetch = self._fetch or Fetch(peer, {})
         if self._fetch.peer.id == peer.id:

@@ -125,7 +125,7 @@ class Replica:
         self.jobs.streams.timeline.fold((self.clock.read(now) - horizon_us) >> SLICE_BITS)
         if not self._tidying:
             self._tidying = True
-            self.jobs.submit(jobs.Tidy())
+            self.jobs.submit(jobs.Tidy(self.repair.expects_more(now)))
             if self._saved_version != self._members.version:
                 self.save_members()
         if self.clock.ahead_s > CLOCK_AHEAD_S and not self._clock_reported:
@@ -157,8 +157,8 @@ class Replica:
                 self._installed(job, now)
             case jobs.Tidy():
                 self._tidying = False
-                for key, data in result:
-                    self.write(update.Kind.REVIVE, key, data, now)
+                for kind, key, data in result:
+                    self.write(kind, key, data, now)
 
     def failed(self, now: float) -> None:
         """A job failed. Fall back to what is stored; repair brings the others' updates again."""
@@ -166,6 +166,7 @@ class Replica:
         self.jobs.restart(Streams(stored))
         self.written, self._unstarted, self._tidying = stored.get(self.stream, 0), (0, 0), False
         self.snapshot.start_over(now)
+        self.repair.pause(now)
 
     def _appended(self, job: jobs.Append, result: jobs.Appended, now: float) -> None:
         self.jobs.count(job.bodies, -1)

@@ -13,11 +13,11 @@ from gossipd.cluster.members import Members
 from gossipd.cluster.outbox import Outbox, Route
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.jobs import DropSnapshot, InstallPage, Jobs, Progress
+from gossipd.replica.patience import Patience
 from gossipd.wire import bulk
 from gossipd.wire.messages import Page, PageAsk, Record
 
-FIRST_PATIENCE_S = 2.0
-LONGEST_PATIENCE_S = 60.0
+PAUSE_S = 3.0
 RETRY_S = 0.2
 MOST_REFUSALS = 25  # then no live peer holds what it covers, and repair starts afresh
 
@@ -34,7 +34,7 @@ class Snapshot:
         self._progress: Progress | None = None
         self._token = 0
         self._refusals = 0
-        self._patience_s = FIRST_PATIENCE_S
+        self._patience = Patience()
         self._peer: Record | None = None
         self.deadline = math.inf
         self.taken = 0
@@ -59,12 +59,12 @@ class Snapshot:
 
     def start_over(self, now: float) -> None:
         """The store has failed: ask for the current page again, after a pause."""
-        self.resume(self._progress, now + FIRST_PATIENCE_S)
+        self.resume(self._progress, now + PAUSE_S)
 
     def tick(self, now: float) -> None:
         if peers := self._members.replicas():
             if self._peer:
-                self._patience_s = min(LONGEST_PATIENCE_S, 2 * self._patience_s)
+                self._patience.note_silence()
             self._ask(self._random.choice(peers), now)
         else:
             self.deadline = now + RETRY_S
@@ -74,7 +74,7 @@ class Snapshot:
             return
         rows = bulk.unpack_rows(page.rows) if page.rows else None
         self._token += 1
-        self._patience_s = FIRST_PATIENCE_S
+        self._patience.note_answer(now)
         if rows:
             self._clock.observe(max((row.stamp for row in rows.rows), default=0), now)
             self._jobs.submit(InstallPage(self._progress, rows))
@@ -100,7 +100,7 @@ class Snapshot:
         assert self._progress
         heads, (floors, after) = self._jobs.streams.heads, self._progress
         streams = tuple((s, min(floor, heads.get(s, 0)), floor) for s, floor in floors.items())
-        self._token += 1
-        self._peer, self.deadline = peer, now + self._patience_s
+        # The token stays, so that a late answer to an earlier ask for this page will do.
+        self._peer, self.deadline = peer, self._patience.begin(now)
         ask = PageAsk(self._members.me.id, self._token, streams, after)
         self._outbox.send(peer, ask, Route.TCP)

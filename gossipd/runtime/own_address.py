@@ -27,12 +27,23 @@ async def listen(settings: Settings) -> Sockets:
 
 async def advertised(settings: Settings, sockets: Sockets, seeds: list[Address]) -> Address:
     host, port = sockets[0].getsockname()[:2]
+    if seeds and not any(_can_dial(host, seed) for seed, _ in seeds):
+        log(
+            "warning", "--join is out of reach of --bind; bind an address on its network", bind=host
+        )
     if not settings.advertise:
         return await resolving.reachable_host(host, seeds), port
     host, chosen = await resolving.resolve_own(settings.advertise, port, "advertise")
     if resolving.is_wildcard(host):
         raise ConfigError(f"advertise: no peer can reach {host}; give one of this node's IPs")
     return host, chosen or port
+
+
+def _can_dial(bound: str, host: str) -> bool:
+    if resolving.is_wildcard(bound):
+        return ":" in bound or ":" not in host
+    same_family = (":" in bound) == (":" in host)
+    return same_family and (not resolving.is_loopback(bound) or resolving.is_own(host))
 
 
 async def keep_address_current(bound: str, driver: Driver) -> None:

@@ -10,7 +10,7 @@ from gossipd.limits import MAX_DATA_BYTES, MAX_NAME_BYTES, MIB
 from gossipd.runtime.core import Runtime
 from gossipd.runtime.feed import Entry
 from gossipd.runtime.writes import WAIT_S, Wait
-from gossipd.wire.update import KEY_VALUE_KINDS, REVIVE_STAMP, Kind
+from gossipd.wire.update import AGAIN_KINDS, AGAIN_STAMP, DELETE_KINDS, KEY_VALUE_KINDS, Kind
 
 T = TypeVar("T")
 Data = bytes | bytearray | memoryview
@@ -84,8 +84,8 @@ class Selection:
                     topic = name.decode(errors="replace")
                     updates.append(Update(data=data, origin=origin, cursor=cursor, topic=topic))
             elif kind in KEY_VALUE_KINDS and effective and self._watches(name):
-                value = data[REVIVE_STAMP.size :] if kind == Kind.REVIVE else data
-                key, deleted = name.decode(errors="replace"), kind == Kind.DELETE
+                value = data[AGAIN_STAMP.size :] if kind in AGAIN_KINDS else data
+                key, deleted = name.decode(errors="replace"), kind in DELETE_KINDS
                 updates.append(
                     Update(data=value, origin=origin, cursor=cursor, key=key, deleted=deleted)
                 )

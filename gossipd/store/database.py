@@ -32,7 +32,7 @@ CREATE TABLE places (
 CREATE TABLE state (
     key BLOB NOT NULL UNIQUE, stamp INTEGER NOT NULL, stream INTEGER NOT NULL,
     number INTEGER NOT NULL, digest BLOB, doubt INTEGER, position INTEGER NOT NULL,
-    at INTEGER NOT NULL, value BLOB
+    at INTEGER NOT NULL, contested INTEGER NOT NULL, value BLOB
 );
 CREATE INDEX tombstones ON state (position) WHERE digest IS NULL;
 CREATE INDEX doubts ON state (at) WHERE doubt IS NOT NULL AND digest IS NOT NULL;

@@ -9,18 +9,16 @@ every node settles on it.
 """
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import takewhile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice, takewhile
 from typing import Any
 
-from gossipd.limits import KIB, MIB
+from gossipd.limits import MIB
+from gossipd.replica.jobs import Revival
 from gossipd.store.database import Database, quick_to_bind
-from gossipd.wire.bulk import Row, Rows
-from gossipd.wire.update import REVIVE_STAMP
+from gossipd.wire.update import AGAIN_STAMP, Kind
 
 KEYS_A_QUERY = 500
-PAGE_BYTES = 384 * KIB
-ROW_BYTES = 32
 LIST_BYTES = 4 * MIB
 MOST_COLLECTED = 20_000  # in one go
 MOST_REVIVED = 500
@@ -62,8 +60,10 @@ class State:
                 break
         return items
 
-    def merge(self, writes: Sequence[Write], positions: Sequence[int], at: int) -> list[bool]:
-        """Returns, for each write, whether it won."""
+    def merge(
+        self, writes: Sequence[Write], positions: Sequence[int], at: int, contested: bool = False
+    ) -> list[bool]:
+        """Returns, for each write, whether it won. A key is `contested` once it has had two."""
         keys = sorted({write[0] for write in writes})  # so that each page of the index is met once
         held = self._held(keys)
         new_keys, old_keys = [key for key in keys if key not in held], list(held)
@@ -78,19 +78,35 @@ class State:
             old_digest, doubt = old[4:6] if old else (None, self.collected)
             doubt = doubt if doubt is not None and stamp <= doubt else None
             digest, kept = (None, None) if deleted else (_digest(key, value), value)
-            row = (key, stamp, stream, number, digest, doubt, position, at, kept)
+            row = (
+                key,
+                stamp,
+                stream,
+                number,
+                digest,
+                doubt,
+                position,
+                at,
+                int(contested or bool(old)),
+                kept,
+            )
             held[key] = changed[key] = row
             self._account(old_digest, digest)
         self._db.insert("state", [changed[key] for key in new_keys])
         self._db.executemany(
-            """UPDATE state SET (stamp, stream, number, digest, doubt, position, at, value)
-               = (?, ?, ?, ?, ?, ?, ?, ?) WHERE key = ?""",
+            """UPDATE state
+               SET (stamp, stream, number, digest, doubt, position, at, contested, value)
+               = (?, ?, ?, ?, ?, ?, ?, ?, ?) WHERE key = ?""",
             [quick_to_bind((*changed[key][1:], key)) for key in old_keys if key in changed],
         )
         # A tombstone must outlive, in the log, every write that it beat.
         self._db.executemany(
             "UPDATE state SET position = max(position, ?), at = ? WHERE key = ? AND digest IS NULL",
             touched,
+        )
+        self._db.executemany(
+            "UPDATE state SET contested = 1 WHERE key = ? AND NOT contested",
+            [each[2:] for each in touched],
         )
         self._save()
         return won
@@ -106,65 +122,32 @@ class State:
         oldest.close()
         if ripe:
             self._db.executemany("DELETE FROM state WHERE rowid = ?", [row[:1] for row in ripe])
-            self._note_collected(max(row[1] for row in ripe))
+            self.note_collected(max(row[1] for row in ripe))
         return bool(ripe)
 
-    def to_revive(self, through_at: int) -> list[tuple[bytes, bytes]]:
+    def to_revive(self, through_at: int) -> list[Revival]:
         doubtful = """SELECT key, doubt, value FROM state
-                      WHERE doubt IS NOT NULL AND digest IS NOT NULL AND at <= ? LIMIT ?"""
-        revivals, size = [], 0
-        for key, doubt, value in self._db.execute(doubtful, (through_at, MOST_REVIVED)):
-            revivals.append((key, REVIVE_STAMP.pack(doubt + 1) + value))
-            if (size := size + len(value)) >= LIST_BYTES:
-                break
-        return revivals
+                      WHERE doubt IS NOT NULL AND digest IS NOT NULL AND at <= ?"""
+        return revivals(self._db.execute(doubtful, [through_at]))
 
-    def page(self, wanted: Mapping[int, tuple[int, int]], after: bytes) -> Rows:
-        """`wanted` gives, for each stream, the asker's head and the snapshot's floor."""
-        rows, others, size, through = [], [], 0, after
-        for key, stamp, stream, number, value in self._db.execute(
-            "SELECT key, stamp, stream, number, value FROM state WHERE key > ? ORDER BY key",
-            [after],
-        ):
-            head, floor = wanted.get(stream, (0, 0))
-            if value is None or head < number <= floor:
-                rows.append(Row(key, stamp, stream, number, value is None, value or b""))
-                size += len(value or b"")
-            else:
-                others.append(key)
-            through = key
-            if (size := size + len(key) + ROW_BYTES) >= PAGE_BYTES:
-                break
-        return Rows(tuple(rows), tuple(others), through, size < PAGE_BYTES, self.collected, ())
-
-    def install(
-        self, page: Rows, floors: Mapping[int, int], after: bytes, position: int, at: int
-    ) -> None:
-        """A key that the sender lacks, though it has seen the write held here, was deleted.
-
-        If it has not seen that write, a delete that the snapshot skips may still have beaten it.
-        """
-        listed = {*page.others, *(row.key for row in page.rows)}
-        mine = self._db.execute(
-            "SELECT key, stream, number, digest FROM state WHERE key > ? AND key <= ?",
-            (after, AFTER_ALL_KEYS if page.last else page.through),
-        )
-        gone: list[tuple[bytes, bytes]] = []
-        unseen: list[tuple[bytes, bytes]] = []
-        for key, stream, number, digest in mine:
-            if digest and key not in listed:
-                (gone if number <= floors.get(stream, 0) else unseen).append((key, digest))
+    def doubt(self, keys: Iterable[bytes], collected: int, at: int) -> None:
+        """Those of these keys that are no newer than a tombstone that another node collected."""
         self._db.executemany(
             """UPDATE state SET doubt = max(?1, ifnull(doubt, 0)), at = ?2
                WHERE key = ?3 AND stamp <= ?1""",
-            [(page.collected, at, key) for key, _ in unseen],
+            [(collected, at, key) for key in keys],
         )
-        for _, digest in gone:
+
+    def remove(self, digests: Mapping[bytes, bytes]) -> None:
+        """Leaves no tombstones."""
+        for digest in digests.values():
             self._account(digest, None)
-        self._db.executemany("DELETE FROM state WHERE key = ?", [row[:1] for row in gone])
-        self.merge(page.rows, [position] * len(page.rows), at)
-        if page.last:
-            self._note_collected(page.collected)
+        self._db.executemany("DELETE FROM state WHERE key = ?", [(key,) for key in digests])
+        self._save()
+
+    def note_collected(self, stamp: int) -> None:
+        self.collected = max(self.collected, stamp)
+        self._db.set(collected=self.collected)
 
     def _scan(
         self, columns: str, prefix: bytes, after: bytes, limit: int
@@ -195,9 +178,16 @@ class State:
     def _save(self) -> None:
         self._db.set(keys=self.count, state_hash=self._hash.to_bytes(16))
 
-    def _note_collected(self, stamp: int) -> None:
-        self.collected = max(self.collected, stamp)
-        self._db.set(collected=self.collected)
+
+def revivals(rows: Iterable[tuple[bytes, int, bytes | None]]) -> list[Revival]:
+    """For some of these keys, stamps and values: a write of that value, just past that stamp."""
+    found, size = [], 0
+    for key, stamp, value in islice(rows, MOST_REVIVED):
+        kind = Kind.DELETE_AGAIN if value is None else Kind.PUT_AGAIN
+        found.append(Revival(kind, key, AGAIN_STAMP.pack(stamp + 1) + (value or b"")))
+        if (size := size + len(found[-1].data)) >= LIST_BYTES:
+            break
+    return found
 
 
 def _digest(key: bytes, value: bytes) -> bytes:

@@ -11,14 +11,15 @@ import msgpack
 from gossipd.errors import StoreError
 from gossipd.limits import KIB, MIB
 from gossipd.replica import jobs
-from gossipd.replica.jobs import Job, LogRow, Progress, Recovered
+from gossipd.replica.jobs import Job, LogRow, Recovered
 from gossipd.store.cursors import Cursors
 from gossipd.store.database import Database
 from gossipd.store.log import Log
+from gossipd.store.pages import Pages
 from gossipd.store.state import State
 from gossipd.wire import bulk, update
 from gossipd.wire.messages import PageAsk, Record, Want
-from gossipd.wire.update import KEY_VALUE_KINDS, Kind
+from gossipd.wire.update import AGAIN_KINDS, DELETE_KINDS, KEY_VALUE_KINDS
 
 SUPPLY_BYTES = 256 * KIB
 HOLD_BACK_MS = 10_000  # retention eases for this long when a peer is catching up
@@ -41,6 +42,7 @@ class Store:
     ) -> None:
         self.database = database
         self._retention = retention
+        self._stale = False
         with ExitStack() as undo, store_errors():
             undo.callback(database.close)
             self._load()
@@ -55,38 +57,40 @@ class Store:
     def recovered(self) -> Recovered:
         database = self.database
         members = [Record(*fields) for fields in msgpack.unpackb(database.get("members", b"\x90"))]
-        snapshot = None
-        if floors := database.get("snapshot_floors"):
-            snapshot = Progress(dict(msgpack.unpackb(floors)), database.get("snapshot_after"))
         heads, stamp = self.log.heads(), self.log.newest_stamp()
-        return Recovered(database.get("node_id"), heads, stamp, members, snapshot)
+        return Recovered(database.get("node_id"), heads, stamp, members, self._pages.progress())
 
     def run(self, job: Job, now: float) -> Any:
         try:
+            if self._stale:
+                self._load()
             with self.database.transaction():
                 return self._run(job, int((now - self._zero) * 1000))
-        except sqlite3.Error as error:
-            with suppress(sqlite3.Error):
-                self._load()  # what they remember may have been rolled back
+        except (sqlite3.Error, MemoryError) as error:
+            self._stale = True  # what its parts remember may have been rolled back
+            with suppress(sqlite3.Error, MemoryError):
+                self._load()
             raise _store_error(error) from None
 
     def _load(self) -> None:
-        self.log, self.state = Log(self.database), State(self.database)
+        log, state = Log(self.database), State(self.database)
+        self.log, self.state, self._pages = log, state, Pages(self.database, log, state)
+        self._stale = False
 
     def _run(self, job: Job, at: int) -> Any:
         match job:
             case jobs.Append(bodies):
                 return self._append(bodies, at)
-            case jobs.Tidy():
-                return self._tidy(at)
+            case jobs.Tidy(expects_more):
+                return self._tidy(at, expects_more)
             case jobs.ReadSpans(want):
                 return self._supply(want, at)
             case jobs.ReadPage(ask):
                 return self._page(ask, at)
             case jobs.InstallPage(progress, page):
-                self._install(progress, page, at)
+                self._pages.install(progress, page, at)
             case jobs.DropSnapshot():
-                self.database.set(snapshot_floors=None)
+                self._pages.drop()
             case jobs.SaveMembers(node_id, members):
                 self.database.set(node_id=node_id, members=msgpack.packb(members))
         return None
@@ -102,13 +106,13 @@ class Store:
         return jobs.Appended({row[1]: row[2] for row in rows}, rows)
 
     def _apply(self, rows: list[LogRow], keyed: list[int], at: int) -> None:
-        writes, revive, delete = [], Kind.REVIVE, Kind.DELETE
+        writes = []
         for index in keyed:
             stream, number, stamp, kind, _, key, data = update.unpack(rows[index][5])
-            if kind == revive:
-                stamp = min(update.REVIVE_STAMP.unpack_from(data)[0], stamp)
-                data = data[update.REVIVE_STAMP.size :]
-            writes.append((key, stamp, stream, number, kind == delete, data))
+            if kind in AGAIN_KINDS:
+                stamp = min(update.AGAIN_STAMP.unpack_from(data)[0], stamp)
+                data = data[update.AGAIN_STAMP.size :]
+            writes.append((key, stamp, stream, number, kind in DELETE_KINDS, data))
         won = self.state.merge(writes, [rows[index][0] for index in keyed], at)
         for index, effective in zip(keyed, won, strict=True):
             if not effective:
@@ -117,7 +121,7 @@ class Store:
     def _log_limit(self, at: int) -> int:
         return self._retention.log_bytes * (2 if at < self._hold_until else 1)
 
-    def _tidy(self, at: int) -> list[tuple[bytes, bytes]]:
+    def _tidy(self, at: int, expects_more: bool) -> list[jobs.Revival]:
         retention, log = self._retention, self.log
         if at >= self._hold_until:
             expired = log.expired_through(at - int(retention.log_s * 1000))
@@ -125,17 +129,14 @@ class Store:
                 log.trim(through)
             ripe_at = at - int(retention.tombstone_s * 1000)
             if self.state.collect_tombstones(log.first_position(), ripe_at):
-                self._note_collected_floors()
+                self._pages.note_collection()
         log.index()
         if at >= self._saved_at + SAVE_TIME_MS:
             self._saved_at = at
             self.database.set(at=at)
-        # The wait lets the rest of a returning writer's updates arrive, which may replace the row.
-        return self.state.to_revive(at - int(min(LONGEST_DOUBT_S, retention.tombstone_s) * 1000))
-
-    def _note_collected_floors(self) -> None:
-        """Every write that a collected tombstone beat is at or below these."""
-        self.database.set(collected_floors=msgpack.packb(list(self.log.floors.items())))
+        # The wait lets the rest of a writer's updates arrive, which may replace the row.
+        waited = at - int(min(LONGEST_DOUBT_S, retention.tombstone_s) * 1000)
+        return self.state.to_revive(waited) or ([] if expects_more else self._pages.orphans(waited))
 
     def _supply(self, want: Want, at: int) -> jobs.SpansRead:
         floors = self.log.floors
@@ -151,42 +152,21 @@ class Store:
         return jobs.SpansRead(bulk.pack(bodies), len(bodies), ())
 
     def _page(self, ask: PageAsk, at: int) -> bytes:
-        heads = self.log.heads()
-        if any(heads.get(stream, 0) < floor for stream, _, floor in ask.streams):
+        if (page := self._pages.read(ask)) is None:
             return b""
-        wanted = {stream: (head, floor) for stream, head, floor in ask.streams}
-        collected_floors = msgpack.unpackb(self.database.get("collected_floors", b"\x90"))
-        if any(floor > wanted.get(stream, (0, 0))[1] for stream, floor in collected_floors):
-            return b""  # the asker could still get a put whose tombstone is gone from here
         self._hold_until = at + HOLD_BACK_MS
-        page = self.state.page(wanted, ask.after)
-        if page.last:
-            writers = self.log.writers
-            page = page._replace(writers=tuple((s, writers.get(s, "").encode()) for s in wanted))
         return bulk.pack(page)
-
-    def _install(self, progress: Progress, page: bulk.Rows, at: int) -> None:
-        self.state.install(page, progress.floors, progress.after, self.log.end, at)
-        self.log.note_stamp(max((row.stamp for row in page.rows), default=0))
-        if page.last:
-            self.log.skip_to(progress.floors, dict(page.writers))
-            self.database.set(snapshot_floors=None)
-            if page.collected:
-                self._note_collected_floors()
-        else:
-            floors = msgpack.packb(list(progress.floors.items()))
-            self.database.set(snapshot_floors=floors, snapshot_after=page.through)
 
 
 @contextmanager
 def store_errors() -> Iterator[None]:
     try:
         yield
-    except sqlite3.Error as error:
+    except (sqlite3.Error, MemoryError) as error:
         raise _store_error(error) from None
 
 
-def _store_error(error: sqlite3.Error) -> StoreError:
-    return StoreError(
-        f"the store failed ({error}), so nothing was written; free some room or mend the disk"
-    )
+def _store_error(error: sqlite3.Error | MemoryError) -> StoreError:
+    if isinstance(error, MemoryError):
+        return StoreError("the store ran out of memory; give this node more")
+    return StoreError(f"the store failed ({error}); free some room, or mend the disk")

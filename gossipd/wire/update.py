@@ -20,18 +20,22 @@ HEADER = struct.Struct(">QQQ")
 NUMBER_MASK = (1 << 48) - 1
 LABEL_MASK = (1 << 12) - 1
 MAX_STAMP = 1 << 62
-REVIVE_STAMP = struct.Struct(">Q")
+AGAIN_STAMP = struct.Struct(">Q")
 
 
 class Kind(IntEnum):
     PUBLISH = 0
     PUT = 1
     DELETE = 2
-    REVIVE = 3  # a put whose data starts with the stamp that it competes with: see store/state.py
     TABLE = 4  # changes to users' tables
+    # A node's own repeat of a row. Its data starts with the stamp that it competes with.
+    PUT_AGAIN = 3
+    DELETE_AGAIN = 5
 
 
-KEY_VALUE_KINDS = frozenset({Kind.PUT, Kind.DELETE, Kind.REVIVE})
+AGAIN_KINDS = frozenset({Kind.PUT_AGAIN, Kind.DELETE_AGAIN})
+DELETE_KINDS = frozenset({Kind.DELETE, Kind.DELETE_AGAIN})
+KEY_VALUE_KINDS = AGAIN_KINDS | {Kind.PUT, Kind.DELETE}
 
 
 class Fields(NamedTuple):
@@ -67,8 +71,8 @@ def check(bodies: Iterable[bytes]) -> None:
             raise MalformedError
         stream, word, stamp = HEADER.unpack_from(body)
         size = len(body) - RUMOR_HEADER_BYTES - (word >> 48 & LABEL_MASK)
-        if word >> 60 == Kind.REVIVE:
-            size -= REVIVE_STAMP.size
+        if word >> 60 in AGAIN_KINDS:
+            size -= AGAIN_STAMP.size
         if stream >> 63 or stamp > MAX_STAMP or not word & NUMBER_MASK:
             raise MalformedError
         if not 0 <= size <= MAX_DATA_BYTES:

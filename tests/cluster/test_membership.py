@@ -176,3 +176,18 @@ def test_an_idle_nodes_bytes_do_not_grow_with_the_cluster():
             return sum(bytes_in(world, 16).values()) / nodes
 
     assert idle_bytes_a_node(32) < 1.05 * idle_bytes_a_node(4)
+
+
+def test_a_first_node_that_restarts_with_no_memory_is_found_within_a_second():
+    with cluster(3) as world:
+        old = world.hosts[0]
+        publish(old)
+        world.run(60)
+        old.leave()
+        world.run(2)
+        new = world.add([])
+        new.address = old.address
+        new.start()
+        world.run(1)
+        assert world.disagreement() is None
+        assert world.run_until(lambda: log_of(new) == [b"x"], 3, 0.1)

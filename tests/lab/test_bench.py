@@ -118,7 +118,7 @@ def test_the_kernel_drops_datagrams_that_still_count_as_sent():
 
 
 def test_sealed_and_durable_nodes_deliver_around_crashed_ones():
-    (result,) = bench("--nodes 5 --updates 20 --key --data --crash 0.4")
+    (result,) = bench("--nodes 5 --updates 20 --sealed --data --crash 0.4")
 
     assert result["reached_all"] == 20
     assert result["informed_by_round"][-1] == 3

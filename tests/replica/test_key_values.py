@@ -1,7 +1,9 @@
 """The key-value store through partitions, bad clocks and restores."""
 
+import pytest
+
 from gossipd.store.store import Retention
-from tests.worlds import cluster, delete, events, isolate, log_of, publish, put, values
+from tests.worlds import bytes_in, cluster, delete, events, isolate, log_of, publish, put, values
 
 YEAR_S = 365 * 24 * 3600
 SHORT = Retention(log_s=5, log_bytes=1 << 20, tombstone_s=10)
@@ -126,3 +128,30 @@ def test_a_put_that_its_deleter_never_saw_ends_alike_everywhere_after_the_tombst
             world.network.heal()
             world.run(40)
             assert values(world, b"k") == {b"unseen"}
+
+
+@pytest.mark.parametrize("last_write", [b"new", None])
+@pytest.mark.parametrize("filler", [0, 60], ids=["by the log", "by a snapshot"])
+def test_a_key_ends_alike_everywhere_when_a_snapshots_sender_dies_with_its_last_write(
+    filler, last_write
+):
+    with cluster(2, retention=Retention(1e6, 4096, 1e6)) as world:
+        sender, absent = world.hosts
+        put(sender, b"k", b"old")
+        for _ in range(60):
+            publish(sender, bytes(100))
+        world.run(5)
+        absent.leave()
+        for _ in range(filler):
+            publish(sender, bytes(100))
+        put(sender, b"k", last_write) if last_write else delete(sender, b"k")
+        world.run(5)
+        joiner = world.add([sender.address])
+        joiner.start()
+        assert world.run_until(lambda: joiner.engine.replica.snapshot.taken, 10, 0.0002)
+        sender.crash()
+        absent.seeds = [joiner.address]
+        absent.start()
+        world.run(90)
+        assert values(world, b"k") == {last_write}
+        assert bytes_in(world, 10)["payload"] == 0

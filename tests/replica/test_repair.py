@@ -1,3 +1,5 @@
+import pytest
+
 from gossipd.lab.world.network import Weather
 from gossipd.wire.update import Kind
 from tests.worlds import bytes_in, cluster, isolate, log_of, publish
@@ -106,3 +108,50 @@ def test_a_founder_stays_caught_up_and_a_joiner_is_only_once_it_has_the_data():
             assert world.schedule.now < 6
             world.run(0.01)
         assert log_of(joiner) == [b"x"]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_nodes_that_join_together_do_not_take_each_other_for_caught_up(seed):
+    with cluster(1, seed) as world:
+        publish(world.hosts[0])
+        world.run(3)
+        joiners = [world.add([world.hosts[0].address]) for _ in range(12)]
+        for joiner in joiners:
+            joiner.start()
+        for _ in range(500):
+            world.run(0.02)
+            ready = [each for each in joiners if each.engine.replica.repair.caught_up]
+            assert all(each.store.log.end for each in ready)
+        assert ready == joiners
+
+
+def test_a_node_with_a_full_disk_does_not_fetch_its_backlog_in_a_tight_loop():
+    with cluster(2) as world:
+        writer, full = world.hosts
+        full.disk_full = True
+        for _ in range(10):
+            publish(writer, world.random.randbytes(100_000))
+        world.run(5)
+        assert bytes_in(world, 10)["repair"] < 5_000_000
+        full.disk_full = False
+        assert world.settle(10)
+
+
+def test_a_fetch_gets_on_when_every_answer_is_later_than_its_first_patience():
+    with cluster(2) as world:
+        writer, absent = world.hosts
+        absent.crash()
+        for _ in range(6):
+            publish(writer, world.random.randbytes(300_000))
+        world.run(20)
+
+        def hold_back(host, sends):
+            for send in sends:
+                if send.packet.copies:
+                    world.schedule.after(7, world.network.send, host.address, send)
+            return [send for send in sends if not send.packet.copies]
+
+        writer.intercept = hold_back
+        absent.start()
+        assert bytes_in(world, 50)["repair"] < 9 * 300_000
+        assert world.data_is_equal()

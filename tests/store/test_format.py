@@ -66,16 +66,18 @@ def test_peers_are_served_from_its_log_and_its_state(store):
         store.run(jobs.ReadPage(PageAsk(21, 4, ((1, 0, 2), (3, 0, 7)), b"")), 0)
     )
     assert page.rows == (
+        (b"a first page", 60, 4, 2, False, b"half a snapshot"),
         (b"from a snapshot", 50, 3, 7, False, b"\xff\0"),
         (b"outlived its log", 100, 1, 1, False, b"old"),
         (b"tombstone", 600, 1, 6, True, b""),
+        ("ключ/..".encode(), 400, 1, 4, False, b"winner"),
     )
     assert (page.collected, page.writers) == (200, ((1, b"ann"), (3, b"gone")))
 
 
 def test_ages_go_on_from_where_they_stopped(store):
     assert store.run(jobs.Tidy(), 1) == []
-    revivals = dict(store.run(jobs.Tidy(), 61))
+    revivals = {key: data for _, key, data in store.run(jobs.Tidy(), 61)}
     assert revivals[b"doubtful"] == (201).to_bytes(8) + ITEMS["doubtful"]
     assert store.log.size == 6071 - 177
     store.run(jobs.Tidy(), 101)

@@ -88,14 +88,8 @@ def test_a_message(message, body):
 
 def test_an_update():
     assert UPDATE.hex() == "00000000000000071005000000000001000000000000000977006b657976616c7565"
-    assert [kind.name for kind in update.Kind][:5] == [
-        "PUBLISH",
-        "PUT",
-        "DELETE",
-        "REVIVE",
-        "TABLE",
-    ]
-    assert list(update.Kind)[:5] == [0, 1, 2, 3, 4]
+    names = ["PUBLISH", "PUT", "DELETE", "PUT_AGAIN", "TABLE", "DELETE_AGAIN"]
+    assert [update.Kind[name] for name in names] == [0, 1, 2, 3, 4, 5]
 
 
 def test_a_page_and_a_run_of_updates():

@@ -80,4 +80,7 @@ def _check_keys(
         expected = last.data if last.kind == Kind.PUT else None
         # Once tombstones are collected, an old put that its deleter never saw may win.
         is_old_put = collected and any(w.data == held.get(key) for w in writes if w.name == key)
-        demand(held.get(key) == expected or is_old_put, "a key does not hold its last write")
+        demand(
+            held.get(key) in (expected, *history.orphans(last, heads)) or is_old_put,
+            "a key does not hold its last write",
+        )

@@ -93,3 +93,13 @@ class History:
             if write.kind in (Kind.PUT, Kind.DELETE) and write.number <= heads.get(write.stream, 0)
         )
         return sorted(kept, key=lambda write: (write.stamp, write.stream, write.number))
+
+    def orphans(self, last: Fields, heads: dict[int, int]) -> list[bytes | None]:
+        """Later values of its key, whose updates are lost, but which a snapshot may have saved."""
+        return [
+            write.data if write.kind == Kind.PUT else None
+            for write in self.acknowledged.values()
+            if (write.name, write.kind) in ((last.name, Kind.PUT), (last.name, Kind.DELETE))
+            and write.stamp > last.stamp
+            and write.number > heads.get(write.stream, 0)
+        ]

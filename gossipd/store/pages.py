@@ -1,0 +1,143 @@
+"""Both ends of a snapshot: reading a page for a peer, and installing one.
+
+A snapshot stands in for the updates up to its floors. A key whose last write is above them is left
+to the log, unless that write replaced another: the asker skips the older one, so it gets the row
+at once. If the write itself then never arrives, having died with its last holder, the row is an
+*orphan*. It is written again as this node's own, so that every node comes to have it.
+"""
+
+from collections.abc import Iterable, Mapping
+
+import msgpack
+
+from gossipd.limits import KIB
+from gossipd.replica.jobs import Progress, Revival
+from gossipd.store.database import Database
+from gossipd.store.log import Log
+from gossipd.store.state import AFTER_ALL_KEYS, State, revivals
+from gossipd.wire.bulk import Row, Rows
+from gossipd.wire.messages import PageAsk
+
+PAGE_BYTES = 384 * KIB
+ROW_BYTES = 32
+
+
+class Pages:
+    def __init__(self, database: Database, log: Log, state: State) -> None:
+        self._db = database
+        self._log = log
+        self._state = state
+        self._ahead = self._numbers("ahead")  # by stream, the last write that a page has brought
+
+    def progress(self) -> Progress | None:
+        floors = self._numbers("snapshot_floors")
+        return Progress(floors, self._db.get("snapshot_after")) if floors else None
+
+    def drop(self) -> None:
+        self._db.set(snapshot_floors=None)
+
+    def note_collection(self) -> None:
+        """Every write that a collected tombstone beat is at or below the floors of that time."""
+        self._save_numbers("collected_floors", self._log.floors)
+
+    def read(self, ask: PageAsk) -> Rows | None:
+        """None if this node cannot stand in for just those updates."""
+        wanted = {stream: (head, floor) for stream, head, floor in ask.streams}
+        heads, collected = self._log.heads(), self._numbers("collected_floors")
+        if any(heads.get(stream, 0) < floor for stream, (_, floor) in wanted.items()):
+            return None
+        if any(floor > wanted.get(stream, (0, 0))[1] for stream, floor in collected.items()):
+            return None  # the asker could still get a put whose tombstone is gone from here
+        page = self._rows(wanted, ask.after)
+        if not page.last:
+            return page
+        writers = self._log.writers
+        return page._replace(writers=tuple((s, writers.get(s, "").encode()) for s in wanted))
+
+    def install(self, progress: Progress, page: Rows, at: int) -> None:
+        self._settle_unlisted(progress, page, at)
+        self._state.merge(page.rows, [self._log.end] * len(page.rows), at, contested=True)
+        self._log.note_stamp(max((row.stamp for row in page.rows), default=0))
+        self._note_ahead(page.rows, at)
+        if not page.last:
+            self._save_numbers("snapshot_floors", progress.floors)
+            self._db.set(snapshot_after=page.through)
+            return
+        self._state.note_collected(page.collected)
+        self._log.skip_to(progress.floors, dict(page.writers))
+        self.drop()
+        if page.collected:
+            self.note_collection()
+
+    def orphans(self, through_at: int) -> list[Revival]:
+        """Rows whose writes have not come, though their page did by `through_at`."""
+        if not self._ahead or self._db.get("ahead_at") > through_at:
+            return []
+        heads = self._log.heads()
+        query = "SELECT key, stamp, value FROM state WHERE stream = ? AND number > ?"
+        found = revivals(
+            row
+            for stream, number in self._ahead.items()
+            if number > heads.get(stream, 0)
+            for row in self._db.execute(query, (stream, heads.get(stream, 0)))
+        )
+        if not found:
+            self._ahead = {}
+            self._db.set(ahead=None)
+        return found
+
+    def _rows(self, wanted: Mapping[int, tuple[int, int]], after: bytes) -> Rows:
+        """`wanted` gives, for each stream, the asker's head and the snapshot's floor."""
+        rows, others, size, through = [], [], 0, after
+        for key, stamp, stream, number, contested, value in self._db.execute(
+            """SELECT key, stamp, stream, number, contested, value FROM state
+               WHERE key > ? ORDER BY key""",
+            [after],
+        ):
+            head, floor = wanted.get(stream, (0, 0))
+            if value is None or (number > head and (number <= floor or contested)):
+                rows.append(Row(key, stamp, stream, number, value is None, value or b""))
+                size += len(value or b"")
+            else:
+                others.append(key)
+            through = key
+            if (size := size + len(key) + ROW_BYTES) >= PAGE_BYTES:
+                break
+        last = size < PAGE_BYTES
+        return Rows(tuple(rows), tuple(others), through, last, self._state.collected, ())
+
+    def _settle_unlisted(self, progress: Progress, page: Rows, at: int) -> None:
+        """A key that the sender lacks, though it has seen the write held here, was deleted.
+
+        If it has not seen that write, a delete that the snapshot skips may still have beaten it.
+        """
+        listed = {*page.others, *(row.key for row in page.rows)}
+        mine = self._db.execute(
+            "SELECT key, stream, number, digest FROM state WHERE key > ? AND key <= ?",
+            (progress.after, AFTER_ALL_KEYS if page.last else page.through),
+        )
+        deleted, unseen = {}, []
+        for key, stream, number, digest in mine:
+            if not digest or key in listed:
+                continue
+            if number <= progress.floors.get(stream, 0):
+                deleted[key] = digest
+            else:
+                unseen.append(key)
+        self._state.remove(deleted)
+        self._state.doubt(unseen, page.collected, at)
+
+    def _note_ahead(self, rows: Iterable[Row], at: int) -> None:
+        ahead = self._ahead
+        for row in rows:
+            if row.number > ahead.get(row.stream, 0):
+                ahead[row.stream] = row.number
+        self._save_numbers("ahead", ahead)
+        self._db.set(ahead_at=at)
+
+    def _numbers(self, name: str) -> dict[int, int]:
+        packed = self._db.get(name)
+        return dict(msgpack.unpackb(packed)) if packed else {}
+
+    def _save_numbers(self, name: str, by_stream: Mapping[int, int]) -> None:
+        self._db.set(**{name: msgpack.packb(list(by_stream.items()))})

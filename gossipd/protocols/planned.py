@@ -5,18 +5,21 @@ one batch a partner and round. The plan is only the fast path:
 
 - A rumor that arrives late goes at once to the partners whose rounds have passed.
 - A batch that is not acknowledged is sent again.
+- While a partner owes acks, what is due to it gathers, so that a busy cluster sends fewer messages.
 - When a partner stays silent, the sender also does that partner's duties.
 
 Whatever remains is left to repair.
 """
 
 import math
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
 from gossipd.errors import MalformedError
-from gossipd.limits import BULK_BYTES, DATAGRAM_BYTES, MIB
+from gossipd.limits import BULK_BYTES, DATAGRAM_BYTES
+from gossipd.protocols.ack_times import AckTimes
 from gossipd.protocols.base import Message, Param, Protocol, Rumor, Sends
 from gossipd.protocols.partners import Seat
 from gossipd.protocols.schedule import shared_schedule, ternary_rounds
@@ -28,12 +31,8 @@ Entry = tuple[Rumor, int, int]
 
 DATAGRAM_ROOM = DATAGRAM_BYTES - 64  # what the envelope and a seal leave
 ENTRY_BYTES = 7  # the length, origin and age that go with a rumor
+MOST_OWED_ACKS = 2  # and as many again for each round that the link itself takes
 MOST_DATAGRAMS = 2  # a longer batch is cheaper, in bytes and in CPU, as one TCP frame
-# Extra patience with a batch that goes by TCP, which loses nothing. The larger it is, the likelier
-# that a late ack means a busy peer, whom a resend would make busier.
-BUSY_PEER_BYTES_PER_MS = 16
-MOST_BUSY_MS = 3000
-SLOWEST_LINK_BYTES_PER_MS = 4 * MIB / 1000
 SMALLEST_TO_COMPRESS = 1024
 MEMORY_MS = 10_000  # how long a rumor is known again, and so how late it may be passed on
 TOKENS = 1 << 16
@@ -75,10 +74,10 @@ class Planned(Protocol):
         self.relayed: dict[int, set[int]] = {}  # hashes of rumors, by birth
         self.unacknowledged: dict[int, Unacknowledged] = {}
         self.silent: set[int] = set()
+        self.owed_acks: Counter[int] = Counter()  # by peer; a bulk batch has a lane of its own
+        self.hurried_in = -1
         self.token = 0
-        # Smoothed as TCP does, so that a slow link or a busy peer causes no storm of resends.
-        self.ack_rounds = 0.0
-        self.ack_spread = 0.0
+        self.ack_times = AckTimes(seat.round_ms)
 
     @property
     def lifetime(self) -> int:
@@ -100,13 +99,18 @@ class Planned(Protocol):
             self._acknowledged(peer, token, now)
             return []
         origins, ages = message.numbers[1::2], message.numbers[2::2]
+        me, memory, duties = self.seat.index, self.memory, self.schedule.duties
         for rumor, origin, age in zip(message.rumors, origins, ages, strict=True):
-            if abs(now - sent + age) < self.memory:
+            if abs(now - sent + age) < memory and duties(me, origin, sent - age):
                 self._relay((rumor, origin, sent - age))
         while self.relayed and (oldest := next(iter(self.relayed))) < now - self.memory:
             del self.relayed[oldest]
         ack = (peer, Message(ACK, numbers=(token,), purpose="feedback"))
-        return [ack] if self.seat.lockstep else [ack, *self._send_due(now)]
+        # Only once a round: each late batch would otherwise set off several smaller ones.
+        if self.seat.lockstep or self.hurried_in == now or not (late := self._send_due(now)):
+            return [ack]
+        self.hurried_in = now
+        return [ack, *late]
 
     def next_round(self, now: int) -> int | None:
         rounds = [*self.due, *(batch.deadline for batch in self.unacknowledged.values())]
@@ -127,7 +131,9 @@ class Planned(Protocol):
             self._take_duties(self.seat.index, entry)
 
     def _take_duties(self, node: int, entry: Entry) -> None:
-        for round_, peer in self.schedule.duties(node, entry[1], entry[2]):
+        _, origin, birth = entry
+        for age, places in self.schedule.duties(node, origin, birth):
+            round_, peer = birth + age, (node + places) % self.seat.size
             try:
                 self.due[round_][peer].append(entry)
             except KeyError:
@@ -152,13 +158,18 @@ class Planned(Protocol):
         doubtful = peer in self.silent or self.seat.is_down(peer)
         if doubtful:
             self._bypass(peer, entries)
+        elif self.owed_acks[peer] >= MOST_OWED_ACKS * (1 + self.ack_times.quickest(peer)):
+            self.due.setdefault(now + 1, {}).setdefault(peer, []).extend(entries)
+            return []
         sends: Sends = []
         for part, size in _parts(entries):
             self.token = (self.token + 1) % TOKENS
+            self._forget(self.token)
             batch = self.unacknowledged[self.token] = Unacknowledged(
                 peer, part, size, [now], doubtful
             )
             batch.deadline = self._deadline(batch)
+            self.owed_acks[peer] += size <= BULK_BYTES
             sends.append((peer, self._message(self.token, batch, now)))
         return sends
 
@@ -179,7 +190,7 @@ class Planned(Protocol):
                 self.silent.add(batch.peer)
                 self._bypass(batch.peer, batch.entries)
             if last:
-                del self.unacknowledged[token]
+                self._forget(token)
                 continue
             batch.sent.append(now)
             batch.deadline = self._deadline(batch)
@@ -192,20 +203,18 @@ class Planned(Protocol):
         batch = self.unacknowledged.get(token)
         if batch is None or batch.peer != peer or not 0 <= attempt < len(batch.sent):
             return
-        del self.unacknowledged[token]
+        self._forget(token)
         if batch.size <= BULK_BYTES:
-            self._time_ack(now - batch.sent[attempt])
+            self.ack_times.note(peer, now - batch.sent[attempt])
 
-    def _time_ack(self, rounds: float) -> None:
-        rounds = min(rounds, MOST_BUSY_MS / self.seat.round_ms)  # more is a pause, not a link
-        self.ack_spread += (abs(rounds - self.ack_rounds) - self.ack_spread) / 8
-        self.ack_rounds += (rounds - self.ack_rounds) / 8
+    def _forget(self, token: int) -> None:
+        if batch := self.unacknowledged.pop(token, None):
+            self.owed_acks[batch.peer] -= batch.size <= BULK_BYTES
 
     def _deadline(self, batch: Unacknowledged) -> int:
-        busy_ms = min(batch.size / BUSY_PEER_BYTES_PER_MS, MOST_BUSY_MS)
-        frame_ms = busy_ms + batch.size / SLOWEST_LINK_BYTES_PER_MS
-        extra = frame_ms / self.seat.round_ms if batch.size > DATAGRAM_ROOM else 0
-        wait = self.patience + round(self.ack_rounds + 4 * self.ack_spread + extra)
+        wait = self.patience + self.ack_times.longest(
+            batch.size if batch.size > DATAGRAM_ROOM else 0
+        )
         return batch.sent[-1] + (wait << max(0, len(batch.sent) - self.bypass_after))
 
     def _message(self, token: int, batch: Unacknowledged, now: int) -> Message:

@@ -13,6 +13,8 @@ from functools import lru_cache
 from itertools import count
 from typing import NamedTuple
 
+NO_PERIOD = 1 << 64
+
 
 class Hop(NamedTuple):
     """One round of a plan, as masks of the offsets that send in it."""
@@ -52,7 +54,9 @@ class Schedule:
     def __init__(self, size: int, seed: int, ternary: bool) -> None:
         self.size = size
         self.shift = (ternary_shifts if ternary else random_shifts)(size, seed)
+        self.period = ternary_rounds(size) if ternary else NO_PERIOD
         self.plan = lru_cache(maxsize=256)(self._plan)
+        self._duties = lru_cache(maxsize=8192)(self._find_duties)
 
     def _plan(self, birth: int) -> list[Hop]:
         size, everyone = self.size, (1 << self.size) - 1
@@ -71,15 +75,16 @@ class Schedule:
         return hops
 
     def duties(self, node: int, origin: int, birth: int) -> list[tuple[int, int]]:
-        """Each (round, peer) to which `node` owes a rumor of this origin and birth."""
-        size = self.size
-        bit = 1 << (node - origin) % size
+        """To whom `node` owes a rumor: each as the rumor's age then, and places along the ring."""
+        return self._duties((node - origin) % self.size, birth % self.period)
+
+    def _find_duties(self, offset: int, birth: int) -> list[tuple[int, int]]:
         duties = []
-        for round_, (shift, pushers, answerers) in enumerate(self.plan(birth), birth):
-            if pushers & bit:
-                duties.append((round_, (node + shift) % size))
-            if answerers & bit:
-                duties.append((round_, (node - shift) % size))
+        for age, (shift, pushers, answerers) in enumerate(self.plan(birth)):
+            if pushers >> offset & 1:
+                duties.append((age, shift))
+            if answerers >> offset & 1:
+                duties.append((age, -shift))
         return duties
 
 

@@ -22,6 +22,7 @@ from gossipd.wire.messages import Page, Record, Supply
 
 CHORES_INTERVAL_S = 2.0
 TIMELINE_MARGIN_S = 5.0  # for a peer whose cutoff is older than this node's own
+LONGEST_GOSSIP_S = 5.0
 CLOCK_AHEAD_S = 60.0
 
 Observer = Callable[[Sequence[bytes], int, int], None]
@@ -61,13 +62,14 @@ class Replica:
             self.snapshot,
             tuning.repair_interval_s,
             self._settle_s,
-            lambda bodies, sender, at: self.accept(bodies, sender, cluster.clock.read(at), at),
+            self._accept_repaired,
             random,
         )
         self.observers: list[Observer] = []
         self.delays = Delays()
         self.duplicates = 0
         self.deadline = now
+        self._gossip_delay_s = 0.0  # the worst of late
         self._tidying = False
         self._saved_version = members.version
         self._clock_reported = False
@@ -104,7 +106,9 @@ class Replica:
         self._unstarted = (self._unstarted[0] + 1, self._unstarted[1] + len(body))
         return self.written
 
-    def accept(self, bodies: Sequence[bytes], sender: int, round_: int, now: float) -> int:
+    def accept(
+        self, bodies: Sequence[bytes], sender: int, round_: int, now: float, by_gossip: bool = True
+    ) -> int:
         streams = self.jobs.streams
         waiting = len(streams.in_order)
         fresh = streams.accept(bodies)
@@ -114,13 +118,17 @@ class Replica:
             self.clock.observe(streams.newest_stamp, now)
             # One update speaks for its message: a look at each would cost more than it tells.
             stamp = update.HEADER.unpack_from(fresh[0])[2]
-            self.delays.record((self.clock.read(now) - stamp) / 1e6, len(fresh))
+            delay_s = (self.clock.read(now) - stamp) / 1e6
+            self.delays.record(delay_s, len(fresh))
+            if by_gossip and delay_s > self._gossip_delay_s:
+                self._gossip_delay_s = min(delay_s, LONGEST_GOSSIP_S)
             for observer in self.observers:
                 observer(fresh, sender, round_)
         return len(fresh)
 
     def tick(self, now: float) -> None:
         self.deadline = now + CHORES_INTERVAL_S
+        self._gossip_delay_s /= 2
         horizon_us = int((self._settle_s() + TIMELINE_MARGIN_S) * 1e6)
         self.jobs.streams.timeline.fold((self.clock.read(now) - horizon_us) >> SLICE_BITS)
         if not self._tidying:
@@ -168,6 +176,9 @@ class Replica:
         self.snapshot.start_over(now)
         self.repair.pause(now)
 
+    def _accept_repaired(self, bodies: Sequence[bytes], sender: int, now: float) -> int:
+        return self.accept(bodies, sender, self._cluster.clock.read(now), now, by_gossip=False)
+
     def _appended(self, job: jobs.Append, result: jobs.Appended, now: float) -> None:
         self.jobs.count(job.bodies, -1)
         self.receipts.note_stored(result.heads)
@@ -200,5 +211,6 @@ class Replica:
             self._outbox.send(asker, answer, Route.TCP)
 
     def _settle_s(self) -> float:
-        lifetime = self._cluster.rounds.spreading.lifetime
-        return self._tuning.settle_s + lifetime * self._cluster.clock.round_s
+        """How long repair leaves an update to gossip, which is slower in a busy cluster."""
+        lifetime_s = self._cluster.rounds.spreading.lifetime * self._cluster.clock.round_s
+        return self._tuning.settle_s + lifetime_s + 2 * self._gossip_delay_s

@@ -100,12 +100,20 @@ class Feed:
 
     def _entries(self, rows: list[LogRow]) -> list[Entry]:
         store = self._storage.store
-        cursor_at, writers = store.cursors.at, store.log.writers
+        writers, cursors = store.log.writers, store.cursors.at_each([row[0] for row in rows])
         entries = []
-        for position, _, _, _, effective, body in rows:
-            stream, number, stamp, kind, _, name, data = update.unpack(body)
-            cursor, origin = cursor_at(position), writers[stream]
-            entries.append(
-                Entry(cursor, stream, number, stamp, kind, origin, name, data, bool(effective))
+        for cursor, (_, _, _, _, effective, body) in zip(cursors, rows, strict=True):
+            stream, number, stamp, kind, _, name, data = update.split(body)
+            fields = (
+                cursor,
+                stream,
+                number,
+                stamp,
+                kind,
+                writers[stream],
+                name,
+                data,
+                effective == 1,
             )
+            entries.append(tuple.__new__(Entry, fields))  # thrice as quick as `Entry(...)`
         return entries

@@ -16,7 +16,7 @@ T = TypeVar("T")
 Data = bytes | bytearray | memoryview
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(slots=True, kw_only=True)  # frozen, it would take several times as long to make
 class Update:
     """A published update, which has a `topic`, or a change to a key, which has a `key`."""
 
@@ -77,11 +77,11 @@ class Selection:
         return cls(prefix=encode_name(prefix, "prefix"))
 
     def pick(self, entries: list[Entry]) -> list[Update]:
-        updates = []
+        updates, publish = [], Kind.PUBLISH.value
         for cursor, _, _, _, kind, origin, name, data, effective in entries:
-            if kind == Kind.PUBLISH:
+            if kind == publish:
                 if self.published and self.topic in (None, name):
-                    topic = name.decode(errors="replace")
+                    topic = name.decode("utf-8", "replace")
                     updates.append(Update(data=data, origin=origin, cursor=cursor, topic=topic))
             elif kind in KEY_VALUE_KINDS and effective and self._watches(name):
                 value = data[AGAIN_STAMP.size :] if kind in AGAIN_KINDS else data

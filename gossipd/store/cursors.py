@@ -26,6 +26,14 @@ class Cursors:
             return START
         return self._prefixes[bisect_left(self._starts, position) - 1] + str(position)
 
+    def at_each(self, positions: list[int]) -> list[str]:
+        """Of rising positions, which nearly always belong to one boot."""
+        first, last = (bisect_left(self._starts, positions[end]) for end in (0, -1))
+        if first != last:
+            return [self.at(position) for position in positions]
+        prefix = self._prefixes[first - 1]
+        return [f"{prefix}{position}" for position in positions]
+
     def position(self, cursor: str, log_end: int) -> int:
         parsed = CURSOR.fullmatch(cursor) if isinstance(cursor, str) else None
         if not parsed:

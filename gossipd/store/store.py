@@ -108,7 +108,7 @@ class Store:
     def _apply(self, rows: list[LogRow], keyed: list[int], at: int) -> None:
         writes = []
         for index in keyed:
-            stream, number, stamp, kind, _, key, data = update.unpack(rows[index][5])
+            stream, number, stamp, kind, _, key, data = update.split(rows[index][5])
             if kind in AGAIN_KINDS:
                 stamp = min(update.AGAIN_STAMP.unpack_from(data)[0], stamp)
                 data = data[update.AGAIN_STAMP.size :]

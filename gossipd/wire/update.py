@@ -22,6 +22,8 @@ LABEL_MASK = (1 << 12) - 1
 MAX_STAMP = 1 << 62
 AGAIN_STAMP = struct.Struct(">Q")
 
+_read_header = HEADER.unpack_from
+
 
 class Kind(IntEnum):
     PUBLISH = 0
@@ -56,12 +58,17 @@ def pack(
 
 
 def unpack(body: bytes) -> Fields:
-    stream, word, stamp = HEADER.unpack_from(body)
+    return Fields(*split(body))
+
+
+def split(body: bytes) -> tuple[int, int, int, int, bytes, bytes, bytes]:
+    """The `Fields`, as a plain tuple, which takes half as long to make."""
+    stream, word, stamp = _read_header(body)
     number, data_at = word & NUMBER_MASK, RUMOR_HEADER_BYTES + (word >> 48 & LABEL_MASK)
     writer, name = b"", body[RUMOR_HEADER_BYTES:data_at]
     if number == 1:
         writer, _, name = name.partition(b"\0")
-    return Fields(stream, number, stamp, word >> 60, writer, name, body[data_at:])
+    return stream, number, stamp, word >> 60, writer, name, body[data_at:]
 
 
 def check(bodies: Iterable[bytes]) -> None:
@@ -69,7 +76,7 @@ def check(bodies: Iterable[bytes]) -> None:
     for body in bodies:
         if type(body) is not bytes or len(body) < RUMOR_HEADER_BYTES:
             raise MalformedError
-        stream, word, stamp = HEADER.unpack_from(body)
+        stream, word, stamp = _read_header(body)
         size = len(body) - RUMOR_HEADER_BYTES - (word >> 48 & LABEL_MASK)
         if word >> 60 in AGAIN_KINDS:
             size -= AGAIN_STAMP.size

@@ -11,9 +11,9 @@ sizes, seeds, births = st.integers(2, 200), st.integers(0, 2**62), st.integers(0
 def deliveries(schedule, origin, birth):
     """(round, sender, receiver), from what each node works out for itself."""
     return sorted(
-        (round_, node, peer)
+        (birth + age, node, (node + places) % schedule.size)
         for node in range(schedule.size)
-        for round_, peer in schedule.duties(node, origin, birth)
+        for age, places in schedule.duties(node, origin, birth)
     )
 
 

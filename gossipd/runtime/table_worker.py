@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from gossipd.errors import ClosedError, MalformedError
@@ -47,6 +48,8 @@ class TableWorker:
         self._changed = self._may_have_parts = True
         self._active_until = self._report_at = self._look_at = 0.0
         self._save_at = time.monotonic() + SAVE_S
+        self._first_cursor: Future[str | None] = Future()
+        self._first_cursor.set_running_or_notify_cancel()
         ended: Future[None] = Future()
         ended.set_running_or_notify_cancel()
         self._ended = asyncio.wrap_future(ended)
@@ -58,6 +61,10 @@ class TableWorker:
     def locked_out(self) -> str | None:
         busy = self._busy
         return str(busy[1]) if busy and time.monotonic() > busy[0] + LONG_LOCKED_S else None
+
+    async def opened(self) -> str | None:
+        """Wait until the file is open, and return how far it has read the log."""
+        return await self._outcome(self._first_cursor)
 
     async def run(self, job: Callable[[Replica], T]) -> T:
         """Waits for as long as the file is busy."""
@@ -98,7 +105,9 @@ class TableWorker:
     def _main(self, ended: Future[None]) -> None:
         try:
             with suppress(ClosedError), closing(self._open()) as replica:
+                replica.file.on_try = partial(self._tried_lock, replica)
                 self._report(replica)
+                self._first_cursor.set_result(replica.cursor)
                 while not self._stopping.is_set():
                     self._turn(replica)
                 with suppress(BusyError), explained(self._path):
@@ -132,8 +141,7 @@ class TableWorker:
                 self._hand_over(replica)
         except BusyError as error:
             self._note_busy(error)
-        if self._changed and time.monotonic() >= self._report_at:
-            self._report(replica)
+        self._report_if_due(replica)
 
     def _do(self, replica: Replica, job: Callable[[Replica], T], done: Future[T]) -> None:
         if not done.set_running_or_notify_cancel():
@@ -181,10 +189,21 @@ class TableWorker:
         self._hand_over(replica)
         self._stopping.wait(min(LONGEST_REST_S, (time.monotonic() - began) * REST_SHARE))
 
+    def _tried_lock(self, replica: Replica, error: BusyError | None) -> None:
+        if error is None:
+            self._busy = None
+        else:
+            self._note_busy(error)
+            self._report_if_due(replica)
+
     def _note_busy(self, error: BusyError) -> None:
         self._busy = self._busy or (time.monotonic(), error)
         self._changed = True
         self._stopping.wait(0.002)  # not every lock is one that SQLite waits for
+
+    def _report_if_due(self, replica: Replica) -> None:
+        if self._changed and time.monotonic() >= self._report_at:
+            self._report(replica)
 
     def _report(self, replica: Replica) -> None:
         began = time.monotonic()

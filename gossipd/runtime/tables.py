@@ -57,7 +57,7 @@ class TableReplicator:
         self._open()
         try:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._worker.run(lambda replica: None), OPEN_S)
+                await asyncio.wait_for(self._worker.opened(), OPEN_S)
         except BaseException:
             await self._worker.close()
             raise
@@ -127,7 +127,7 @@ class TableReplicator:
         return True
 
     async def _follow(self) -> None:
-        cursor = await self._worker.run(lambda replica: replica.cursor)
+        cursor = await self._worker.opened()
         # A cursor may be from another log. The file knows which updates it has, so none is redone.
         with suppress(CursorError):
             await self._apply_after(cursor)

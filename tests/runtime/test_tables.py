@@ -69,6 +69,11 @@ class Site:
         for _ in range(3):
             await self.node.publish(bytes(4096))
 
+        async def gossip_has_let_go():
+            return not (await self.node.status())["queues"]["rumors"]
+
+        await eventually(gossip_has_let_go)
+
 
 @pytest.fixture
 async def sites(tmp_path):
@@ -219,6 +224,24 @@ async def test_a_locked_file_is_waited_for_and_shows_its_backlog(sites, monkeypa
         await b.node.kv.put("the rest", b"goes on", wait="all")
         holder.execute("COMMIT")
     await agree(a, b, rows=8)
+
+
+async def test_a_lock_that_halts_the_first_scan_is_reported(sites, monkeypatch):
+    monkeypatch.setattr(table_worker, "LONG_LOCKED_S", 0.2)
+    a, _, _ = sites
+    a.sql(FILL, 3)
+    frozen = file.File.frozen
+    with closing(sqlite3.connect(a.path, isolation_level=None, check_same_thread=False)) as holder:
+
+        def lock_then_freeze(opened):
+            holder.execute("BEGIN IMMEDIATE")
+            return frozen(opened)
+
+        monkeypatch.setattr(file.File, "frozen", lock_then_freeze)
+        await a.start()
+        await a.complains("locked by another program")
+        holder.execute("COMMIT")
+    await agree(a, rows=3)
 
 
 async def test_a_node_starts_while_the_file_is_locked(sites, monkeypatch):

@@ -2,8 +2,8 @@
 
 import sqlite3
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from random import Random
 
@@ -50,6 +50,8 @@ class File:
     ) -> None:
         self.path, self.names, self._rng, self._stopping = path, names, rng, stopping
         self.commits = 0
+        # Told of each try that a patient transaction makes at the lock: how it failed, or None.
+        self.on_try: Callable[[BusyError | None], None] = lambda error: None
         with ExitStack() as undo:
             self._lock = undo.enter_context(closing(layout.lock(path)))
             self.db = self._connect()
@@ -75,9 +77,13 @@ class File:
         """It waits for the lock, for a caller who would lose a frozen view by giving up."""
         while not self.db.in_transaction:
             self.check_running()
-            with suppress(BusyError), explained(self.path):
-                self.db.execute("BEGIN IMMEDIATE")
+            try:
+                with explained(self.path):
+                    self.db.execute("BEGIN IMMEDIATE")
+            except BusyError as error:
+                self.on_try(error)
         with self._committing():
+            self.on_try(None)
             yield
 
     def check_running(self) -> None:

@@ -1,5 +1,7 @@
 """How long `planned`'s acks take, in rounds, and so how long to wait for one."""
 
+import math
+
 from gossipd.limits import MIB
 
 # Extra patience with a batch that goes by TCP, which loses nothing. The larger it is, the likelier
@@ -24,9 +26,9 @@ class AckTimes:
         self._spread += (abs(sample - self._mean) - self._spread) / 8
         self._mean += (sample - self._mean) / 8
 
-    def quickest(self, peer: int) -> int:
-        """What the link itself takes, since no queue can shorten it."""
-        return self._quickest.get(peer, 0)
+    def quickest(self, peer: int) -> float:
+        """What the link itself takes, since no queue can shorten it. An untried one may be slow."""
+        return self._quickest.get(peer, math.inf)
 
     def longest(self, frame_bytes: int) -> int:
         """For a frame of this size, or for a datagram if it is 0."""

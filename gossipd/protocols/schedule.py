@@ -53,6 +53,7 @@ def ternary_shifts(size: int, seed: int) -> Callable[[int], int]:
 class Schedule:
     def __init__(self, size: int, seed: int, ternary: bool) -> None:
         self.size = size
+        ternary = ternary and size > 1  # a lone node has no shift to draw
         self.shift = (ternary_shifts if ternary else random_shifts)(size, seed)
         self.period = ternary_rounds(size) if ternary else NO_PERIOD
         self.plan = lru_cache(maxsize=256)(self._plan)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import pytest
 
 from gossipd.errors import ConfigError
-from gossipd.lab.sim import runner
 from gossipd.lab.sim.runner import simulate
 from gossipd.lab.sim.scenario import Scenario
 from gossipd.lab.sim.traffic import tcp_header_bytes
@@ -149,7 +148,7 @@ def test_the_seed_alone_decides_the_result():
 
 
 def test_a_short_run_starts_no_pool(monkeypatch):
-    monkeypatch.delattr(runner, "ProcessPoolExecutor")
+    monkeypatch.delattr("gossipd.lab.pool.ProcessPoolExecutor")
     assert run(Planned, 32, trials=100).reached_all == 100
 
 

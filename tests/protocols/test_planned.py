@@ -20,6 +20,7 @@ def acknowledge(node, message, now):
 
 def test_what_is_due_to_a_partner_that_owes_acks_gathers_into_one_batch():
     node = one_of_two(patience=100)
+    acknowledge(node, *write_and_begin(node, 0), 0)
     sent = [message for round_ in range(1, 9) for message in write_and_begin(node, round_)]
     assert [message.rumors for message in sent] == [[b"1"], [b"2"]]
     acknowledge(node, sent[0], 8)
@@ -29,7 +30,9 @@ def test_what_is_due_to_a_partner_that_owes_acks_gathers_into_one_batch():
 
 def test_a_slow_link_alone_holds_nothing_back():
     node = one_of_two(patience=100)
-    acknowledge(node, *write_and_begin(node, 1), 11)
+    untried = [write_and_begin(node, round_) for round_ in range(1, 11)]
+    assert all(untried)
+    acknowledge(node, *untried[0], 11)
     assert all(write_and_begin(node, round_) for round_ in range(12, 22))
 
 

@@ -55,14 +55,14 @@ def check(path: Path, names: Sequence[str]) -> list[schema.Table]:
 
 
 def is_attached(db: sqlite3.Connection, path: Path) -> bool:
-    if not db.execute("SELECT 1 FROM sqlite_schema WHERE name = '_gossipd_meta'").fetchone():
-        return False
-    if (found := get(db, "format")) != FORMAT:
+    if _has_records(db, path):
+        return True
+    if _added(db):
         raise ConfigError(
-            f"{path} is replicated in format {found}, and this gossipd knows only {FORMAT}; "
-            "upgrade gossipd"
+            f"{path} has gossipd's triggers or tables without its records, as when only the schema "
+            f"is copied; run `gossipd detach {path}` first"
         )
-    return True
+    return False
 
 
 def create(db: sqlite3.Connection, journal_mode: str) -> None:
@@ -98,23 +98,39 @@ def lock(path: Path) -> sqlite3.Connection:
 def detach(path: Path) -> Detached:
     """Remove all that gossipd added, and leave the user's tables as they are."""
     with explained(path), closing(_open(path)) as db:
-        if not is_attached(db, path):
+        whole = _has_records(db, path)
+        if not _added(db):
             return Detached(False, False, False)
         with closing(lock(path)):
             db.execute("BEGIN IMMEDIATE")
-            journal_mode = get(db, "journal_mode")
+            made_wal = whole and get(db, "journal_mode") != "wal"
             unsent, held = _any_in(db, "captured", "outbox"), _any_in(db, "held", "inbox")
-            for kind, name in db.execute(
-                "SELECT type, name FROM sqlite_schema WHERE name GLOB ?"
-                " AND type IN ('trigger', 'table') ORDER BY type DESC",
-                (PREFIX + "*",),
-            ).fetchall():
+            for kind, name in _added(db):
                 db.execute(f"DROP {kind} {quote(name)}")
             db.execute("COMMIT")
         _lock_path(path).unlink(missing_ok=True)
-        if journal_mode != "wal":
+        if made_wal:
             _leave_wal(db)
     return Detached(True, unsent, held)
+
+
+def _has_records(db: sqlite3.Connection, path: Path) -> bool:
+    found = get(db, "format") if ("table", f"{PREFIX}meta") in _added(db) else None
+    if found not in (None, FORMAT):
+        raise ConfigError(
+            f"{path} is replicated in format {found}, and this gossipd knows only {FORMAT}; "
+            "upgrade gossipd"
+        )
+    return found is not None
+
+
+def _added(db: sqlite3.Connection) -> list[tuple[str, str]]:
+    """The kind and name of gossipd's triggers, then of its tables."""
+    return db.execute(
+        "SELECT type, name FROM sqlite_schema WHERE name GLOB ?"
+        " AND type IN ('trigger', 'table') ORDER BY type DESC",
+        (PREFIX + "*",),
+    ).fetchall()
 
 
 def _leave_wal(db: sqlite3.Connection) -> None:
@@ -127,7 +143,8 @@ def _leave_wal(db: sqlite3.Connection) -> None:
 
 
 def _any_in(db: sqlite3.Connection, *tables: str) -> bool:
-    return any(db.execute(f"SELECT 1 FROM {PREFIX}{t} LIMIT 1").fetchone() for t in tables)
+    present = {name for _, name in _added(db)} & {PREFIX + table for table in tables}
+    return any(db.execute(f"SELECT 1 FROM {name} LIMIT 1").fetchone() for name in present)
 
 
 def _open(path: Path) -> sqlite3.Connection:

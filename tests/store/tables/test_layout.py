@@ -103,3 +103,15 @@ def test_detach_leaves_the_file_as_it_was(world, tmp_path):
     assert site.sql("PRAGMA journal_mode") == [("delete",)]
     assert site.sql("SELECT * FROM good") == [("kept", 1)]
     assert "nothing of gossipd's" in detach(site.path).stdout
+
+
+@pytest.mark.parametrize("copied", ["name NOT NULL", "tbl_name = 'good'"])
+def test_a_copy_of_the_schema_alone_is_refused_until_it_is_detached(world, copied):
+    (one,) = world.start(1, GOOD + "INSERT INTO good VALUES ('a', 1)", ["good"])
+    schema = one.sql(f"SELECT sql FROM sqlite_schema WHERE sql NOT NULL AND {copied}")
+    two = world.add(";".join(sql for (sql,) in schema), ["good"])
+    with pytest.raises(ConfigError, match="run `gossipd detach"):
+        two.start()
+    assert "Removed" in detach(two.path).stdout
+    two.start()
+    assert world.agreed("good") == [("a", 1)]

@@ -235,15 +235,16 @@ def _affinity(declared: str, strict: bool) -> str:
 
 
 def _default(expression: str | None, affinity: str) -> Value:
-    """What a row from before the column was added reads as."""
+    """What a row from before the column was added reads as. None unless all nodes would agree."""
     if expression is None:
         return None
     with closing(sqlite3.connect(":memory:")) as scratch:
-        for spelling in (f"({expression}\n)", expression):  # a bare word is text, but not in ()
+        scratch.executescript("CREATE TABLE t (x); INSERT INTO t VALUES (1)")
+        # SQLite refuses both for what varies, such as the time. A bare word is text, but not in ().
+        for at, clause in enumerate((f"DEFAULT {expression}", f"AS ({expression}\n)")):
             try:
-                scratch.execute(f"CREATE TABLE t (c {affinity} DEFAULT {spelling})")
-                scratch.execute("INSERT INTO t DEFAULT VALUES")
-                value: Value = scratch.execute("SELECT c FROM t").fetchone()[0]
+                scratch.execute(f"ALTER TABLE t ADD c{at} {affinity} {clause}")
+                value: Value = scratch.execute(f"SELECT c{at} FROM t").fetchone()[0]
             except sqlite3.Error:
                 continue
             return value

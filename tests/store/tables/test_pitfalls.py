@@ -138,3 +138,16 @@ def test_vacuum_sends_nothing_and_stops_nothing(world):
     assert world.sync() == 0
     one.sql("DELETE FROM t")
     assert world.agreed() == []
+
+
+REBUILD = """BEGIN; CREATE TABLE next (id INTEGER PRIMARY KEY, a, b {});
+    INSERT INTO next SELECT *, {} FROM t; DROP TABLE t; ALTER TABLE next RENAME TO t; COMMIT"""
+
+
+@pytest.mark.parametrize("now", ["CURRENT_DATE", "(date('now'))"])
+def test_a_new_column_whose_default_varies_is_sent(world, now):
+    one, two = world.start(2, SCHEMA)
+    one.db.executescript(REBUILD.format(f"DEFAULT {now}", now))
+    assert world.sync() > 0
+    two.db.executescript(REBUILD.format(f"DEFAULT {now}", "'2000-01-01'"))
+    assert len(world.agreed()) == 2

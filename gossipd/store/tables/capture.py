@@ -123,8 +123,8 @@ def _compare(table: Table, known: Known, sighting: Sighting, tie: int) -> Row | 
     written = [column for column in values if not rows.same(values[column], before[column])]
     if not written:
         return None
-    if unseen and shown.keys().isdisjoint(written):
-        stamp = state.died + 1  # a migration filled a new column: any real write to it wins
-    elif table.whole_row:
-        written = list(values)
-    return Row(0, 0, {column: (stamp, values[column]) for column in written})
+    # A migration filled these new columns: any real write to them wins.
+    filled = set(written) - shown.keys() if unseen or sighting.tracked.rebuilt else set()
+    if table.whole_row and not filled.issuperset(written):
+        written, filled = list(values), set()
+    return Row(0, 0, {c: (state.died + 1 if c in filled else stamp, values[c]) for c in written})

@@ -22,6 +22,7 @@ class Tracked:
     scanned_sql: str | None = None  # the schema under which rows and states last agreed
     announce: bool = False  # every state is to be sent again
     table: schema.Table | None = None  # None while the file has no such table
+    rebuilt: bool = False  # until its scan: the writes that were noted were to the old table
 
     def __post_init__(self) -> None:
         self._places = {column: at for at, column in enumerate(self.columns)}
@@ -110,6 +111,7 @@ class Catalog:
             own = triggers.for_table(tracked.table, tracked.id)
             wanted |= own
             if not own.keys() & present.keys():
+                tracked.rebuilt = True
                 self._refill_if_empty(tracked.id, tracked.table)
             if self._can_be_cut_off(tracked.table):
                 for name in own.keys() & present.keys():

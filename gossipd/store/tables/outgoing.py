@@ -62,7 +62,7 @@ class Outgoing:
                             file.outbox.add(capture.record(file.states, chunk))
                             file.outbox.seal()
                     with file.patient_transaction():
-                        tracked.scanned_sql = tracked.table.sql
+                        tracked.scanned_sql, tracked.rebuilt = tracked.table.sql, False
 
     def take(self) -> list[bytes]:
         """Updates to write to the log, each handed out once. More follow as they come back."""

@@ -151,3 +151,17 @@ def test_a_new_column_whose_default_varies_is_sent(world, now):
     assert world.sync() > 0
     two.db.executescript(REBUILD.format(f"DEFAULT {now}", "'2000-01-01'"))
     assert len(world.agreed()) == 2
+
+
+@pytest.mark.parametrize("script", ["{write}; {rebuild}", "{rebuild}; {write}"])
+def test_what_a_rebuild_fills_in_beats_no_write_even_in_a_changed_row(world, script):
+    one, two = world.start(2, SCHEMA)
+    rebuild = REBUILD.format("NOT NULL", "'filler'")
+    one.db.executescript(rebuild)
+    world.sync()
+    one.sql("UPDATE t SET b = 'chosen'")
+    world.sync()
+    two.db.executescript(script.format(write="UPDATE t SET a = 'two'", rebuild=rebuild))
+    assert world.agreed() == [(1, "two", "chosen"), (2, "two", "chosen")]
+    two.sql("UPDATE t SET b = 'later'")
+    assert world.agreed() == [(1, "two", "later"), (2, "two", "later")]

@@ -54,7 +54,7 @@ def captured(db: sqlite3.Connection, tracked: Tracked) -> Iterator[Sighting]:
             rows.key_of(found[2:values_at], table.collations),
             None if values[key_column] is None else values,
             round((found[0] - _JULIAN_DAY_OF_1970) * _MS_PER_DAY),
-            found[1],
+            bool(found[1]),
         )
 
 

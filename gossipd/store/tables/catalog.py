@@ -147,6 +147,10 @@ class Catalog:
     def _refill_if_empty(self, table_id: int, table: schema.Table) -> None:
         """Dropping a table and creating it again must not empty every other replica."""
         if not self._db.execute(f"{table.select_all} LIMIT 1").fetchone():
+            # A noted row that is missing would count as deleted, so keep only the real deletes.
+            self._db.execute(
+                f"DELETE FROM {triggers.CAPTURED} WHERE tbl = ? AND inserted NOT NULL", (table_id,)
+            )
             self._db.execute(
                 "REPLACE INTO _gossipd_held (tbl, key, due, rank)"
                 " SELECT tbl, key, 1, 0 FROM _gossipd_rows WHERE tbl = ?",

@@ -1,6 +1,7 @@
 """The triggers that note which rows are written: plain SQL, in the writer's own transaction.
 
-They record keys and times but no values, so they stay right when columns come and go.
+They record keys and times but no values, so they stay right when columns come and go. The column
+`inserted` is 1 for an insert, NULL for a delete, and 0 for any other row that may have changed.
 """
 
 from gossipd.store.tables.schema import Table
@@ -25,9 +26,9 @@ def for_table(table: Table, table_id: int) -> dict[str, str]:
         "update": (
             "AFTER UPDATE",
             f"{guard}{note} VALUES ({head}, {moved}, {new});"
-            f" {note} SELECT {head}, 0, {old} WHERE {moved};",
+            f" {note} SELECT {head}, NULL, {old} WHERE {moved};",
         ),
-        "delete": ("AFTER DELETE", f"{note} VALUES ({head}, 0, {old});"),
+        "delete": ("AFTER DELETE", f"{note} VALUES ({head}, NULL, {old});"),
     }
     if table.uniques:
         # REPLACE deletes the rows in its way and fires no trigger, so note them beforehand.

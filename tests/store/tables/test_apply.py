@@ -271,3 +271,9 @@ def test_dropping_one_of_gossipds_triggers_finds_writes_that_fired_none(world):
         blob.write(b"ab")
     one.sql("DROP TRIGGER _gossipd_1_insert")
     assert world.agreed() == [(1, b"ab")]
+
+
+def test_a_table_that_is_dropped_with_writes_unsent_loses_only_its_deleted_rows(world):
+    one, _ = world.start(2, SCHEMA + "INSERT INTO t VALUES (1, 1), (2, 2)")
+    one.db.executescript(f"UPDATE t SET a = 0; DELETE FROM t WHERE id = 2; DROP TABLE t; {SCHEMA}")
+    assert world.agreed() == [(1, 1)]

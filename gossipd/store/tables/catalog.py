@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from gossipd.errors import ConfigError
-from gossipd.store.tables import ddl, schema, triggers
+from gossipd.store.tables import schema, triggers
 from gossipd.store.tables.rows import Row, pack, pack_row, unpack, unpack_row
 from gossipd.store.tables.sql import PREFIX, quote
 
@@ -127,15 +127,15 @@ class Catalog:
                 db.execute(sql)
 
     def _can_be_cut_off(self, table: schema.Table) -> bool:
-        """The newest trigger runs first, and its RAISE can keep a write from reaching ours."""
+        """The newest trigger runs first, and by RAISE or OR FAIL can keep a write from ours."""
         newer = self._db.execute(
-            """WITH on_table AS (SELECT rowid AS at, name GLOB ? AS ours, sql FROM sqlite_schema
+            """WITH on_table AS (SELECT rowid AS at, name GLOB ? AS ours FROM sqlite_schema
                                  WHERE type = 'trigger' AND tbl_name = ? COLLATE NOCASE)
-               SELECT sql FROM on_table
+               SELECT 1 FROM on_table
                WHERE NOT ours AND at > (SELECT min(at) FROM on_table WHERE ours)""",
             (PREFIX + "*", table.name),
         )
-        return any(ddl.calls_raise(sql) for (sql,) in newer.fetchall())
+        return bool(newer.fetchall())
 
     def _widen_captured(self, key_columns: int) -> None:
         (slots,) = self._db.execute(

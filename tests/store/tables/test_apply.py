@@ -277,3 +277,12 @@ def test_a_table_that_is_dropped_with_writes_unsent_loses_only_its_deleted_rows(
     one, _ = world.start(2, SCHEMA + "INSERT INTO t VALUES (1, 1), (2, 2)")
     one.db.executescript(f"UPDATE t SET a = 0; DELETE FROM t WHERE id = 2; DROP TABLE t; {SCHEMA}")
     assert world.agreed() == [(1, 1)]
+
+
+def test_a_newer_trigger_that_fails_hides_no_write(world):
+    one, _ = world.start(2, SCHEMA + "CREATE TABLE local (a NOT NULL)")
+    one.sql("CREATE TRIGGER copy AFTER INSERT ON t BEGIN INSERT INTO local VALUES (NEW.a); END")
+    one.work()
+    with pytest.raises(sqlite3.IntegrityError):
+        one.sql("INSERT OR FAIL INTO t VALUES (1, NULL)")
+    assert world.agreed() == [(1, None)]

@@ -57,6 +57,11 @@ def index_parts(sql: str) -> tuple[list[Tokens], Tokens]:
     return terms, words[opening + len(body) + 3 :]
 
 
+def can_fail(expression: Tokens) -> bool:
+    """Whether it reads JSON, which is an error for other text."""
+    return any(fold(word).startswith(("json", "->")) for word in expression)
+
+
 def calls_raise(trigger_sql: str) -> bool:
     return ("raise", "(") in pairwise(map(fold, tokens(trigger_sql)))
 

@@ -114,17 +114,20 @@ def _inspect(db: sqlite3.Connection, asked: str) -> Table:
     if not keyed:  # the key is the rowid, if there is one at all
         key = [KeyColumn(c, "binary", "numeric", False) for c, *_, pk, _ in info if pk]
 
+    defaults = {
+        column: _default(expression, affinities[column])
+        for column, _, _, expression, _, hidden in info
+        if not hidden
+    }
+    for_null = {c: defaults[c] for c in required if defaults.get(c) is not None}
+
     table = Table(
         name=name,
         sql=sql,
-        defaults={
-            column: _default(expression, affinities[column])
-            for column, _, _, expression, _, hidden in info
-            if not hidden
-        },
+        defaults=defaults,
         affinities=affinities,
         key=tuple(key),
-        uniques=tuple(_uniques(db, name, text)),
+        uniques=tuple(_uniques(db, name, text, for_null)),
         whole_row=text.has_check_across_columns()
         or any(len(text.sources([column])) > 1 for column in generated & required),
         assigns_keys=not keyed,
@@ -193,7 +196,10 @@ def _check_writable(db: sqlite3.Connection, table: Table) -> None:
         db.execute(f"EXPLAIN {statement}").close()
 
 
-def _uniques(db: sqlite3.Connection, table: str, text: ddl.TableText) -> Iterator[Unique]:
+def _uniques(
+    db: sqlite3.Connection, table: str, text: ddl.TableText, for_null: dict[str, Value]
+) -> Iterator[Unique]:
+    """`for_null` is what REPLACE puts in a NOT NULL column, after the BEFORE triggers have run."""
     indexes = db.execute(
         "SELECT i.name, s.sql FROM pragma_index_list(?) AS i"
         " LEFT JOIN sqlite_schema AS s ON s.name = i.name AND s.type = 'index'"
@@ -208,13 +214,20 @@ def _uniques(db: sqlite3.Connection, table: str, text: ddl.TableText) -> Iterato
             "SELECT seqno, lower(name), coll FROM pragma_index_xinfo(?) WHERE key", (index,)
         ).fetchall():
             if column is None:
-                inputs = text.named(terms[at])
+                inputs, only_if = text.named(terms[at]), ""
+                # Only where it must: NEW has no affinity, so the WHERE could misjudge it.
+                if where and ddl.can_fail(terms[at]):
+                    inputs |= text.named(where)
+                    only_if = f" AS {quote(table)} WHERE {' '.join(where)}"
                 new = ", ".join(f"NEW.{quote(c)} AS {quote(c)}" for c in sorted(inputs)) or "1"
                 term = " ".join(terms[at])
-                tests.append(f"({term}) = (SELECT {term} FROM (SELECT {new}))")
+                tests.append(f"({term}) = (SELECT {term} FROM (SELECT {new}){only_if})")
             else:
-                inputs = {column}
-                tests.append(f"{quote(column)} = NEW.{quote(column)} COLLATE {quote(collation)}")
+                inputs, new = {column}, f"NEW.{quote(column)}"
+                if column in for_null:
+                    (default,) = execute(db, "SELECT quote(?)", [for_null[column]]).fetchone()
+                    new = f"coalesce({new}, {default})"
+                tests.append(f"{quote(column)} = {new} COLLATE {quote(collation)}")
             named |= inputs
         # Before an update, SQLite works out NEW's generated columns from only those it sees used.
         sources = text.sources(named)

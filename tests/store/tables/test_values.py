@@ -95,3 +95,25 @@ def test_a_row_may_be_larger_than_an_update(world):
     one.sql("INSERT INTO t VALUES (1, zeroblob(17 * 1024 * 1024))")
     world.sync()
     assert two.sql("SELECT v = zeroblob(17 * 1024 * 1024) FROM t") == [(1,)]
+
+
+def test_a_row_outside_a_partial_index_need_not_suit_its_expression(world):
+    one, two = world.start(
+        2,
+        """CREATE TABLE t (id PRIMARY KEY, kind, body);
+        CREATE UNIQUE INDEX i ON t (json_extract(body, '$.n')) WHERE t.kind = 'json'""",
+    )
+    one.sql("""INSERT INTO t VALUES (1, 'json', '{"n": 1}'), (2, 'text', 'not JSON')""")
+    world.sync()
+    one.sql("""REPLACE INTO t VALUES (3, 'json', '{"n": 1}')""")
+    assert [row[0] for row in world.agreed()] == [2, 3]
+    assert two.status()["held"] == 0
+
+
+def test_replace_displaces_a_row_by_the_default_that_it_puts_for_null(world):
+    one, _ = world.start(2, "CREATE TABLE t (id PRIMARY KEY, u NOT NULL DEFAULT 'it''s' UNIQUE)")
+    for key in (1, 2):
+        one.sql("REPLACE INTO t VALUES (?, NULL)", key)
+        world.sync()
+    one.sql("DELETE FROM t")
+    assert world.agreed() == []

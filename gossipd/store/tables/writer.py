@@ -63,7 +63,8 @@ class Writer:
             return True
         wanted, reason = _wanted(table, state), None
         try:
-            exact = self._write(table, key_values, shown, wanted)
+            # The conversion to UTF-16 alters text that is not valid.
+            exact = self._write(table, key_values, shown, wanted) and self._encoding == "UTF-8"
             if exact and not held and state.cells.keys() <= table.defaults.keys():
                 return True
         except sqlite3.Error as error:

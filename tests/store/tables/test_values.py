@@ -117,3 +117,13 @@ def test_replace_displaces_a_row_by_the_default_that_it_puts_for_null(world):
         world.sync()
     one.sql("DELETE FROM t")
     assert world.agreed() == []
+
+
+def test_text_that_a_utf_16_file_cannot_keep_is_reported(world):
+    schema = "CREATE TABLE t (id PRIMARY KEY, a TEXT)"
+    one = world.add(schema).start()
+    two = world.add(f"PRAGMA encoding = 'UTF-16'; {schema}").start()
+    one.sql("INSERT INTO t VALUES (1, CAST(x'ff80' AS TEXT)), (2, 'é')")
+    world.sync()
+    assert two.status()["held"] == 1
+    assert "column 'a' alters the value" in two.status()["problem"]

@@ -134,6 +134,9 @@ def _inspect(db: sqlite3.Connection, asked: str) -> Table:
         has_conflict_clause=text.has_conflict_clause,
     )
     _check_key(db, table)
+    # A row is read together with its note: the key, the time and the kind of write.
+    if len(defaults) > (most := db.getlimit(sqlite3.SQLITE_LIMIT_COLUMN) - len(key) - 2):
+        raise _refusal(name, f"it has more than {most} columns", "split it into two tables")
     _check_writable(db, table)
     return table
 

@@ -115,3 +115,13 @@ def test_a_copy_of_the_schema_alone_is_refused_until_it_is_detached(world, copie
     assert "Removed" in detach(two.path).stdout
     two.start()
     assert world.agreed("good") == [("a", 1)]
+
+
+def test_the_widest_table_replicates_and_a_wider_one_is_refused(world):
+    columns = ", ".join(f"c{at}" for at in range(1996))
+    one, _ = world.start(2, f"CREATE TABLE t (id PRIMARY KEY, {columns})")
+    one.sql("INSERT INTO t (id) VALUES (1)")
+    assert len(world.agreed()) == 1
+    one.sql("ALTER TABLE t ADD COLUMN more")
+    with pytest.raises(ConfigError, match="more than 1997 columns; split it"):
+        layout.check(one.path, ["t"])

@@ -21,6 +21,7 @@ FOUNDING = ("Founding", "f@example.com", None)
 
 
 def test_a_file_in_format_1_opens_whole(world):
+    world.rng.seed(1)  # the file's streams were drawn from seed 0, and new ones must differ
     old = world.add(tables=TABLES)
     old.db.close()
     shutil.copyfile(FIXTURE, old.path)

@@ -31,10 +31,9 @@ class UserTriggers:
             if fold(table) in names
         ]
         theirs = {name: sql for name, sql in found if not name.startswith(PREFIX)}
-        self._lifted = {name: sql for name, sql in theirs.items() if ddl.calls_raise(sql)}
-        if self._lifted:
-            # The newest trigger runs first, and ours must run before a RAISE ends the statement.
-            self._lifted |= {name: sql for name, sql in found if name not in theirs}
+        self._lifted = [name for name, sql in theirs.items() if ddl.calls_raise(sql)]
+        # The newest trigger runs first, so all are made again, to keep their order.
+        self._remade = dict(found) if self._lifted else {}
         db.set_authorizer(_skip_capture)
         if theirs:
             self._install_guards(tables)
@@ -50,7 +49,8 @@ class UserTriggers:
         for name in self._lifted:
             self._db.execute(f"DROP TRIGGER {quote(name)}")
         yield
-        for sql in self._lifted.values():
+        for name, sql in self._remade.items():
+            self._db.execute(f"DROP TRIGGER IF EXISTS main.{quote(name)}")
             self._db.execute(sql)
 
     def _install_guards(self, tables: Sequence[Table]) -> None:

@@ -286,3 +286,16 @@ def test_a_newer_trigger_that_fails_hides_no_write(world):
     with pytest.raises(sqlite3.IntegrityError):
         one.sql("INSERT OR FAIL INTO t VALUES (1, NULL)")
     assert world.agreed() == [(1, None)]
+
+
+def test_the_users_triggers_keep_their_order(world):
+    one, two = world.start(
+        2,
+        f"""{SCHEMA} CREATE TABLE tries (id);
+        CREATE TRIGGER skip BEFORE INSERT ON t WHEN NEW.a BEGIN SELECT RAISE(IGNORE); END;
+        CREATE TRIGGER note BEFORE INSERT ON t BEGIN INSERT INTO tries VALUES (NEW.id); END""",
+    )
+    one.sql("INSERT INTO t VALUES (1, 0)")
+    world.sync()
+    two.sql("INSERT INTO t VALUES (2, 1)")
+    assert two.sql("SELECT * FROM tries") == [(1,), (2,)]

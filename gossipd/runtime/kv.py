@@ -2,16 +2,17 @@
 
 import builtins
 from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Mapping
+from contextlib import aclosing
 
 from gossipd.errors import ConfigError
 from gossipd.runtime.core import Runtime
 from gossipd.runtime.updates import (
     Data,
+    Flattened,
     Selection,
     Update,
     checked_data,
     encode_name,
-    flattened,
     one_by_one,
 )
 from gossipd.runtime.writes import WAIT_S, Wait, Write
@@ -71,7 +72,15 @@ class KeyValues:
 
     def items(self, prefix: str = "", *, after: str = "") -> AsyncIterator[tuple[str, bytes]]:
         """Keys with their values, in order. It reads page by page, so it sees later writes."""
-        return flattened(pages(self._runtime, prefix, after))
+
+        async def rest() -> AsyncGenerator[builtins.list[tuple[str, bytes]], None]:
+            nonlocal after
+            async with aclosing(pages(self._runtime, prefix, after)) as source:
+                async for page in source:
+                    after = page[-1][0]
+                    yield page
+
+        return Flattened(rest)
 
     def watch(self, prefix: str = "", *, after: str | None = None) -> AsyncIterator[Update]:
         """The puts and deletes that took effect here. `after` is as in `Node.subscribe`."""

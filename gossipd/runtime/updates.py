@@ -1,6 +1,8 @@
 """Updates as users write and receive them."""
 
-from collections.abc import AsyncGenerator
+import asyncio
+from collections import deque
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import aclosing
 from dataclasses import dataclass
 from typing import TypeVar
@@ -14,6 +16,8 @@ from gossipd.wire.update import AGAIN_KINDS, AGAIN_STAMP, DELETE_KINDS, KEY_VALU
 
 T = TypeVar("T")
 Data = bytes | bytearray | memoryview
+Resumable = Callable[[], AsyncGenerator[list[T], None]]
+"""Each call gives the batches that earlier calls have not."""
 
 
 @dataclass(slots=True, kw_only=True)  # frozen, it would take several times as long to make
@@ -99,25 +103,44 @@ def batches(
     runtime: Runtime, selection: Selection, after: str | None
 ) -> AsyncGenerator[list[Update], None]:
     """It ends when the node stops, even if that is before its first step."""
+    return _resumable(runtime, selection, after)()
+
+
+def one_by_one(runtime: Runtime, selection: Selection, after: str | None) -> AsyncIterator[Update]:
+    return Flattened(_resumable(runtime, selection, after))
+
+
+def _resumable(runtime: Runtime, selection: Selection, after: str | None) -> Resumable[Update]:
     runtime.check_holds_data()
 
-    async def picked() -> AsyncGenerator[list[Update], None]:
+    async def rest() -> AsyncGenerator[list[Update], None]:
+        nonlocal after
         async with aclosing(runtime.follow(after)) as feed:
             async for entries in feed:
+                after = entries[-1].cursor
                 if updates := selection.pick(entries):
                     yield updates
 
-    return picked()
+    return rest
 
 
-def one_by_one(
-    runtime: Runtime, selection: Selection, after: str | None
-) -> AsyncGenerator[Update, None]:
-    return flattened(batches(runtime, selection, after))
+class Flattened(AsyncIterator[T]):
+    """Not a generator: a time-out around one step would end that, as if no more were to come."""
 
+    def __init__(self, rest: Resumable[T]) -> None:
+        self._rest = rest
+        self._batches = rest()
+        self._ready = deque[T]()
 
-async def flattened(source: AsyncGenerator[list[T], None]) -> AsyncGenerator[T, None]:
-    async with aclosing(source):
-        async for batch in source:
-            for each in batch:
-                yield each
+    async def __anext__(self) -> T:
+        while not self._ready:
+            try:
+                self._ready.extend(await anext(self._batches))
+            except asyncio.CancelledError:
+                self._batches = self._rest()
+                raise
+        return self._ready.popleft()
+
+    async def aclose(self) -> None:
+        self._ready.clear()
+        await self._batches.aclose()

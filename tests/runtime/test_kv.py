@@ -5,6 +5,7 @@ import pytest
 
 import gossipd
 from gossipd.limits import MAX_DATA_BYTES, MIB
+from gossipd.runtime import kv
 from tests.embedded import converged, status_of, take
 
 ODD_KEYS = ["a", "a\0", "a/b", "a%", "a_", "A", "..", "../x", " ", "é", "e\u0301", "\U0010ffff"]
@@ -119,3 +120,15 @@ async def test_a_watch_starts_after_a_cursor_and_names_the_writer(embedded):
         ("user/1", b"one", False, "a", None),
         ("user/1", b"", True, "a", None),
     ]
+
+
+async def test_items_go_on_after_a_time_out(embedded, monkeypatch):
+    monkeypatch.setattr(kv, "PAGE_KEYS", 1)
+    node = await embedded.start()
+    await node.kv.put_many({"a": b"1", "b": b"2"})
+    items = node.kv.items()
+    assert await anext(items) == ("a", b"1")
+    with pytest.raises(TimeoutError):
+        async with asyncio.timeout(0):
+            await anext(items)
+    assert [item async for item in items] == [("b", b"2")]

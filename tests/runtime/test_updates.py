@@ -162,3 +162,23 @@ async def test_a_subscriber_that_is_cancelled_at_any_point_goes_on_from_its_curs
     await eventually(lambda: len(received) >= 60)
     follower.cancel()
     assert [update.data for update in received] == numbered(60)
+
+
+@pytest.mark.parametrize("data", [None, "a"])
+async def test_a_subscription_outlasts_a_time_out_at_any_point(embedded, data):
+    node = await embedded.start(data)
+    updates, received = node.subscribe(), []
+    with pytest.raises(TimeoutError):
+        await asyncio.wait_for(anext(updates), 0.01)
+    for number, sent in enumerate(numbered(60)):
+        step, writer = (
+            asyncio.ensure_future(anext(updates)),
+            asyncio.create_task(node.publish(sent)),
+        )
+        for _ in range(number % 8):
+            await asyncio.sleep(0)
+        step.cancel()
+        await asyncio.wait([step, writer])
+        received += [] if step.cancelled() else [step.result().data]
+    await node.publish(b"last")
+    assert received + await data_of(updates, 61 - len(received)) == [*numbered(60), b"last"]

@@ -7,6 +7,7 @@ in LF, CRLF or CR. Every failure is a `ConfigError` that names the file, and the
 
 import codecs
 import io
+import os
 import re
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
@@ -41,6 +42,15 @@ def read_text(
         read_lines(source, encoding=encoding, or_windows_1252=or_windows_1252, cure=cure)
     )
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_secrets(path: Path, option: str) -> str:
+    """A secret that is given in place of its file's path must not show in the error."""
+    if str(path).endswith("=") and not os.path.exists(path):  # as all that `keygen` prints does
+        raise ConfigError(
+            f"{option} was given a secret; put it in a file, and give that file's path"
+        )
+    return read_text(path)
 
 
 def read_lines(

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from gossipd.errors import ConfigError
-from gossipd.textfiles import read_text
+from gossipd.textfiles import read_secrets
 
 DEFAULT_API_PORT = 7951
 DEFAULT_API = f"127.0.0.1:{DEFAULT_API_PORT}"
@@ -13,7 +13,7 @@ TOKEN = re.compile(r"[!-~]{1,1024}")
 
 
 def read_token(path: Path) -> str:
-    lines = (line.strip() for line in read_text(path).split("\n"))
+    lines = (line.strip() for line in read_secrets(path, "--api-token-file").split("\n"))
     found = [line for line in lines if line and not line.startswith("#")]
     if len(found) != 1 or not TOKEN.fullmatch(found[0]):
         raise ConfigError(

@@ -1,19 +1,16 @@
 """The key file: one key a line, in base64. The first seals, and all of them open."""
 
 import base64
-import os
-import re
 import secrets
 from pathlib import Path
 
 from gossipd.errors import ConfigError
 from gossipd.runtime.logs import log
-from gossipd.textfiles import read_lines
+from gossipd.textfiles import read_secrets
 from gossipd.wire.sealing import Sealer
 
 KEY_BYTES = 32
 MOST_KEYS = 8  # a stranger's packet is tried against each
-LIKE_A_KEY = re.compile(r"[A-Za-z0-9+/]+=")
 UNOPENED_TO_WARN = 3  # in a row; one or two may have been meant for this node's last boot
 
 
@@ -23,10 +20,8 @@ def new_key() -> str:
 
 def read_keys(path: Path) -> list[bytes]:
     """No error quotes a line of the file, since a mistyped key is still a secret."""
-    if not os.path.exists(path) and LIKE_A_KEY.fullmatch(str(path)):
-        raise ConfigError("--key-file was given a key; put it in a file, and give that file's path")
     keys = []
-    for number, line in enumerate(read_lines(path), 1):
+    for number, line in enumerate(read_secrets(path, "--key-file").split("\n"), 1):
         if not (text := line.partition("#")[0].strip()):
             continue
         if not (key := _decoded(text)):

@@ -9,6 +9,7 @@ import threading
 import pytest
 
 from gossipd import GossipError
+from gossipd.api.access import read_token
 from gossipd.runtime import core
 from gossipd.runtime.keys import KeyFile, new_key, read_keys
 from tests.processes import Daemons
@@ -52,6 +53,13 @@ async def test_a_key_given_in_place_of_its_path_is_not_echoed(start):
         with pytest.raises(GossipError, match="put it in a file") as caught:
             await start("node", key_file=key)
         assert key[-8:] not in str(caught.value)
+
+
+@pytest.mark.parametrize("read", [read_keys, read_token])
+def test_neither_a_key_nor_a_token_is_echoed_from_a_settings_file(tmp_path, read):
+    with pytest.raises(GossipError, match="put it in a file") as caught:
+        read(tmp_path / "conf.d" / KEY)  # its paths are taken from its directory
+    assert KEY[-8:] not in str(caught.value)
 
 
 @pytest.mark.timeout(30)

@@ -95,6 +95,14 @@ def test_what_was_taken_for_granted_is_noted(load):
     assert "Windows-1252" in notes and "header is on line 2" in notes
 
 
+def test_a_comma_in_a_quoted_name_takes_no_space_from_keys_or_values(node, load):
+    load('id,"last, first"\n1, a\n 1,b\n', "--key", "id")
+    assert stored_rows(node) == {
+        "1": {"id": "1", "last, first": " a"},
+        " 1": {"id": " 1", "last, first": "b"},
+    }
+
+
 def test_a_lone_column_and_a_nameless_one_are_kept(node, load):
     load("id\na\n", "--key", "id")
     load(",id\n0,b\n", "--key", "id")
@@ -128,6 +136,7 @@ BAD_CSV = {
     "line 6: the key has over 1,024 bytes": CLEAN + "é" * 513 + ",a,b\n",
     "line 6: byte 0xE9 is not UTF-8": CLEAN.encode() + b"4,caf\xe9,\n",
     "line 1: 2 columns are named 'a'": "id,a,a\n1,2,3\n",
+    "line 2: column 1 has no name, and another is named 'column 1'": ",id,column 1\n1,2,3\n",
     "line 1: --key may mean any of": "ID,Id\n1,2\n",
     "no column 'id'; give --key one of ['code', 'name']": "Title\ncode;name\n1;a\n",
     "has no header": "",

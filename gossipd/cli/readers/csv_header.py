@@ -1,6 +1,7 @@
 """Finds a CSV file's header and delimiter: they are those that show the key column."""
 
 import csv
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from gossipd.errors import ConfigError
 DELIMITERS = ",;\t|"
 SEARCHED_LINES = 100
 MOST_HEADER_CHARS = 100_000
+QUOTED = re.compile(r'"[^"]*"')
 
 
 class Header(NamedTuple):
@@ -68,7 +70,7 @@ def _readings(lines: list[str], number: int, delimiters: str) -> Iterator[Header
     for delimiter in delimiters:
         with suppress(csv.Error, StopIteration):
             cells = next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-            spaced = 0 < len(cells) - 1 <= lines[0].count(delimiter + " ")
+            spaced = 0 < len(cells) - 1 <= QUOTED.sub('""', lines[0]).count(delimiter + " ")
             names = [cell.strip() for cell in cells]
             while names and not names[-1]:
                 names.pop()

@@ -80,5 +80,9 @@ def _fields(header: Header, cells: list[str]) -> dict[str, str]:
         del fields[""]
         for column, (name, cell) in enumerate(zip(names, cells, strict=False), 1):
             if not name and cell.strip(BLANK):
-                fields[f"column {column}"] = cell
+                if (by_place := f"column {column}") in fields:
+                    raise ConfigError(
+                        f"{by_place} has no name, and another is named {by_place!r}; rename one"
+                    )
+                fields[by_place] = cell
     return fields

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from aiohttp import web
+from aiohttp.http_exceptions import LineTooLong
 from aiohttp.typedefs import Handler
 
 from gossipd.errors import (
@@ -14,6 +15,7 @@ from gossipd.errors import (
     TooLargeError,
     WaitTimeoutError,
 )
+from gossipd.limits import MAX_NAME_BYTES
 from gossipd.runtime.logs import Event, logger
 
 STATUSES: dict[type[GossipError], int] = {
@@ -73,6 +75,28 @@ async def answer_errors(request: web.Request, handler: Handler) -> web.StreamRes
     if not request.content.is_eof():
         response.force_close()
     return response
+
+
+class Http(web.RequestHandler):
+    """A request that cannot be parsed reaches no middleware, and would be answered in text."""
+
+    def handle_error(
+        self,
+        request: web.BaseRequest,
+        status: int = 500,
+        exc: BaseException | None = None,
+        message: str | None = None,
+    ) -> web.StreamResponse:
+        if status != 400:
+            return super().handle_error(request, status, exc, message)
+        if isinstance(exc, LineTooLong):
+            cure = f"a key or topic may have at most {MAX_NAME_BYTES:,} bytes"
+            refusal = Refusal(413, f"the URL or a header is too long; {cure}")
+        else:
+            refusal = Refusal(400, "this is not valid HTTP; percent-encode the key and the query")
+        response = error_response(refusal)
+        response.force_close()
+        return response
 
 
 def _explain(error: web.HTTPError) -> Refusal:

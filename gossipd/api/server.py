@@ -14,7 +14,7 @@ from aiohttp import web
 from gossipd.api import bodies, bulk, dashboard, data, health, metrics, watch
 from gossipd.api.access import DEFAULT_API, DEFAULT_API_PORT
 from gossipd.api.connections import MOST_CONNECTIONS, Connection, Connections
-from gossipd.api.errors import answer_errors
+from gossipd.api.errors import Http, answer_errors
 from gossipd.api.guard import Guard, add_protective_headers
 from gossipd.errors import ConfigError, GossipError
 from gossipd.net import resolving
@@ -69,22 +69,22 @@ class ApiServer:
         app.on_response_prepare.append(add_protective_headers)
         for add_routes in ROUTES:
             add_routes(app, self._runtime)
-        runner = web.AppRunner(
-            app,
-            access_log=None,
-            logger=_silent_logger(),
-            auto_decompress=False,
-            handler_cancellation=True,
-            read_bufsize=bodies.SMALL_BYTES,
-            shutdown_timeout=FINISH_S,
-        )
+        runner = web.AppRunner(app, handler_cancellation=True, shutdown_timeout=FINISH_S)
         await runner.setup()
         self._exit.push_async_callback(_finish, runner, connections)
         assert runner.server
-        listener = await asyncio.get_running_loop().create_server(
-            partial(Connection, connections, runner.server),
-            sock=self._socket,
-            backlog=MOST_CONNECTIONS,
+        loop = asyncio.get_running_loop()
+        http = partial(
+            Http,
+            runner.server,
+            loop=loop,
+            access_log=None,  # type: ignore[arg-type]
+            logger=_silent_logger(),
+            auto_decompress=False,
+            read_bufsize=bodies.SMALL_BYTES,
+        )
+        listener = await loop.create_server(
+            partial(Connection, connections, http), sock=self._socket, backlog=MOST_CONNECTIONS
         )
         self._exit.callback(listener.close)
 

@@ -1,3 +1,4 @@
+import json
 from urllib.parse import quote
 
 import pytest
@@ -5,6 +6,7 @@ import pytest
 from gossipd.api import data
 from gossipd.limits import MAX_DATA_BYTES
 from gossipd.node import DedicatedCoordinator
+from tests.api.served import status_of
 from tests.support import eventually
 
 AWKWARD_KEYS = [
@@ -103,3 +105,14 @@ async def test_a_coordinator_refuses_data_but_tells_its_status(serve):
         assert answer.status == 400 and "holds no data" in answer.json()["error"]
     assert (await served.call("GET", "/v1/status")).json()["role"] == "coordinator"
     assert (await served.call("GET", "/metrics")).status == 200
+
+
+@pytest.mark.parametrize(
+    ("path", "status", "cause"),
+    [("/v1/kv/" + "k" * 9000, 413, "1,024 bytes"), ("/v1/kv?prefix=a b", 400, "percent-encode")],
+    ids=["long", "raw"],
+)
+async def test_a_request_that_cannot_be_parsed_gets_an_error_as_json(served, path, status, cause):
+    reader, _ = await served.begin("GET", path)
+    assert await status_of(reader) == status
+    assert cause in json.loads(await reader.read())["error"]

@@ -21,7 +21,7 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print what t
 def members(client: Client, as_json: bool) -> None:
     """List the cluster's members, as one node sees them."""
     found = client.get_json("/v1/members")
-    if not isinstance(found, list):
+    if not (isinstance(found, list) and all(map(_is_member, found))):
         raise client.not_gossipd()
     if as_json:
         terminal.write_lines([json.dumps(found)])
@@ -49,6 +49,10 @@ def status(client: Client, as_json: bool, ready: bool) -> None:
         terminal.write_lines([json.dumps(found)])
     else:
         terminal.write_table([["ready"]] if ready else list(_rows(found)))
+
+
+def _is_member(found: object) -> bool:
+    return isinstance(found, dict) and found.keys() >= set(MEMBER_COLUMNS)
 
 
 def _rows(fields: Mapping[str, Any], path: str = "") -> Iterator[tuple[str, str]]:

@@ -42,7 +42,7 @@ def publish(
     client: Client, data: str | None, topic: str, wait: str | None, timeout_s: float | None
 ) -> None:
     """Send one update: DATA, or else standard input."""
-    query = {"topic": _name(topic, "topic"), "wait": wait, "timeout_s": timeout_s}
+    query = {"topic": checked_name(topic, "topic"), "wait": wait, "timeout_s": timeout_s}
     client.call("POST", "/v1/publish", query, _body(data, "an update"), _patience(timeout_s))
 
 
@@ -92,7 +92,11 @@ def ls(client: Client, prefix: str, after: str, as_json: bool) -> None:
 
     Control characters are shown as escapes; --json gives such keys exactly.
     """
-    query = {"prefix": _name(prefix, "prefix"), "after": _name(after, "key"), "limit": PAGE_KEYS}
+    query = {
+        "prefix": checked_name(prefix, "prefix"),
+        "after": checked_name(after, "key"),
+        "limit": PAGE_KEYS,
+    }
     while query["after"] is not None:
         page = client.get_json("/v1/kv", query)
         if not (isinstance(page, dict) and {"keys", "next"} <= page.keys()):
@@ -114,8 +118,8 @@ def watch(client: Client, topic: str | None, prefix: str | None, after: str | No
     With neither --topic nor --prefix, it shows every topic and every key.
     """
     query = {
-        "topic": topic and _name(topic, "topic"),
-        "prefix": prefix and _name(prefix, "prefix"),
+        "topic": topic and checked_name(topic, "topic"),
+        "prefix": prefix and checked_name(prefix, "prefix"),
         "after": after,
     }
     with suppress(KeyboardInterrupt):
@@ -156,7 +160,7 @@ def _events(lines: Iterator[bytes]) -> Iterator[dict[bytes, bytes]]:
             fields[name] = value
 
 
-def _name(text: str, what: str) -> str:
+def checked_name(text: str, what: str) -> str:
     """Checked here too, since a very long one would not fit into a URL."""
     if len(text.encode(errors="replace")) > MAX_NAME_BYTES:
         raise TooLargeError(f"a {what} may have at most {MAX_NAME_BYTES:,} bytes; shorten it")
@@ -166,7 +170,7 @@ def _name(text: str, what: str) -> str:
 def _path(key: str) -> str:
     if not key:  # before standard input is read
         raise ConfigError("a key may not be empty; give it at least one character")
-    return f"/v1/kv/{_name(key, 'key')}"
+    return f"/v1/kv/{checked_name(key, 'key')}"
 
 
 def _body(argument: str | None, what: str) -> bytes:
@@ -176,7 +180,12 @@ def _body(argument: str | None, what: str) -> bytes:
         raise ConfigError(f"standard input is closed; give {what} as an argument")
     if sys.stdin.isatty():
         click.echo(f"Type {what}, then press Ctrl-D.", err=True)
-    data = sys.stdin.buffer.read(MAX_DATA_BYTES + 1)
+    try:
+        data = sys.stdin.buffer.read(MAX_DATA_BYTES + 1)
+    except OSError as error:
+        raise ConfigError(
+            f"cannot read standard input ({error.strerror}); give {what} as an argument"
+        ) from None
     if len(data) > MAX_DATA_BYTES:
         raise TooLargeError(f"{what} may have at most {MAX_DATA_BYTES // MIB} MiB; split it up")
     return data

@@ -10,7 +10,7 @@ from tqdm import tqdm
 from gossipd.api import entries
 from gossipd.cli import terminal
 from gossipd.cli.client import ANSWER_S, ApiError, Client, client_options
-from gossipd.cli.data import wait_options
+from gossipd.cli.data import checked_name, wait_options
 from gossipd.cli.readers import csv_rows, json_lines
 from gossipd.cli.readers.source import Row, Source, opened
 from gossipd.cli.readers.staging import Staged, staged
@@ -72,7 +72,10 @@ def import_file(
 @client_options
 def export(client: Client, prefix: str) -> None:
     """Write the keys that start with PREFIX and their values, in order, as JSON Lines."""
+    checked_name(prefix, "prefix")
     status = client.get_json("/v1/status")
+    if not (isinstance(status, dict) and {"ready", "keys"} <= status.keys()):
+        raise client.not_gossipd()
     if not status["ready"]:
         _note("this node has not caught up with its cluster yet, so keys may be missing")
     total = None if prefix else status["keys"]

@@ -114,6 +114,7 @@ def test_members_and_status_as_tables_and_as_json(cluster, node):
         (["put", "", "v"], 2, "may not be empty"),
         (["put", "\udcff", "v"], 2, "not valid Unicode"),
         (["get", "k" * 20_000], 1, "1,024 bytes"),
+        (["export", "k" * 20_000], 1, "1,024 bytes"),
         (["publish"], 1, "16 MiB"),
         (["watch", "--after", "yesterday"], 1, "not a cursor"),
         (["get"], 2, "Missing argument"),
@@ -129,10 +130,19 @@ def test_a_failure_is_one_line(node, arguments, status, cause):
 def test_an_address_that_is_no_api_is_explained(node):
     assert "gossipd node" in failure(invoke(f"127.0.0.1:{free_port()}", "ls"))[1]
     assert "--bind" in failure(invoke(node.address, "ls"))[1]
-    for answer in [b"200 OK\r\n\r\n<html>", b"200 OK\r\n\r\n{}", b"404 No\r\n\r\n<html>"]:
-        for command in ("ls", "members", "status", "watch"):
+    answers = [b"200 OK\r\n\r\n" + body for body in (b"<html>", b"{}", b"[1]", b"[{}]")]
+    for answer in [*answers, b"404 No\r\n\r\n<html>"]:
+        for command in ("ls", "members", "status", "watch", "export"):
             with answering(b"HTTP/1.0 " + answer) as api:
                 assert "does not answer as gossipd" in failure(invoke(api, command))[1]
+
+
+def test_an_unreadable_standard_input_gets_one_line(node):
+    with open(os.devnull, "wb") as write_only:  # as nohup leaves it
+        command = [*GOSSIPD, "put", "k", "--api", node.api]
+        result = subprocess.run(command, stdin=write_only, capture_output=True, env=environment())
+    [line] = result.stderr.splitlines()
+    assert result.returncode == 2 and b"cannot read standard input" in line
 
 
 def test_a_busy_node_is_asked_again(monkeypatch):

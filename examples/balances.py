@@ -32,7 +32,7 @@ def apply(database: sqlite3.Connection, update: gossipd.Update) -> None:
             "ON CONFLICT (account) DO UPDATE SET cents = cents + excluded.cents",
             (str(payment["account"]), int(payment["cents"])),
         )
-    except (ValueError, LookupError, TypeError, OverflowError):
+    except (ValueError, LookupError, TypeError, OverflowError, RecursionError):
         # Every replica skips it alike. To stop here would stop them all, at every restart.
         print(f"skipped a malformed payment from {update.origin}", file=sys.stderr)
 

@@ -1,4 +1,5 @@
 import json
+import runpy
 import sqlite3
 import subprocess
 import sys
@@ -74,3 +75,9 @@ def test_web_cache_serves_from_its_cache_until_another_worker_changes_the_page(t
         call(writer, "PUT", "/home", b"new")
         assert call(writer, "GET", "/home").body == b"new"
         wait_until(lambda: call(reader, "GET", "/home").body == b"new")
+
+
+def test_balances_skips_a_payment_that_is_nested_too_deeply(capsys):
+    apply = runpy.run_path(str(EXAMPLES / "balances.py"))["apply"]
+    apply(None, gossipd.Update(data=b"[" * 100_000, origin="a", cursor=""))
+    assert "skipped" in capsys.readouterr().err

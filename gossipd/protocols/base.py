@@ -113,6 +113,11 @@ class Protocol(ABC):
         return None
 
     @classmethod
+    def copied_bytes(cls, params: Mapping[str, float], nodes: int, rumors: int, size: int) -> int:
+        """The bytes of rumors that one node copies in a round, which `sim` must find memory for."""
+        return 0
+
+    @classmethod
     def check(cls, params: Mapping[str, float]) -> None:
         for name, value in params.items():
             if name not in cls.PARAMS:

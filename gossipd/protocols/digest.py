@@ -72,13 +72,21 @@ class Digest(AgedProtocol[Pushed]):
         lg = math.log2(max(2, seat.size))
         self.most_bad_pushes = int(self.param(params, "bad_pushes"))
         self.pull_every = int(self.param(params, "pull_every", round(lg / max(1, math.log2(lg)))))
-        self.stride = int(self.param(params, "sample_every", math.ceil(lg)))
+        self.stride = self._stride(params, seat.size)
         self.small_size = RUMOR_HEADER_BYTES + int(self.param(params, "small_bytes"))
         self.groups: dict[tuple[int, int], Group] = {}  # by size and epoch
         self.ungrouped: dict[Rumor, Pushed] = {}  # not yet known "from a previous round"
         self.awaiting: dict[int, AwaitingFeedback] = {}  # by token, oldest first
         self.token = 0
         self.pulled_in = seat.first_round // self.pull_every  # the epoch of the last pull
+
+    @classmethod
+    def _stride(cls, params: Mapping[str, float], nodes: int) -> int:
+        return int(cls.param(params, "sample_every", math.ceil(math.log2(max(2, nodes)))))
+
+    @classmethod
+    def copied_bytes(cls, params: Mapping[str, float], nodes: int, rumors: int, size: int) -> int:
+        return min(rumors // cls._stride(params, nodes) * size, structure.MOST_SAMPLE_BYTES)
 
     def usual_cutoff(self, size: int) -> float:
         return 6 * math.log2(size)

@@ -55,7 +55,9 @@ def simulate(
 
 def _footprint(scenario: Scenario) -> int:
     edges = sum(map(len, scenario.graph or ())) // 2
-    return memory.trial_bytes(scenario.nodes, scenario.rumors, scenario.size, edges)
+    nodes, rumors, size = scenario.nodes, scenario.rumors, scenario.size
+    copied = scenario.protocol.copied_bytes(scenario.params, nodes, rumors, size)
+    return memory.trial_bytes(nodes, rumors, size, edges) + nodes * copied
 
 
 def _batches(scenarios: Sequence[Scenario]) -> Iterator[Batch]:

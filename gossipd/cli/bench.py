@@ -151,6 +151,7 @@ def _contents(measuring: Measuring, source: Path | None, updates: int | None) ->
         return random_contents(count, measuring.size, measuring.nodes, measuring.seed)
     if click.get_current_context().get_parameter_source("size") is ParameterSource.COMMANDLINE:
         raise ConfigError("the lines of --input have their own sizes; drop --size")
+    measuring.spare(source)
     return lines_of(source, measuring.nodes, updates)
 
 

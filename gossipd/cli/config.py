@@ -163,7 +163,9 @@ def _shaped(flag: Flag, value: Any, source: str, base: Path = Path()) -> Given:
             raise ConfigError(f"{source}: {value!r} is not a path; give one, or leave it out")
         value = base / os.path.expanduser(value)
     elif flag.shape is Shape.TEXT and not isinstance(value, str):
-        raise ConfigError(f"{source}: {value!r} is not text; put it in quotes")
+        # In quotes, "false" would be taken for a host's name.
+        cure = 'write "off"' if flag.name == "api" and value is False else "put it in quotes"
+        raise ConfigError(f"{source}: {value!r} is not text; {cure}")
     elif flag.shape is Shape.NUMBER and isinstance(value, bool):
         raise ConfigError(f"{source}: give a number, not true or false")
     return Given(value, source)

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING
 
 import click
 
+from gossipd.cli.terminal import echo
+
 if TYPE_CHECKING:
     from gossipd.lab.bench.nodes import Nodes
 
@@ -54,7 +56,7 @@ def demo(nodes: int, source: Path | None, stay: bool) -> None:
     plan = Plan(nodes, contents, pictures.rate_for(len(contents)))
     check_fits(nodes, len(contents), plan.payload_bytes)
     own = None if stay else namespace.enter()  # nobody outside could reach an API in there
-    click.echo(f"Starting {nodes} nodes, each a process with its own sockets...")
+    echo(f"Starting {nodes} nodes, each a process with its own sockets...")
     with Nursery() as nursery:
         run(_show(Nodes(plan, nursery, own, {"api": "127.0.0.1:0"} if stay else {}), stay))
 
@@ -67,7 +69,7 @@ async def _show(nodes: "Nodes", stay: bool) -> None:
     async with nodes:
         await nodes.form()
         plan = nodes.plan
-        click.echo(
+        echo(
             f"Publishing {pictures.counted(len(plan.contents), 'update')} "
             f"({pictures.counted(plan.payload_bytes, 'byte')}) at random nodes..."
         )
@@ -98,10 +100,10 @@ async def _stay(nodes: "Nodes") -> None:
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    click.echo(pictures.heading("The nodes are up"))
+    echo(pictures.heading("The nodes are up"))
     for node in nodes.live:
         api, pid = nodes.identities[node].api, nodes.pids[node]
-        click.echo(f"  {name_of(node):<5} API {api}   process {pid}")
+        echo(f"  {name_of(node):<5} API {api}   process {pid}")
     program, last = _program(), nodes.live[-1]
     here, there = nodes.identities[0].api, nodes.identities[last].api
     commands = {
@@ -111,14 +113,14 @@ async def _stay(nodes: "Nodes") -> None:
         f"{program} members --api {here}": "see the others notice, within a few seconds",
     }
     _print(pictures.suggestions("Try these in another terminal", commands))
-    click.echo(f"\nDashboard: {click.style(f'http://{here}/', underline=True)}")
-    click.echo("Press Ctrl-C to stop the nodes.")
+    echo(f"\nDashboard: {click.style(f'http://{here}/', underline=True)}")
+    echo("Press Ctrl-C to stop the nodes.")
     await stop.wait()
 
 
 def _print(lines: Iterable[str], pause_s: float = 0) -> None:
     for line in lines:
-        click.echo(line)
+        echo(line)
         time.sleep(pause_s)
 
 

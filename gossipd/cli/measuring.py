@@ -6,12 +6,14 @@ import os
 import shlex
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import click
 
+from gossipd.cli.terminal import echo
 from gossipd.errors import ConfigError, GossipError
 from gossipd.lab.report.table import as_text, tables
 from gossipd.lab.result import Result
@@ -36,13 +38,19 @@ class Measuring:
     as_json: bool
     html: Path | None
 
+    def spare(self, source: Path) -> None:
+        """Refuse to write the page over a file that the run reads."""
+        with suppress(OSError):
+            if self.html and self.html.samefile(source):
+                raise ConfigError(f"--html would overwrite the input {source}; name another file")
+
     def show(self, results: Sequence[Result]) -> None:
         """Print the results, and write the page if one was asked for."""
         if self.as_json:
             for result in results:
-                click.echo(json.dumps(result.as_json()))
+                echo(json.dumps(result.as_json()))
         else:
-            click.echo("\n\n".join(map(as_text, tables(results))))
+            echo("\n\n".join(map(as_text, tables(results))))
         if self.html:
             from gossipd.lab.report.page import results_page
 
@@ -71,8 +79,8 @@ def _writable(ctx: click.Context, option: click.Parameter, path: Path | None) ->
     """Checked first, so that a slip of the finger does not cost a long run."""
     if (
         path
-        and not path.exists()
-        and not (path.parent.is_dir() and os.access(path.parent, os.W_OK))
+        and not os.path.exists(path)  # unlike Path's, this never raises
+        and not (os.path.isdir(path.parent) and os.access(path.parent, os.W_OK))
     ):
         raise click.BadParameter(f"{path.parent} is not a directory that can be written to.")
     return path

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from gossipd.cli.config import gather, setting_options
+from gossipd.cli.terminal import echo
 
 SOURCES = """Each setting may also come from a variable named after its flag, such as GOSSIPD_JOIN,
 or from the --config file. A flag beats a variable, and a variable beats the file."""
@@ -34,7 +35,7 @@ def keygen() -> None:
     """Print a new cluster key, or API token."""
     from gossipd.runtime.keys import new_key
 
-    click.echo(new_key())
+    echo(new_key())
 
 
 def _serve(config: Path | None, flags: dict[str, Any], dedicated: bool) -> None:

@@ -1,5 +1,6 @@
 """`gossipd sim`."""
 
+import os
 from collections.abc import Container
 from pathlib import Path
 from typing import Any
@@ -139,10 +140,11 @@ def _network(shape: str, measuring: Measuring) -> tuple[int, Graph | None]:
 
     if topology.is_named(shape):
         return measuring.nodes, topology.named_graph(shape, measuring.nodes, measuring.seed)
-    if not shape or not Path(shape).exists():
+    if not os.path.exists(shape):
         raise ConfigError(
             f"--topology {shape!r} is neither a file nor a name; choose from: {topology.USAGE}"
         )
+    measuring.spare(Path(shape))
     graph = read_graph(Path(shape))
     if _given("nodes") and measuring.nodes != len(graph):
         raise ConfigError(f"{shape} has {len(graph)} nodes, not {measuring.nodes}; drop --nodes")

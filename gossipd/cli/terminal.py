@@ -5,7 +5,10 @@ import os
 import re
 import sys
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+import click
 
 from gossipd.errors import GossipError
 
@@ -20,11 +23,23 @@ def printable(text: str) -> str:
 
 def write(data: bytes) -> None:
     """To standard output, at once. click ends the command quietly if the pipe is closed."""
-    try:
+    with _explaining_failure():
         rest = memoryview(data)
         while rest:  # unbuffered output may take only a part
             rest = rest[sys.stdout.buffer.write(rest) :]
         sys.stdout.buffer.flush()
+
+
+def echo(text: str) -> None:
+    """For gossipd's own text, which may have styles and needs no escapes."""
+    with _explaining_failure():
+        click.echo(text)
+
+
+@contextmanager
+def _explaining_failure() -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         if error.errno == errno.EPIPE:
             raise

@@ -76,6 +76,7 @@ def test_a_flag_replaces_a_list_and_turns_a_switch_off(monkeypatch):
         ('data = "a"\ndata_dir = "b"', "set twice"),
         ("data = 5", "data: 5 is not a path"),
         ("api = 7951", "api: 7951 is not text"),
+        ("api = false", 'write "off"'),
         ("round_ms = true", "give a number"),
         ('param = ["c"]', "not NAME=NUMBER"),
         (None, "cannot read"),

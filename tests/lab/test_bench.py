@@ -150,6 +150,15 @@ def test_no_process_or_file_outlives_it(signal_, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_the_page_never_replaces_the_input(tmp_path):
+    source = tmp_path / "lines.txt"
+    source.write_text("alpha\n")
+
+    done = gossipd("bench", "--nodes=2", "--input", source, "--html", source)
+
+    assert (done.returncode, source.read_text()) == (2, "alpha\n")
+
+
 def test_serf_gets_the_same_work_and_is_charged_for_gossip_alone():
     need(shutil.which("serf"), "needs Debian's serf")
     need_namespaces()

@@ -7,6 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from gossipd.cli import gossipd
+from gossipd.lab.sim import memory
 from gossipd.protocols import PROTOCOLS
 
 
@@ -85,6 +86,20 @@ def test_an_edge_list_of_a_complete_graph_keeps_its_size_and_suits_any_protocol(
     assert (row["nodes"], row["reached_all"]) == (3, 100)
 
 
+def test_the_whole_rumors_in_each_nodes_digest_count_towards_memory(monkeypatch):
+    monkeypatch.setattr(memory, "machine_bytes", lambda: 128 << 20)
+    run = ["--nodes", 64, "--rumors", 32, "--size", 500_000, "--trials", 1, "--protocol"]
+    assert "GiB of memory" in sim(*run, "digest").stderr
+    assert sim(*run, "planned").exit_code == 0
+
+
+def test_the_page_never_replaces_the_edge_list(tmp_path):
+    path = tmp_path / "pair.txt"
+    path.write_text("a b\n")
+    assert sim("--topology", path, "--html", path).exit_code == 2
+    assert path.read_text() == "a b\n"
+
+
 @pytest.mark.parametrize(
     ("args", "cause"),
     [
@@ -103,6 +118,8 @@ def test_an_edge_list_of_a_complete_graph_keeps_its_size_and_suits_any_protocol(
         ("--topology torus", "neither a file nor a name"),
         ("--topology .", "cannot read"),
         ("--html no/such/page.html", "not a directory"),
+        pytest.param(f"--html {'x' * 300}/page.html", "not a directory", id="long --html"),
+        pytest.param(f"--topology {'x' * 300}", "neither a file", id="long --topology"),
         ("--papers", "--html FILE"),
         ("--papers --nodes 5", "drop --nodes"),
         ("--quick", "goes with --papers"),

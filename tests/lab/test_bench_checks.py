@@ -1,14 +1,17 @@
 """The plan that bench follows, and proof that its check of deliveries can fail."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 
 from gossipd.errors import ConfigError
-from gossipd.lab.bench.measure import measure
+from gossipd.lab.bench.fleet import Account
+from gossipd.lab.bench.measure import Score, measure
 from gossipd.lab.bench.nodes import Nodes
 from gossipd.lab.bench.nursery import Nursery
 from gossipd.lab.bench.plan import Plan, Publish, lines_of, random_contents
+from gossipd.lab.bench.running import Played
 from gossipd.limits import MAX_DATA_BYTES
 
 
@@ -25,6 +28,25 @@ async def test_an_update_with_other_content_does_not_count_as_delivered():
         outcome = await measure(Careless(Plan(2, [b"one", b"two", b"three"], 0), nursery, None, {}))
 
     assert (outcome.result.reached_all, outcome.strays) == (2, 2)
+
+
+def test_an_update_is_not_timed_if_every_live_node_joined_after_it():
+    fleet = SimpleNamespace(
+        name="planned",
+        plan=Plan(2, [b"early", b"late"], 1),
+        live=[1, 2],
+        joined_at={0: 0, 1: 2, 2: 2},
+        written={0: [0], 1: [1], 2: []},
+    )
+    accounts = {
+        0: Account({0: 1}, published_at={0: 1}),
+        1: Account({0: 2, 1: 3}, published_at={1: 3}),
+        2: Account({0: 2, 1: 3.5}),
+    }
+
+    result = Score(fleet, Played(), accounts).result()
+
+    assert (result.reached_all, result.ms_to_all.mean) == (2, 500)
 
 
 def test_origins_are_random_but_follow_the_seed():

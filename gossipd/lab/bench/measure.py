@@ -80,6 +80,7 @@ class Score:
         plan, spent = self._fleet.plan, self._played.spent
         live = [self._accounts[node] for node in self._fleet.live]
         everywhere = set(self._origins).intersection(*(account.delivered_at for account in live))
+        timed = list(filter(self._can_be_timed, everywhere))
         ideal_copies = len(plan.contents) * (plan.nodes - 1)
         ip_bytes = spent.get("ip_bytes", spent.get("kernel_ip_bytes"))
         by_kind = {kind: spent[kind] for kind in KINDS if kind in spent}
@@ -91,9 +92,9 @@ class Score:
             payload_bytes=plan.payload_bytes,
             reached_all=len(everywhere),
             rounds_to_all=Spread.of(
-                [max(rounds) for update in everywhere if (rounds := self._rounds(update))]
+                [max(rounds) for update in timed if (rounds := self._rounds(update))]
             ),
-            ms_to_all=Spread.of([self._ms_to_all(update) for update in everywhere]),
+            ms_to_all=Spread.of([self._ms_to_all(update) for update in timed]),
             copies_per_node=_ratio(spent.get("copies"), ideal_copies),
             messages=spent.get("messages"),
             random_bits=spent.get("random_bits"),
@@ -116,6 +117,11 @@ class Score:
         """The live nodes that were there when it was published. Later ones only have to get it."""
         published_at, joined_at = self._published_at(update), self._fleet.joined_at
         return (self._accounts[n] for n in self._fleet.live if joined_at[n] <= published_at)
+
+    def _can_be_timed(self, update: int) -> bool:
+        """Churn may have replaced every node that it had to travel to."""
+        origin = self._accounts[self._origins[update]]
+        return len(self._fleet.live) == 1 or any(each is not origin for each in self._timed(update))
 
     def _ms_to_all(self, update: int) -> float:
         published_at = self._published_at(update)

@@ -80,7 +80,7 @@ def measure_engines(
     from gossipd.lab.sim import memory
     from gossipd.lab.world.host import Setup
     from gossipd.lab.world.network import Weather
-    from gossipd.lab.world.workload import Workload, measure
+    from gossipd.lab.world.workload import PATIENCE_S, Workload, measure
     from gossipd.settings import Settings
 
     nodes, size = measuring.nodes, measuring.size
@@ -96,4 +96,12 @@ def measure_engines(
             Workload(nodes, updates, rate, size, seed, crash, partition_s, setup, weather)
         )
     jobs = min(jobs or cores(), len(workloads), memory.machine_bytes() // footprint)
-    return list(in_order(measure, workloads, jobs))
+    results = list(in_order(measure, workloads, jobs))
+    for result in results:
+        if missed := result.updates - result.reached_all:
+            click.echo(
+                f"{result.protocol}: {missed} of {result.updates} updates had not reached every "
+                f"node when the run gave up, {PATIENCE_S:g} simulated seconds after the writes",
+                err=True,
+            )
+    return results

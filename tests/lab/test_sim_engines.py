@@ -21,6 +21,13 @@ def test_whole_engines_get_every_update_through_delay_duplication_and_a_partitio
     assert result["codec_bytes_by_kind"]["repair"] > 0
 
 
+def test_a_run_that_gives_up_says_so():
+    slow = "--protocol jpp --param push_c=0 --round-ms 60000"
+    done = run(f"sim --engines --nodes 2 --updates 1 --json {slow}")
+    assert json.loads(done.stdout)["reached_all"] == 0
+    assert "jpp: 1 of 1 updates had not reached every node" in done.stderr
+
+
 @pytest.mark.parametrize(
     ("options", "complaint"),
     [

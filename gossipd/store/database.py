@@ -72,7 +72,10 @@ class Database:
         except BaseException as error:
             lock.close()
             if isinstance(error, sqlite3.Error | OSError):
-                raise StoreError(f"cannot open {path}: {error}") from None
+                raise StoreError(
+                    f"cannot open {path} ({error}); check that this user can write it and its "
+                    "directory, and that the disk has room"
+                ) from None
             raise
         return cls(connection, lock)
 

@@ -169,4 +169,6 @@ def store_errors() -> Iterator[None]:
 def _store_error(error: sqlite3.Error | MemoryError) -> StoreError:
     if isinstance(error, MemoryError):
         return StoreError("the store ran out of memory; give this node more")
+    if getattr(error, "sqlite_errorname", "").startswith("SQLITE_READONLY"):
+        return StoreError("the store is read-only; let this user write the data directory's files")
     return StoreError(f"the store failed ({error}); free some room, or mend the disk")

@@ -75,7 +75,7 @@ async def test_a_cursor_that_cannot_be_followed_is_refused(serve):
     await eventually(is_refused)
     for cursor, cause in [
         (passed, "retention"),
-        ("0" * 16 + "-1", "another node"),
+        ("1-" + "0" * 16, "another node"),
         ("yesterday", "not a cursor"),
     ]:
         answer = await served.call("GET", "/v1/watch", None, {"Last-Event-ID": cursor})

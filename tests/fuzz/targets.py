@@ -136,7 +136,7 @@ CURSORS = new_store().cursors
 
 def cursor(data):
     text = data.decode(errors="surrogateescape")
-    for candidate in (text, CURSORS.at(0)[:-1] + text):
+    for candidate in (text, text + CURSORS.at(1)[1:]):
         with suppress(CursorError):
             assert CURSORS.at(CURSORS.position(candidate, 1000)) == candidate
 

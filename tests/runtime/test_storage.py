@@ -79,6 +79,13 @@ async def test_a_directory_serves_one_node_at_a_time(tmp_path):
         assert await node.kv.get("key") == b"value"
 
 
+async def test_a_read_only_store_is_refused_with_its_cure(embedded):
+    node = await embedded.start("a")
+    await node._runtime.storage.read(lambda store: store.database.execute("PRAGMA query_only = 1"))
+    with pytest.raises(gossipd.StoreError, match="let this user write"):
+        await node.publish(b"")
+
+
 async def test_a_restored_backup_spreads_new_writes_and_gets_the_lost_ones_back(embedded, tmp_path):
     a, b = await embedded.cluster("a", "b")
     await a.publish(b"saved")

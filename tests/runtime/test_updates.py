@@ -91,7 +91,7 @@ async def test_a_foreign_cursor_is_refused(embedded):
     await a.publish(b"", wait=2)
     with pytest.raises(gossipd.CursorError, match="another node"):
         await anext(b.subscribe(after=a.cursor))
-    for nonsense in ("", "12", 12, b.cursor + "\n", b.cursor.encode()):
+    for nonsense in ("", "12", 12, b.cursor + "\n", b.cursor[:-1], b.cursor.encode()):
         with pytest.raises(gossipd.CursorError, match="not a cursor"):
             await anext(b.subscribe(after=nonsense))
 

@@ -91,10 +91,10 @@ async def test_a_user_finds_every_key_update_and_cursor(store, embedded, tmp_pat
         assert {key: value async for key, value in node.kv.items()} == ITEMS
         assert await status_of(node, "keys") == len(ITEMS)
         assert [(u.cursor, u.topic, u.data) for u in await take(node.subscribe(), 2)] == [
-            ("000000000000000a-265", "orders", b"first boot"),
-            ("000000000000000b-6071", "", b"large" * 1000),
+            ("265-000000000000000a", "orders", b"first boot"),
+            ("6071-000000000000000b", "", b"large" * 1000),
         ]
-        changes = await take(node.kv.watch(after="000000000000000a-265"), 5)
+        changes = await take(node.kv.watch(after="265-000000000000000a"), 5)
         assert [(c.origin, c.key, c.data, c.deleted) for c in changes] == [
             ("ann", "ключ/..", b"winner", False),
             ("ann", "empty", b"", False),
@@ -103,7 +103,7 @@ async def test_a_user_finds_every_key_update_and_cursor(store, embedded, tmp_pat
             ("ann", "revived", b"again", False),
         ]
         with pytest.raises(gossipd.CursorError, match="retention"):
-            await anext(node.subscribe(after="000000000000000a-96"))
+            await anext(node.subscribe(after="96-000000000000000a"))
 
         new = await embedded.start()
         await new.kv.put_many(ITEMS)

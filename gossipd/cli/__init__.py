@@ -1,6 +1,8 @@
 """The `gossipd` command."""
 
 import importlib
+import os
+import sys
 from typing import Any
 
 import click
@@ -75,4 +77,7 @@ def gossipd() -> None:
 
 
 def main() -> None:
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:  # closed, as by `2>&-`
+            setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115
     gossipd(prog_name="gossipd")

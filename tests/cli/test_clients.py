@@ -145,6 +145,13 @@ def test_an_unreadable_standard_input_gets_one_line(node):
     assert result.returncode == 2 and b"cannot read standard input" in line
 
 
+@pytest.mark.parametrize("stream", [1, 2])
+def test_closed_output_stops_no_command(node, stream):
+    command = ["sh", "-c", f'"$@" {stream}>&-', "sh", *GOSSIPD, "export", "--api", node.api]
+    result = subprocess.run(command, capture_output=True, env=environment())
+    assert (result.returncode, result.stderr) == (0, b"")
+
+
 def test_a_busy_node_is_asked_again(monkeypatch):
     monkeypatch.setattr(client, "RETRY_S", 0)
     busy = b'HTTP/1.0 429 Busy\r\n\r\n{"error": "busy"}'

@@ -59,6 +59,15 @@ async def converged(*nodes):
     await eventually(equal, 60)
 
 
+async def gossip_ends(node):
+    """Until then, a member that returns may get by gossip what has left the log."""
+
+    async def is_over():
+        return not (await status_of(node, "queues"))["rumors"]
+
+    await eventually(is_over)
+
+
 def numbered(count, size=0):
     return [str(number).encode().ljust(size) for number in range(count)]
 

@@ -11,7 +11,7 @@ import pytest
 
 import gossipd
 from gossipd.limits import KIB
-from tests.embedded import converged, data_of, leaving_nothing, status_of
+from tests.embedded import converged, data_of, gossip_ends, leaving_nothing, status_of
 
 SHORT_LOG = {"retention_bytes": KIB}
 
@@ -126,6 +126,7 @@ async def test_a_node_far_behind_keeps_its_own_writes_and_tells_its_subscribers(
     await embedded.stop(b)
     await a.kv.delete("deleted")
     await a.kv.put_many(random_items(100, 100))
+    await gossip_ends(a)
     b = await embedded.start("b")
     watch = b.kv.watch(after=b.cursor)
     await b.kv.put("own", b"")

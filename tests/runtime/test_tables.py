@@ -12,6 +12,7 @@ import pytest
 import gossipd
 from gossipd.runtime import table_worker
 from gossipd.store.tables import file, snapshot
+from tests.embedded import gossip_ends
 from tests.support import eventually
 
 SCHEMA = "CREATE TABLE Items (id TEXT PRIMARY KEY, a, b)"
@@ -68,11 +69,7 @@ class Site:
         await eventually(lambda: not self.sql("SELECT 1 FROM _gossipd_outbox LIMIT 1"))
         for _ in range(3):
             await self.node.publish(bytes(4096))
-
-        async def gossip_has_let_go():
-            return not (await self.node.status())["queues"]["rumors"]
-
-        await eventually(gossip_has_let_go)
+        await gossip_ends(self.node)
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ def pytest_pyfunc_call(pyfuncitem):
         return None
     tools = ("unshare", "ip", "nft", "mount")
     need(all(shutil.which(tool, path=PATH) for tool in tools), f"needs {', '.join(tools)}")
-    environment = os.environ | {INSIDE: "1", "PATH": PATH}
+    environment = os.environ | {INSIDE: "1", "PATH": PATH, "PYTEST_ADDOPTS": ""}
     trial = subprocess.run(
         [*UNSHARE, "nft", "list", "tables"], env=environment, capture_output=True
     )

@@ -129,6 +129,12 @@ class Client:
                 "and that this is its --api address rather than its --bind"
             ) from None
 
+    def with_fields(self, found: object, *fields: str) -> dict[str, Any]:
+        """Refuses an answer that is not an object with all of these."""
+        if not (isinstance(found, dict) and found.keys() >= set(fields)):
+            raise self.not_gossipd()
+        return found
+
     def not_gossipd(self, detail: str = "") -> GossipError:
         return GossipError(f"{self.address} does not answer as gossipd does{detail}; check --api")
 

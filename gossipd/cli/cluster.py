@@ -21,8 +21,9 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print what t
 def members(client: Client, as_json: bool) -> None:
     """List the cluster's members, as one node sees them."""
     found = client.get_json("/v1/members")
-    if not (isinstance(found, list) and all(map(_is_member, found))):
+    if not isinstance(found, list):
         raise client.not_gossipd()
+    found = [client.with_fields(member, *MEMBER_COLUMNS) for member in found]
     if as_json:
         terminal.write_lines([json.dumps(found)])
     else:
@@ -40,19 +41,14 @@ def members(client: Client, as_json: bool) -> None:
 @client_options
 def status(client: Client, as_json: bool, ready: bool) -> None:
     """Show one node's state and counters."""
-    found = (
+    answer = (
         client.get_json("/readyz", timeout_s=READY_S) if ready else client.get_json("/v1/status")
     )
-    if not (isinstance(found, dict) and "ready" in found):
-        raise client.not_gossipd()
+    found = client.with_fields(answer, "ready")
     if as_json:
         terminal.write_lines([json.dumps(found)])
     else:
         terminal.write_table([["ready"]] if ready else list(_rows(found)))
-
-
-def _is_member(found: object) -> bool:
-    return isinstance(found, dict) and found.keys() >= set(MEMBER_COLUMNS)
 
 
 def _rows(fields: Mapping[str, Any], path: str = "") -> Iterator[tuple[str, str]]:

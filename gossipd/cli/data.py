@@ -98,9 +98,7 @@ def ls(client: Client, prefix: str, after: str, as_json: bool) -> None:
         "limit": PAGE_KEYS,
     }
     while query["after"] is not None:
-        page = client.get_json("/v1/kv", query)
-        if not (isinstance(page, dict) and {"keys", "next"} <= page.keys()):
-            raise client.not_gossipd()
+        page = client.with_fields(client.get_json("/v1/kv", query), "keys", "next")
         terminal.write_lines(map(json.dumps, page["keys"]) if as_json else page["keys"])
         query["after"] = page["next"]
 

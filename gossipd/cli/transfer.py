@@ -73,9 +73,7 @@ def import_file(
 def export(client: Client, prefix: str) -> None:
     """Write the keys that start with PREFIX and their values, in order, as JSON Lines."""
     checked_name(prefix, "prefix")
-    status = client.get_json("/v1/status")
-    if not (isinstance(status, dict) and {"ready", "keys"} <= status.keys()):
-        raise client.not_gossipd()
+    status = client.with_fields(client.get_json("/v1/status"), "ready", "keys")
     if not status["ready"]:
         _note("this node has not caught up with its cluster yet, so keys may be missing")
     total = None if prefix else status["keys"]

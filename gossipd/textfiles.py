@@ -44,13 +44,13 @@ def read_text(
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_secrets(path: Path, option: str) -> str:
-    """A secret that is given in place of its file's path must not show in the error."""
+def read_secrets(path: Path, option: str) -> Iterator[str]:
+    """The file's lines. A secret that is given in place of its path must not show in the error."""
     if str(path).endswith("=") and not os.path.exists(path):  # as all that `keygen` prints does
         raise ConfigError(
             f"{option} was given a secret; put it in a file, and give that file's path"
         )
-    return read_text(path)
+    return read_lines(path)
 
 
 def read_lines(

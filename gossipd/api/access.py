@@ -13,7 +13,7 @@ TOKEN = re.compile(r"[!-~]{1,1024}")
 
 
 def read_token(path: Path) -> str:
-    lines = (line.strip() for line in read_secrets(path, "--api-token-file").split("\n"))
+    lines = (line.strip() for line in read_secrets(path, "--api-token-file"))
     found = [line for line in lines if line and not line.startswith("#")]
     if len(found) != 1 or not TOKEN.fullmatch(found[0]):
         raise ConfigError(

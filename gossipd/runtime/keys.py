@@ -21,7 +21,7 @@ def new_key() -> str:
 def read_keys(path: Path) -> list[bytes]:
     """No error quotes a line of the file, since a mistyped key is still a secret."""
     keys = []
-    for number, line in enumerate(read_secrets(path, "--key-file").split("\n"), 1):
+    for number, line in enumerate(read_secrets(path, "--key-file"), 1):
         if not (text := line.partition("#")[0].strip()):
             continue
         if not (key := _decoded(text)):

@@ -84,6 +84,10 @@ class Compose(ExitStack):
         found = json.loads(docker("inspect", *ids.split())) if ids else []
         return [self._container(each) for each in sorted(found, key=lambda each: each["Name"])]
 
+    def ip_of(self, container_id):
+        [details] = json.loads(docker("inspect", container_id))
+        return details["NetworkSettings"]["Networks"][self.network]["IPAddress"]
+
     def call(self, container, method, path, body=None):
         return call(container.api, method, path, body, {"Authorization": f"Bearer {self.token}"})
 

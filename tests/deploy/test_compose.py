@@ -3,12 +3,13 @@
 sudo BASE_IMAGE=python:3.11-slim .venv/bin/pytest tests/deploy/test_compose.py
 """
 
+import ipaddress
 import json
 import os
 import shutil
 import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import pytest
 
@@ -179,6 +180,21 @@ def beside(compose, *options, command):
         docker("rm", "--force", container)
 
 
+@contextmanager
+def occupied(compose, ip):
+    """Docker hands out the lowest free address, so any gap below `ip` must be filled first."""
+    with ExitStack() as squatters:
+        for _ in range(ipaddress.ip_address(ip).packed[-1]):
+            squatter = squatters.enter_context(
+                beside(compose, "--entrypoint", "sleep", command=["600"])
+            )
+            if compose.ip_of(squatter) == ip:
+                break
+        else:
+            pytest.fail(f"Docker gave {ip} to no new container")
+        yield
+
+
 def scales_to_ten(story, compose):
     compose.up("--scale", "node=10")
     story.put(story.converged(10)["node-10"], "from-the-tenth")
@@ -191,7 +207,7 @@ def takes_a_killed_node_back_at_a_new_address(story, compose):
     docker("kill", victim.id)
     story.put(witness, "while-killed")
     story.sees_dead(witness)
-    with beside(compose, "--entrypoint", "sleep", command=["600"]):  # it takes the free address
+    with occupied(compose, victim.ip):
         docker("start", victim.id)
         returned = story.converged(10)["node-3"]
     assert returned.id == victim.id and returned.ip != victim.ip
@@ -216,7 +232,7 @@ def heals_a_cut(story, compose):
     story.sees_dead(mainland)
     assert story.holdings(mainland) == story.written
     story.written["on-the-island"] = SMALL
-    with beside(compose, "--entrypoint", "sleep", command=["600"]):
+    with occupied(compose, island.ip):
         docker("network", "connect", "--alias", "node", compose.network, island.id)
         assert story.converged(10)["node-2"].ip != island.ip
 

@@ -98,7 +98,7 @@ class Node:
         runtime.check_running()
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout_s):
-                while not (runtime.joined and runtime.caught_up):
+                while not runtime.ready:
                     await asyncio.sleep(READY_POLL_S)
                     runtime.check_running()
                 return True

@@ -27,6 +27,8 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
             raise Refusal(503, "not ready: it has not joined yet; if this lasts, see its log")
         if not runtime.caught_up:
             raise Refusal(503, "not ready: it is catching up with the cluster")
+        if not runtime.tables_caught_up:
+            raise Refusal(503, "not ready: its tables are catching up; if this lasts, see its log")
         return web.json_response({"ready": True})
 
     app.router.add_get("/v1/status", get_status)

@@ -61,6 +61,7 @@ class Runtime:
         self.received_updates = 0
         self.received_bytes = 0  # of users' data: what one copy of each update would have cost
         self.table_status: Callable[[], dict[str, dict[str, Any]]] = dict
+        self.tables_caught_up = not settings.sqlite
         self._repair = repair
         self._random = random
         self._exit = AsyncExitStack()
@@ -104,6 +105,10 @@ class Runtime:
         if self.dedicated or not self.peers():
             return self.joined
         return replica.repair.caught_up and not replica.snapshot.active
+
+    @property
+    def ready(self) -> bool:
+        return self.joined and self.caught_up and self.tables_caught_up
 
     def peers(self) -> list[Record]:
         """The other live members that hold data."""

@@ -64,6 +64,13 @@ class Feed:
         """Raise now what `follow` would raise at its start."""
         await self._storage.read(lambda s: s.log.check(s.cursors.position(after, s.log.end)))
 
+    async def holds_between(self, after: str | None, through: str) -> bool:
+        """Whether a follower at `after` has more to get before it has passed `through`."""
+        position = self._storage.store.cursors.position
+        start = None if after is None else position(after, self._end)
+        rows, _ = await self._read(start, across_gaps=True)
+        return bool(rows) and rows[0][0] <= position(through, self._end)
+
     async def follow(
         self, after: str | None, across_gaps: bool = False
     ) -> AsyncGenerator[list[Entry], None]:

@@ -48,7 +48,7 @@ async def status(runtime: Runtime) -> dict[str, Any]:
         "address": runtime.address,
         "role": _member(me).role,
         "cluster": runtime.settings.cluster,
-        "ready": runtime.joined and runtime.caught_up,
+        "ready": runtime.ready,
         "sealed": runtime.settings.key_file is not None,
         "durable": runtime.settings.data_dir is not None,
         "store_error": driver.store_failure,

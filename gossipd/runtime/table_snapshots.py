@@ -59,14 +59,20 @@ class TableSnapshots:
         self._gaps: dict[tuple[str, str], Coverage] = {}
         self._retries: dict[tuple[str, int], Retry] = {}  # by table name and peer
         self._own_gap_end = 0
+        self._filling = asyncio.Lock()
         runtime.serve(OFFER, self._answer_offer)
         runtime.serve(PAGE, self._answer_page)
 
     async def keep_filling_gaps(self) -> None:
         while True:
+            await self.fill_gaps()
+            await asyncio.sleep(CHECK_S)
+
+    async def fill_gaps(self) -> None:
+        """Ask each peer whose turn has come, once."""
+        async with self._filling:
             if floors := self._runtime.floors():
                 await self._fill_gaps(floors)
-            await asyncio.sleep(CHECK_S)
 
     async def _fill_gaps(self, floors: dict[int, int]) -> None:
         gaps = await self._worker.run(lambda replica: snapshot.gaps(replica.file, floors))

@@ -25,6 +25,7 @@ FIRST_RETRY_S = 0.5
 LONGEST_RETRY_S = 10.0
 POLL_S = 0.02
 CHECK_S = 1.0
+READY_POLL_S = 0.1
 NOTHING_KNOWN = Status(backlog=0, held=0, problem=None)
 
 
@@ -39,6 +40,7 @@ class TableReplicator:
         self._runtime, self._path, self._tables = runtime, path.absolute(), tables
         self._failure: str | None = None
         self._logged: dict[str, str] = {}  # by table, its last problem
+        self._applied: str | None = None  # a cursor of this log
 
     @staticmethod
     def check(path: Path, tables: Sequence[str]) -> None:
@@ -99,6 +101,7 @@ class TableReplicator:
                         self._follow(),
                         self._snapshots.keep_filling_gaps(),
                         self._announce(),
+                        self._become_ready(),
                         self._log_problems(),
                     ):
                         group.create_task(work)
@@ -134,7 +137,7 @@ class TableReplicator:
         await self._apply_after(None)
 
     async def _apply_after(self, cursor: str | None) -> None:
-        worker = self._worker
+        worker, self._applied = self._worker, cursor
         async with aclosing(self._runtime.follow(cursor, across_gaps=True)) as batches:
             async for batch in batches:
                 worker.waiting = [
@@ -143,6 +146,7 @@ class TableReplicator:
                 ]
                 while worker.waiting:
                     await worker.run(self._apply_some)
+                self._applied = batch[-1].cursor
 
     def _apply_some(self, replica: Replica) -> None:
         """On the worker's thread."""
@@ -159,6 +163,18 @@ class TableReplicator:
         heads = self._runtime.heads()
         for name in await self._worker.run(lambda r: r.outgoing.announce_what_log_lacks(heads)):
             log("info", "the file has changes that the log lacks; sending its rows", table=name)
+
+    async def _become_ready(self) -> None:
+        """Once the file has what the log had on catching up, and what peers offer of the rest."""
+        runtime = self._runtime
+        await self._worker.opened()
+        while not (runtime.joined and runtime.caught_up):
+            await asyncio.sleep(READY_POLL_S)
+        end = runtime.feed.cursor
+        while await runtime.feed.holds_between(self._applied, end):
+            await asyncio.sleep(READY_POLL_S)
+        await self._snapshots.fill_gaps()
+        runtime.tables_caught_up = True
 
     async def _log_problems(self) -> None:
         worker = self._worker

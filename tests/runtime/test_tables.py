@@ -1,5 +1,6 @@
 """Users' tables on whole nodes, over real sockets."""
 
+import asyncio
 import logging
 import shutil
 import sqlite3
@@ -139,6 +140,50 @@ async def test_a_new_node_takes_a_snapshot(sites, logged, monkeypatch):
     await b.start(a)
     await eventually(lambda: logged("the table's snapshot is complete"))
     await agree(a, b, rows=2501)
+
+
+@pytest.mark.parametrize("by_snapshot", [False, True])
+async def test_a_new_node_is_ready_only_once_its_file_has_the_rows(sites, by_snapshot):
+    a, b, _ = sites
+    await a.start(**SHORT_LOG if by_snapshot else {})
+    a.sql(FILL, 10_000)
+    await a.push_out_of_log()
+    await asyncio.sleep(2.5)  # readiness does not wait for the last second's writes
+    await b.start(a)
+    assert await b.node.wait_ready(60)
+    assert b.sql("SELECT count(*) FROM items") == [(10_000,)]
+
+
+async def test_a_node_that_cannot_open_its_file_yet_says_why_it_is_not_ready(sites, monkeypatch):
+    monkeypatch.setattr("gossipd.runtime.tables.OPEN_S", 0.2)
+    a, _, _ = sites
+    with a.connect() as holder:
+        holder.execute("BEGIN IMMEDIATE")
+        await a.start(api="127.0.0.1:0")
+        async with aiohttp.request("GET", f"http://{a.node.api_address}/readyz") as answer:
+            assert answer.status == 503 and "tables" in await answer.text()
+        assert not (await a.node.status())["ready"]
+    assert await a.node.wait_ready(60)
+
+
+async def test_a_node_becomes_ready_though_no_peer_can_fill_its_gap(sites):
+    a, b, _ = sites
+    await a.start(sqlite=None, tables=[], **SHORT_LOG)
+    for _ in range(3):
+        await a.node.publish(bytes(4096))
+    await gossip_ends(a.node)
+    await b.start(a)
+    assert await b.node.wait_ready(60)
+
+
+async def test_a_node_becomes_ready_on_a_file_whose_cursor_is_from_another_log(sites):
+    a, _, _ = sites
+    await a.start()
+    a.sql(FILL, 3)
+    await a.stop()
+    shutil.rmtree(a.data_dir)
+    await a.start()
+    assert await a.node.wait_ready(60)
 
 
 async def test_a_long_absent_node_revives_nothing_and_keeps_its_own_writes(sites, logged):

@@ -35,6 +35,7 @@ MOST_OWED_ACKS = 2  # and as many again for each round that the link itself take
 MOST_DATAGRAMS = 2  # a longer batch is cheaper, in bytes and in CPU, as one TCP frame
 SMALLEST_TO_COMPRESS = 1024
 MEMORY_MS = 10_000  # how long a rumor is known again, and so how late it may be passed on
+MOST_DOUBLINGS = 3  # of the wait for an ack
 TOKENS = 1 << 16
 
 
@@ -215,7 +216,8 @@ class Planned(Protocol):
         wait = self.patience + self.ack_times.longest(
             batch.size if batch.size > DATAGRAM_ROOM else 0
         )
-        return batch.sent[-1] + (wait << max(0, len(batch.sent) - self.bypass_after))
+        doublings = min(max(0, len(batch.sent) - self.bypass_after), MOST_DOUBLINGS)
+        return batch.sent[-1] + (wait << doublings)
 
     def _message(self, token: int, batch: Unacknowledged, now: int) -> Message:
         numbers = [token]

@@ -48,3 +48,10 @@ def test_a_pause_does_not_stretch_the_wait_for_acks_without_limit():
     acknowledge(node, *write_and_begin(node, 1), 100_000)
     write_and_begin(node, 100_001)
     assert node.next_round(100_001) < 100_001 + 150
+
+
+def test_the_wait_between_resends_stops_doubling():
+    node = one_of_two(patience=3, bypass_after=1, most_sends=8)
+    write_and_begin(node, 0)
+    resent = [round_ for round_ in range(1, 1000) if node.begin(round_)]
+    assert resent == [3, 9, 21, 45, 69, 93, 117]

@@ -59,7 +59,8 @@ def test_a_standing_overlay_is_counted_apart_as_in_the_simulator():
 
 
 def test_with_no_repair_lost_calls_and_crashed_nodes_show():
-    options = "--nodes 6 --protocol push --param cutoff=4 --lockstep --updates 40 --rate 0"
+    # One update a round: written together, all would share the fate of the same few calls.
+    options = "--nodes 6 --protocol push --param cutoff=4 --lockstep --updates 40 --rate 50"
 
     (real,) = bench(options, "--loss=0.6", "--crash=0.34")
 

@@ -39,8 +39,15 @@ def _name(text: str) -> str:
     return text
 
 
+def _path(path: Path) -> Path:
+    if "\0" in str(path):
+        raise ConfigError("a path cannot hold a NUL; take it out")
+    return path
+
+
 AddressText = Annotated[str, AfterValidator(_address)]
 Name = Annotated[str, AfterValidator(_name)]
+FilePath = Annotated[Path, AfterValidator(_path)]
 Seconds = Annotated[float, Field(gt=0, le=CENTURY_S)]
 OneOrMany = BeforeValidator(lambda value: (value,) if isinstance(value, str) else value)
 
@@ -53,7 +60,7 @@ class Settings(BaseModel):
     join: Annotated[tuple[AddressText, ...], OneOrMany] = ()
     name: Name | None = None
     cluster: Name = "gossipd"
-    data_dir: Path | None = None
+    data_dir: FilePath | None = None
 
     protocol: str = DEFAULT_PROTOCOL
     params: dict[str, float] = {}
@@ -62,17 +69,17 @@ class Settings(BaseModel):
     preset: Literal["lan", "wan"] = "lan"
     transport: Literal["auto", "udp", "tcp"] = "auto"
 
-    key_file: Path | None = None
+    key_file: FilePath | None = None
     insecure: bool = False
     api: AddressText | None = None
-    api_token_file: Path | None = None
+    api_token_file: FilePath | None = None
     api_hosts: Annotated[tuple[str, ...], OneOrMany] = ()
 
     retention_s: Seconds = WEEK_S
     retention_bytes: Annotated[int, Field(ge=KIB, le=1 << 60)] | None = None
     tombstone_grace_s: Seconds = WEEK_S
 
-    sqlite: Path | None = None
+    sqlite: FilePath | None = None
     tables: Annotated[tuple[str, ...], OneOrMany] = ()
 
     @classmethod

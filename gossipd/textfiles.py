@@ -27,7 +27,7 @@ HEAD_BYTES = 4096
 # UTF-32 first, since its little-endian mark starts with UTF-16's.
 _MARKED = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 _MARK = "\ufeff"
-_UNDECODED = re.compile("[\udc00-\udcff]")
+_UNDECODED = re.compile("[\ud800-\udfff]")  # UTF-7 can spell any lone surrogate
 
 
 def read_text(
@@ -85,6 +85,8 @@ def read_lines(
                     )
                 if line := line.lstrip(_MARK) if number == 1 else line:
                     yield line
+    except UnicodeError:  # from the few decoders that take no error handler
+        raise ConfigError(f"{name} is not {encoding}; {cure}") from None
     except OSError as error:
         raise ConfigError(f"cannot read {name}: {error.strerror}; check the path") from None
 

@@ -83,6 +83,12 @@ def test_an_unknown_encoding_is_refused(encoding):
         read_text(io.BytesIO(b"a"), encoding=encoding)
 
 
+@pytest.mark.parametrize("encoding", ["punycode", "utf-7"])
+def test_what_an_odd_encoding_cannot_make_text_of_is_refused(encoding):
+    with pytest.raises(ConfigError, match=f"(?i)is not {encoding}"):
+        read_text(io.BytesIO(b"+2AA-,x\n"), encoding=encoding)
+
+
 @pytest.mark.parametrize("data", [b"", b"\xef\xbb\xbf", b"\xff\xfe"])
 def test_an_empty_file_has_no_lines(data):
     assert list(read_lines(io.BytesIO(data))) == []

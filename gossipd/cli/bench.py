@@ -1,6 +1,5 @@
 """`gossipd bench`."""
 
-import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
-from gossipd.cli.measuring import Measuring, measuring_options
+from gossipd.cli.measuring import Measuring, finite, measuring_options, paced
 from gossipd.errors import ConfigError, GossipError
+from gossipd.limits import LONGEST_ROUND_MS, SHORTEST_ROUND_MS
 
 if TYPE_CHECKING:
     from gossipd.lab.bench.fleet import Fleet
@@ -25,12 +25,6 @@ RATE_AGAINST_SERF = 5  # Serf's queues start to grow a little above this
 SERF_ROUND_MS = 200
 
 
-def _finite(ctx: click.Context, option: click.Parameter, value: float | None) -> float | None:
-    if value is not None and not math.isfinite(value):
-        raise click.BadParameter(f"{value} is not a number.")
-    return value
-
-
 @click.command()
 @measuring_options
 @click.option(
@@ -42,7 +36,7 @@ def _finite(ctx: click.Context, option: click.Parameter, value: float | None) ->
 @click.option(
     "--rate",
     type=click.FloatRange(0),
-    callback=_finite,
+    callback=paced,
     metavar="PER_SECOND",
     help="Over the whole cluster; 0: as fast as they are accepted.  "
     f"[default: {DEFAULT_RATE}; {RATE_AGAINST_SERF} with --against]",
@@ -54,7 +48,13 @@ def _finite(ctx: click.Context, option: click.Parameter, value: float | None) ->
     metavar="FILE",
     help="Publish each non-empty line of a text file, in place of random bytes.",
 )
-@click.option("--round-ms", type=float, metavar="MS", help="[default: the preset's]")
+@click.option(
+    "--round-ms",
+    type=click.FloatRange(SHORTEST_ROUND_MS, LONGEST_ROUND_MS),
+    callback=finite,
+    metavar="MS",
+    help="[default: the preset's]",
+)
 @click.option(
     "--transport", type=click.Choice(["auto", "udp", "tcp"]), default="auto", show_default=True
 )
@@ -66,7 +66,7 @@ def _finite(ctx: click.Context, option: click.Parameter, value: float | None) ->
 @click.option(
     "--churn",
     type=click.FloatRange(0.1),
-    callback=_finite,
+    callback=finite,
     metavar="SECONDS",
     help="Kill one node and start another, this often.",
 )

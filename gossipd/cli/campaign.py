@@ -3,6 +3,7 @@
 import click
 from tqdm import tqdm
 
+from gossipd.cli.terminal import echo
 from gossipd.errors import GossipError
 from gossipd.lab.pool import cores, in_order
 
@@ -30,7 +31,7 @@ def campaign(seeds: int, first: int, jobs: int | None) -> None:
             lines = [f"seed {outcome.seed}: {outcome.problem}", outcome.setting, *outcome.faults]
             replay = f"replay: gossipd campaign --first {outcome.seed} --seeds 1"
             tqdm.write("\n  ".join([*lines, replay]))
-    click.echo(
+    echo(
         f"{seeds - failed:,} of {seeds:,} seeds passed: {faults:,} faults, "
         f"{writes:,} acknowledged writes, {snapshots:,} snapshots"
     )

@@ -133,9 +133,10 @@ def unknown_variables() -> Iterator[tuple[str, str | None]]:
 def _read_file(path: Path) -> dict[str, Given]:
     import tomllib
 
+    text = read_text(path)
     try:
-        table = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:  # also for a huge number, or deep nesting
         cure = "write each setting as name = \"value\", and a Windows path in 'single quotes'"
         raise ConfigError(f"{path} is not TOML: {error}; {cure}") from None
     by_name = {flag.name.replace("-", "_"): flag for flag in FLAGS}

@@ -1,35 +1,29 @@
 """`gossipd sim --engines`."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import click
 
-from gossipd.cli.measuring import Measuring
+from gossipd.cli.measuring import Measuring, finite, paced
 from gossipd.lab.result import Result
+from gossipd.limits import LONGEST_ROUND_MS, SHORTEST_ROUND_MS
 
 ENGINE_BYTES = 1 << 20
 MEMBER_BYTES = 700  # what one node holds about another
 UPDATE_BYTES = 300  # beside its data, in one node's log
 
 
-def _finite(ctx: click.Context, option: click.Parameter, value: float | None) -> float | None:
-    if value is not None and math.isnan(value):
-        raise click.BadParameter("nan is not a number.")
-    return value
-
-
 def _number(
-    flag: str, default: float | None, most: float, metavar: str, meaning: str
+    flag: str, default: float | None, most: float, metavar: str, meaning: str, least: float = 0
 ) -> Callable[[Any], Any]:
     return click.option(
         flag,
-        type=click.FloatRange(0, most),
+        type=click.FloatRange(least, most),
         default=default,
         show_default=True,
-        callback=_finite,
+        callback=paced if flag == "--rate" else finite,
         metavar=metavar,
         help=f"With --engines: {meaning}",
     )
@@ -49,7 +43,14 @@ _OPTIONS = (
     _number("--jitter-ms", 0, 5000, "MS", "up to this much more, which reorders datagrams."),
     _number("--duplicate", 0, 1, "FRACTION", "datagrams that arrive twice."),
     _number("--partition-s", 0, 86_400, "SECONDS", "cut the cluster in half for this long."),
-    _number("--round-ms", None, 60_000, "MS", "a round's length, if not the preset's."),
+    _number(
+        "--round-ms",
+        None,
+        LONGEST_ROUND_MS,
+        "MS",
+        "a round's length, if not the preset's.",
+        least=SHORTEST_ROUND_MS,
+    ),
     click.option(
         "--preset",
         type=click.Choice(["lan", "wan"]),

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 import os
 import shlex
 import sys
@@ -22,6 +23,7 @@ from gossipd.protocols import DEFAULT_PROTOCOL, PROTOCOLS, protocol_named
 from gossipd.protocols.base import Protocol
 
 ALL = "all"
+SLOWEST_RATE = 0.001
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,18 @@ def write_page(path: Path, page: str) -> None:
     except OSError as error:
         raise GossipError(f"cannot write {path}: {error.strerror}; choose another --html") from None
     click.echo(f"wrote {path}", err=True)
+
+
+def finite(ctx: click.Context, option: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise click.BadParameter(f"{value} is not a number.")
+    return value
+
+
+def paced(ctx: click.Context, option: click.Parameter, rate: float | None) -> float | None:
+    if rate and rate < SLOWEST_RATE:
+        raise click.BadParameter(f"such a run would never end; give 0, or at least {SLOWEST_RATE}.")
+    return finite(ctx, option, rate)
 
 
 def _fraction(ctx: click.Context, option: click.Parameter, value: float) -> float:

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import click
 
+from gossipd.cli.terminal import write_lines
+
 
 @click.command()
 @click.argument("file", type=click.Path(path_type=Path))
@@ -16,10 +18,10 @@ def detach(file: Path) -> None:
 
     result = layout.detach(file)
     if not result.found:
-        click.echo(f"{file} has nothing of gossipd's in it")
+        write_lines([f"{file} has nothing of gossipd's in it"])
         return
     if result.unsent:
         click.echo("Note: some changes in this file had not been sent to other replicas.", err=True)
     if result.held:
         click.echo("Note: some changes from other replicas had not been applied here.", err=True)
-    click.echo(f"Removed gossipd's triggers and tables from {file}")
+    write_lines([f"Removed gossipd's triggers and tables from {file}"])

@@ -31,6 +31,11 @@ def values(config=None, **flags):
     return {name: each.value for name, each in gather(config, NO_FLAGS | flags).items()}
 
 
+def test_a_path_with_a_nul_is_refused_from_python_too():
+    with pytest.raises(ConfigError, match="data_dir: a path cannot hold a NUL"):
+        Settings.checked({"data_dir": "a\0b"})
+
+
 def test_every_setting_has_a_flag():
     assert set(NO_FLAGS) == {*Settings.model_fields, "log_level"}
 
@@ -78,6 +83,8 @@ def test_a_flag_replaces_a_list_and_turns_a_switch_off(monkeypatch):
         ("api = 7951", "api: 7951 is not text"),
         ("api = false", 'write "off"'),
         ("round_ms = true", "give a number"),
+        pytest.param("round_ms = " + "9" * 5000, "is not TOML", id="huge"),
+        pytest.param("join = " + "[" * 5000, "is not TOML", id="deep"),
         ('param = ["c"]', "not NAME=NUMBER"),
         (None, "cannot read"),
     ],

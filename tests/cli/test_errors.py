@@ -9,7 +9,9 @@ from tests.lab.commands import GOSSIPD, gossipd
 from tests.support import need
 
 
-@pytest.mark.parametrize("command", ["keygen", "sim --nodes 2", "sim --nodes 2 --json", "demo"])
+@pytest.mark.parametrize(
+    "command", ["keygen", "sim --nodes 2", "sim --nodes 2 --json", "demo", "campaign --seeds 1"]
+)
 def test_a_full_disk_gets_one_line(command):
     need(os.path.exists("/dev/full"), "needs /dev/full")
     with open("/dev/full", "w") as full:

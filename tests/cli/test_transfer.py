@@ -215,6 +215,13 @@ def test_a_wait_that_times_out_says_that_the_import_stands(node, load):
     assert node.kv.list() == ["a", "b"]
 
 
+def test_a_file_that_cannot_tell_its_size_is_read(node, run):
+    need(os.path.exists("/proc/self/status"), "needs /proc")
+    result = run("import", "/proc/self/status", "--key", "id")
+    assert (result.exit_code, result.stderr.count("\n")) == (2, 1)
+    assert "has no column 'id'; give --key one of" in result.stderr
+
+
 def test_wrong_usage_is_one_line(run, load, tmp_path):
     absent = ["import", "-", "--api", f"127.0.0.1:{free_port()}"]
     for result, code, message in [

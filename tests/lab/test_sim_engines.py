@@ -35,7 +35,8 @@ def test_a_run_that_gives_up_says_so():
         ("--engines --topology ring", "--topology does not go with --engines"),
         ("--engines --nodes 10000000", "GiB of memory"),
         ("--engines --rate nan", "not a number"),
-        ("--engines --round-ms 0.1", "round_ms"),
+        ("--engines --rate 1e-320", "never end"),
+        ("--engines --round-ms 0.1", "'--round-ms': 0.1 is not in the range 1"),
     ],
 )
 def test_options_that_make_no_sense_are_refused(options, complaint):

@@ -79,6 +79,17 @@ class Source:
             return False
 
 
+def _has_size(file: BinaryIO) -> bool:
+    """A pipe has none, and neither has a file in /proc, which passes for seekable."""
+    try:
+        start = file.tell()
+        file.seek(0, io.SEEK_END)
+        file.seek(start)
+    except OSError:
+        return False
+    return True
+
+
 @contextmanager
 def opened(path: str, encoding: str | None, note: Callable[[str], None]) -> Iterator[Source]:
     """The path "-" is standard input. A pipe is first copied to a temporary file."""
@@ -88,7 +99,7 @@ def opened(path: str, encoding: str | None, note: Callable[[str], None]) -> Iter
             if path == "-" and sys.stdin is None:
                 raise ConfigError("standard input is closed; name a file")
             file = files.enter_context(open(0 if path == "-" else path, "rb", buffering=0))
-            if not file.seekable():
+            if not _has_size(file):
                 pipe, file = file, files.enter_context(tempfile.TemporaryFile(buffering=0))
                 with open(file.fileno(), "wb", closefd=False) as copy:
                     shutil.copyfileobj(pipe, copy)

@@ -28,6 +28,7 @@ HEAD_BYTES = 4096
 _MARKED = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 _MARK = "\ufeff"
 _UNDECODED = re.compile("[\ud800-\udfff]")  # UTF-7 can spell any lone surrogate
+_PLAINLY_A_FILE_NAME = re.compile(r"[a-z_-]+|.*\.[a-z]{1,5}")  # words, or a suffix
 
 
 def read_text(
@@ -46,9 +47,10 @@ def read_text(
 
 def read_secrets(path: Path, option: str) -> Iterator[str]:
     """The file's lines. A secret that is given in place of its path must not show in the error."""
-    if str(path).endswith("=") and not os.path.exists(path):  # as all that `keygen` prints does
+    if not os.path.exists(path) and not _PLAINLY_A_FILE_NAME.fullmatch(path.name):
         raise ConfigError(
-            f"{option} was given a secret; put it in a file, and give that file's path"
+            f"{option} names no file; check the path or, if you gave the secret itself, "
+            "put it in a file"
         )
     return read_lines(path)
 

@@ -62,6 +62,19 @@ def test_neither_a_key_nor_a_token_is_echoed_from_a_settings_file(tmp_path, read
     assert KEY[-8:] not in str(caught.value)
 
 
+@pytest.mark.parametrize("token", ["9f86d081884c7d65", "Tr0ub4dor&3", "eyJhbGci.eyJzdWIi.SflKxw"])
+def test_a_home_made_token_given_in_place_of_its_path_is_not_echoed(tmp_path, token):
+    with pytest.raises(GossipError, match="--api-token-file names no file") as caught:
+        read_token(tmp_path / token)
+    assert token not in str(caught.value)
+
+
+@pytest.mark.parametrize("name", ["gossipd_api_token", "Node1.token"])
+def test_a_missing_token_file_is_named(tmp_path, name):
+    with pytest.raises(GossipError, match=f"cannot read .*{name}"):
+        read_token(tmp_path / name)
+
+
 @pytest.mark.timeout(30)
 def test_a_pipe_is_read_only_once(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")

@@ -2,17 +2,17 @@
 
 from gossipd.errors import ConfigError
 from gossipd.protocols.base import Protocol
-from gossipd.protocols.digest import Digest
-from gossipd.protocols.hashed import Hashed
-from gossipd.protocols.jpp import Jpp
-from gossipd.protocols.jpp_standing import JppStanding
-from gossipd.protocols.median_counter import MedianCounter
-from gossipd.protocols.planned import Planned
-from gossipd.protocols.prg import Prg
-from gossipd.protocols.pull import Pull
-from gossipd.protocols.push import Push
-from gossipd.protocols.push_pull import PushPull
-from gossipd.protocols.quasirandom import Quasirandom
+from gossipd.protocols.papers.digest import Digest
+from gossipd.protocols.papers.hashed import Hashed
+from gossipd.protocols.papers.jpp import Jpp
+from gossipd.protocols.papers.jpp_standing import JppStanding
+from gossipd.protocols.papers.median_counter import MedianCounter
+from gossipd.protocols.papers.prg import Prg
+from gossipd.protocols.papers.pull import Pull
+from gossipd.protocols.papers.push import Push
+from gossipd.protocols.papers.push_pull import PushPull
+from gossipd.protocols.papers.quasirandom import Quasirandom
+from gossipd.protocols.planned.paced import Planned
 
 _REGISTERED: list[type[Protocol]] = [
     Push,

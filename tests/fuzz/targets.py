@@ -11,8 +11,9 @@ from gossipd.lab.world.host import DEFAULT_RETENTION, Setup
 from gossipd.lab.world.world import World
 from gossipd.net.gate import Gate
 from gossipd.net.links import Incoming
-from gossipd.protocols import PROTOCOLS, digest_structure
+from gossipd.protocols import PROTOCOLS
 from gossipd.protocols.base import Message
+from gossipd.protocols.papers import digest_structure
 from gossipd.replica.jobs import Append, InstallPage, Progress
 from gossipd.settings import Settings
 from gossipd.store.database import Database

@@ -5,7 +5,7 @@ import pytest
 from gossipd.cluster.coordinator import Coordinator
 from gossipd.engine import Engine
 from gossipd.lab.campaign.episode import play
-from gossipd.protocols.planned import Planned
+from gossipd.protocols.planned.paced import Planned
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.jobs import Jobs
 from gossipd.replica.repair import Repair

@@ -9,7 +9,7 @@ from gossipd.lab.sim.runner import simulate
 from gossipd.lab.sim.scenario import Scenario
 from gossipd.lab.sim.traffic import tcp_header_bytes
 from gossipd.protocols.base import Message, Protocol
-from gossipd.protocols.planned import Planned
+from gossipd.protocols.planned.paced import Planned
 
 
 class Relay(Protocol):

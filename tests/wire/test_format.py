@@ -8,7 +8,7 @@ import pytest
 from gossipd.cluster.members import record_hash
 from gossipd.cluster.views import View
 from gossipd.protocols.base import Message
-from gossipd.protocols.schedule import Schedule
+from gossipd.protocols.planned.schedule import Schedule
 from gossipd.replica.timeline import SLICE_BITS, Timeline
 from gossipd.wire import bulk, update
 from gossipd.wire import messages as m

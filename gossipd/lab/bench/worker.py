@@ -15,7 +15,7 @@ from gossipd.errors import GossipError
 from gossipd.lab.bench import usage
 from gossipd.lab.bench.channel import UNANSWERED, Channel, Identity, Standing
 from gossipd.lab.bench.journal import KEY_BYTES, Arrived, Delivered, Journal, checksums
-from gossipd.protocols.aged import AgedProtocol
+from gossipd.protocols.papers.aged import AgedProtocol
 from gossipd.runtime import updates
 from gossipd.runtime.core import Runtime
 from gossipd.runtime.logs import Event, logger

@@ -3,7 +3,7 @@
 from gossipd.lab.campaign.history import History, demand
 from gossipd.lab.world.host import Host
 from gossipd.lab.world.world import World
-from gossipd.protocols.planned import Planned
+from gossipd.protocols.planned.paced import Planned
 from gossipd.replica.jobs import MOST_UNSTORED_BYTES
 from gossipd.replica.streams import MOST_EARLY_BYTES
 from gossipd.wire.update import Kind

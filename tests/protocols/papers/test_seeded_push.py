@@ -5,12 +5,12 @@ from random import Random
 
 import pytest
 
-from gossipd.protocols.aged import TELL
 from gossipd.protocols.base import Message
+from gossipd.protocols.papers.aged import TELL
+from gossipd.protocols.papers.prg import nisan_block
+from gossipd.protocols.papers.primes import is_prime, prime_below, random_prime
+from gossipd.protocols.papers.seeded_push import field_at, join_fields
 from gossipd.protocols.partners import Dice
-from gossipd.protocols.prg import nisan_block
-from gossipd.protocols.primes import is_prime, prime_below, random_prime
-from gossipd.protocols.seeded_push import field_at, join_fields
 from tests.protocols.rounds import RUMOR, Cluster, node
 
 both = pytest.mark.parametrize("name", ["hashed", "prg"])

@@ -17,10 +17,10 @@ from typing import ClassVar, NamedTuple
 
 from gossipd.errors import MalformedError
 from gossipd.limits import KIB, RUMOR_HEADER_BYTES
-from gossipd.protocols import digest_structure as structure
-from gossipd.protocols.aged import TELL, AgedProtocol, Held, batches, cutoff_param
 from gossipd.protocols.base import Message, Param, Rumor, Sends
-from gossipd.protocols.digest_structure import Component, Key
+from gossipd.protocols.papers import digest_structure as structure
+from gossipd.protocols.papers.aged import TELL, AgedProtocol, Held, batches, cutoff_param
+from gossipd.protocols.papers.digest_structure import Component, Key
 from gossipd.protocols.partners import Seat
 
 PUSH, FEEDBACK, DIGEST = 2, 3, 4  # and pulled rumors come in a TELL

@@ -17,10 +17,10 @@ import math
 from collections.abc import Mapping
 from typing import ClassVar
 
-from gossipd.protocols.aged import TELL
 from gossipd.protocols.base import Message, Param, Rumor, Sends
-from gossipd.protocols.jpp_overlay import ASK, Overlay
-from gossipd.protocols.jpp_timetable import (
+from gossipd.protocols.papers.aged import TELL
+from gossipd.protocols.papers.jpp_overlay import ASK, Overlay
+from gossipd.protocols.papers.jpp_timetable import (
     COUNTING,
     JUMPING,
     PADDING,
@@ -31,7 +31,7 @@ from gossipd.protocols.jpp_timetable import (
     Slot,
     timetable,
 )
-from gossipd.protocols.median_counter import COUNTER_PARAMS, MedianRule
+from gossipd.protocols.papers.median_counter import COUNTER_PARAMS, MedianRule
 from gossipd.protocols.partners import Seat
 
 RELAY = 4  # a connector's call to a leader, in phase 3

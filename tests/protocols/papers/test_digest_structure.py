@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from gossipd.errors import MalformedError
 from gossipd.limits import MIB
-from gossipd.protocols import digest_structure as structure
-from gossipd.protocols.digest_structure import BlindTrie, describe, pack, pack_bits, unpack
+from gossipd.protocols.papers import digest_structure as structure
+from gossipd.protocols.papers.digest_structure import BlindTrie, describe, pack, pack_bits, unpack
 
 seeded = settings(derandomize=True, max_examples=100, deadline=None, database=None)
 

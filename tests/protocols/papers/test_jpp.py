@@ -6,9 +6,9 @@ from itertools import groupby, pairwise
 import pytest
 
 from gossipd.protocols.base import Message
-from gossipd.protocols.jpp import RELAY
-from gossipd.protocols.jpp_overlay import ASK, LEADER, POINTER
-from gossipd.protocols.jpp_timetable import PADDING
+from gossipd.protocols.papers.jpp import RELAY
+from gossipd.protocols.papers.jpp_overlay import ASK, LEADER, POINTER
+from gossipd.protocols.papers.jpp_timetable import PADDING
 from tests.protocols.rounds import RUMOR, Cluster, node
 
 SUBPHASE_STARTS = range(7, 37, 6)

@@ -3,8 +3,8 @@
 import pytest
 
 from gossipd.errors import MalformedError
-from gossipd.protocols.aged import CALL, EMPTY_CALL, TELL
 from gossipd.protocols.base import Message
+from gossipd.protocols.papers.aged import CALL, EMPTY_CALL, TELL
 from tests.protocols.rounds import RUMOR, Cluster, carried, node, rumor
 
 

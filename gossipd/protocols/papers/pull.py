@@ -7,8 +7,16 @@ import math
 from typing import ClassVar
 
 from gossipd.errors import MalformedError
-from gossipd.protocols.aged import CALL, EMPTY_CALL, TELL, AgedProtocol, Held, cutoff_param, ln_ln
 from gossipd.protocols.base import Message, Sends
+from gossipd.protocols.papers.aged import (
+    CALL,
+    EMPTY_CALL,
+    TELL,
+    AgedProtocol,
+    Held,
+    cutoff_param,
+    ln_ln,
+)
 
 
 class Pull(AgedProtocol[Held]):

@@ -6,8 +6,8 @@ all that a rumor pays for.
 
 from typing import ClassVar
 
-from gossipd.protocols.jpp import Jpp
-from gossipd.protocols.jpp_timetable import COUNTING, JUMPING, RELAYING
+from gossipd.protocols.papers.jpp import Jpp
+from gossipd.protocols.papers.jpp_timetable import COUNTING, JUMPING, RELAYING
 
 
 class JppStanding(Jpp):

@@ -18,7 +18,8 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from gossipd.errors import MalformedError
-from gossipd.protocols.aged import (
+from gossipd.protocols.base import Message, Param, Rumor, Sends
+from gossipd.protocols.papers.aged import (
     CALL,
     EMPTY_CALL,
     AgedProtocol,
@@ -27,7 +28,6 @@ from gossipd.protocols.aged import (
     cutoff_param,
     ln_ln,
 )
-from gossipd.protocols.base import Message, Param, Rumor, Sends
 from gossipd.protocols.partners import Seat, SkewedChoice
 
 ANSWER, MORE = 2, 3  # MORE: the rest of a call or an answer that is too long for one message

@@ -9,7 +9,7 @@ sub-phase is "black", and forgets what it got.
 
 from gossipd.errors import MalformedError
 from gossipd.protocols.base import Message, Sends
-from gossipd.protocols.jpp_timetable import JUMPING
+from gossipd.protocols.papers.jpp_timetable import JUMPING
 from gossipd.protocols.partners import Seat
 
 ASK, POINTER, LEADER = 8, 16, 24  # each plus the number of the sub-phase

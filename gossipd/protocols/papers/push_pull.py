@@ -7,9 +7,9 @@ its age, and is hot for log₃ n + O(ln ln n) rounds.
 import math
 from typing import ClassVar
 
-from gossipd.protocols.aged import CALL, EMPTY_CALL, cutoff_param, ln_ln
 from gossipd.protocols.base import Sends
-from gossipd.protocols.pull import Pull
+from gossipd.protocols.papers.aged import CALL, EMPTY_CALL, cutoff_param, ln_ln
+from gossipd.protocols.papers.pull import Pull
 
 
 class PushPull(Pull):

@@ -2,7 +2,7 @@ from random import Random
 
 from gossipd.protocols.base import Message
 from gossipd.protocols.partners import Dice, Seat
-from gossipd.protocols.planned import ACK, Planned
+from gossipd.protocols.planned.paced import ACK, Planned
 
 
 def one_of_two(**params):

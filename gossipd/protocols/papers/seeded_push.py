@@ -11,9 +11,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from gossipd.errors import MalformedError
-from gossipd.protocols.aged import TELL, AgedProtocol, Held, batches, cutoff_param
 from gossipd.protocols.base import Message, Rumor, Sends
-from gossipd.protocols.push import PUSH_CUTOFF, push_cutoff
+from gossipd.protocols.papers.aged import TELL, AgedProtocol, Held, batches, cutoff_param
+from gossipd.protocols.papers.push import PUSH_CUTOFF, push_cutoff
 
 CUTOFF = cutoff_param(PUSH_CUTOFF, most=2000)  # every copy carries a part of s for each round
 

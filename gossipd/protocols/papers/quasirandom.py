@@ -6,10 +6,10 @@ Woelfel, "Low Randomness Rumor Spreading via Hashing".
 
 from collections.abc import Mapping
 
-from gossipd.protocols.aged import Held
 from gossipd.protocols.base import Rumor
+from gossipd.protocols.papers.aged import Held
+from gossipd.protocols.papers.push import Push
 from gossipd.protocols.partners import Seat
-from gossipd.protocols.push import Push
 
 
 class Quasirandom(Push):

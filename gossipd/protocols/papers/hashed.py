@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 from gossipd.protocols.base import Param
+from gossipd.protocols.papers.primes import random_prime
+from gossipd.protocols.papers.seeded_push import CUTOFF, SeededPush, field_at, join_fields
 from gossipd.protocols.partners import Seat
-from gossipd.protocols.primes import random_prime
-from gossipd.protocols.seeded_push import CUTOFF, SeededPush, field_at, join_fields
 
 
 class Hashed(SeededPush):

@@ -13,9 +13,9 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 from gossipd.protocols.base import Param
+from gossipd.protocols.papers.primes import prime_below, random_prime
+from gossipd.protocols.papers.seeded_push import CUTOFF, SeededPush, field_at, join_fields
 from gossipd.protocols.partners import Seat
-from gossipd.protocols.primes import prime_below, random_prime
-from gossipd.protocols.seeded_push import CUTOFF, SeededPush, field_at, join_fields
 
 
 def nisan_block(seed: int, index: int, width: int) -> int:

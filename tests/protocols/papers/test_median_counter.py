@@ -4,9 +4,9 @@ from collections import Counter
 
 import pytest
 
-from gossipd.protocols.aged import CALL, EMPTY_CALL
 from gossipd.protocols.base import Message
-from gossipd.protocols.median_counter import ANSWER, MORE, STATE_C
+from gossipd.protocols.papers.aged import CALL, EMPTY_CALL
+from gossipd.protocols.papers.median_counter import ANSWER, MORE, STATE_C
 from tests.protocols.rounds import RUMOR, Cluster, node, rumor
 
 A, C, SILENT = "A", STATE_C, None

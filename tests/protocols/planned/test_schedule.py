@@ -3,7 +3,7 @@ from collections import Counter
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gossipd.protocols.schedule import Schedule, ternary_rounds
+from gossipd.protocols.planned.schedule import Schedule, ternary_rounds
 
 sizes, seeds, births = st.integers(2, 200), st.integers(0, 2**62), st.integers(0, 10**9)
 

@@ -19,10 +19,10 @@ from typing import ClassVar
 
 from gossipd.errors import MalformedError
 from gossipd.limits import BULK_BYTES, DATAGRAM_BYTES
-from gossipd.protocols.ack_times import AckTimes
 from gossipd.protocols.base import Message, Param, Protocol, Rumor, Sends
 from gossipd.protocols.partners import Seat
-from gossipd.protocols.schedule import shared_schedule, ternary_rounds
+from gossipd.protocols.planned.ack_times import AckTimes
+from gossipd.protocols.planned.schedule import shared_schedule, ternary_rounds
 
 BATCH, ACK = 0, 1
 

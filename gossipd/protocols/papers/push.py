@@ -7,8 +7,8 @@ import math
 from typing import ClassVar
 
 from gossipd.errors import MalformedError
-from gossipd.protocols.aged import TELL, AgedProtocol, Held, cutoff_param
 from gossipd.protocols.base import Message, Sends
+from gossipd.protocols.papers.aged import TELL, AgedProtocol, Held, cutoff_param
 
 PUSH_CUTOFF = "⌈lg n + ln n + 8⌉"
 

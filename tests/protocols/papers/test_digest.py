@@ -5,9 +5,9 @@ from statistics import fmean
 
 import pytest
 
-from gossipd.protocols.aged import TELL
 from gossipd.protocols.base import Message
-from gossipd.protocols.digest import DIGEST, PUSH
+from gossipd.protocols.papers.aged import TELL
+from gossipd.protocols.papers.digest import DIGEST, PUSH
 from tests.protocols.rounds import RUMOR, Cluster, carried, node, rumor
 
 

@@ -1,0 +1,1 @@
+"""`planned`, the default protocol: one copy for each node, by a schedule that all nodes share."""

@@ -103,7 +103,7 @@ class Runs:
 
     def _fleet(self, system: str, plan: Plan, durable: bool) -> Fleet:
         if system in (SERF, SERF_LOCAL):
-            serf.check(plan, self.namespace)
+            serf.Serf.check(plan, self.namespace)
             return serf.Serf(plan, self.nursery, self.namespace, system.removeprefix("serf-"))
         options = {"round_ms": 200} if system == OURS_SLOW else {}
         return Nodes(plan, self.nursery, self.namespace, options, durable, system)

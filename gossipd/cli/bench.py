@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 DEFAULT_UPDATES = 100
 DEFAULT_RATE = 50
-RATE_AGAINST_SERF = 5  # Serf's queues start to grow a little above this
+RATE_AGAINST_RIVALS = 5  # Serf's queues start to grow a little above this
 SERF_ROUND_MS = 200
 
 
@@ -39,7 +39,7 @@ SERF_ROUND_MS = 200
     callback=paced,
     metavar="PER_SECOND",
     help="Over the whole cluster; 0: as fast as they are accepted.  "
-    f"[default: {DEFAULT_RATE}; {RATE_AGAINST_SERF} with --against]",
+    f"[default: {DEFAULT_RATE}; {RATE_AGAINST_RIVALS} with --against]",
 )
 @click.option(
     "--input",
@@ -70,7 +70,12 @@ SERF_ROUND_MS = 200
     metavar="SECONDS",
     help="Kill one node and start another, this often.",
 )
-@click.option("--against", type=click.Choice(["serf"]), help="Give Serf the same work.")
+@click.option(
+    "--against",
+    type=click.Choice(["nats", "serf"]),
+    multiple=True,
+    help="Repeatable: give this system the same work.",
+)
 def bench(
     measuring: Measuring,
     updates: int | None,
@@ -80,7 +85,7 @@ def bench(
     data: bool,
     sealed: bool,
     churn: float | None,
-    against: str | None,
+    against: tuple[str, ...],
     **options: Any,
 ) -> None:
     """Measure protocols on a cluster of real processes.
@@ -89,14 +94,15 @@ def bench(
     content, and every byte is counted.
     """
     require_fork()
-    from gossipd.lab.bench import namespace, serf
+    from gossipd.lab.bench import namespace
     from gossipd.lab.bench.nursery import Nursery
     from gossipd.lab.bench.plan import Plan
+    from gossipd.lab.bench.rival import Rival
 
     if options["lockstep"] and (churn or against):
         raise ConfigError("--lockstep is for the bare protocols; drop it, or --churn and --against")
     if rate is None:
-        rate = RATE_AGAINST_SERF if against else DEFAULT_RATE
+        rate = RATE_AGAINST_RIVALS if against else DEFAULT_RATE
     plan = Plan(
         measuring.nodes,
         _contents(measuring, source, updates),
@@ -109,18 +115,24 @@ def bench(
         sealed=sealed,
     )
     own = namespace.enter()
-    if against:
-        serf.check(plan, own)
     with Nursery() as nursery:
-        fleets = list(_fleets(measuring, plan, nursery, own, options, data, bool(against)))
+        rivals = list(_rivals(against, plan, nursery, own))
+        ours = _ours(measuring, plan, nursery, own, options, data, "serf" in against)
+        fleets = [*ours, *rivals]
         outcomes = [_measure(fleet) for fleet in fleets]
     measuring.show([outcome.result for outcome in outcomes])
     if not own:
         click.echo("Note: no network namespace was to be had, so no kernel's count.", err=True)
-    for outcome in outcomes:
-        _remark(outcome)
+    if any(fleet.loses_only_datagrams for fleet in fleets):
+        click.echo(
+            "Note: without a namespace and nftables, the nodes dropped datagrams themselves, "
+            "and TCP lost nothing.",
+            err=True,
+        )
     for fleet, outcome in zip(fleets, outcomes, strict=True):
-        if not isinstance(fleet, serf.Serf):
+        _remark(outcome, misses_are_allowed=isinstance(fleet, Rival))
+    for fleet, outcome in zip(fleets, outcomes, strict=True):
+        if not isinstance(fleet, Rival):
             check_delivery(outcome, guaranteed=not options["lockstep"])
 
 
@@ -155,7 +167,7 @@ def _contents(measuring: Measuring, source: Path | None, updates: int | None) ->
     return lines_of(source, measuring.nodes, updates)
 
 
-def _fleets(
+def _ours(
     measuring: Measuring,
     plan: "Plan",
     nursery: "Nursery",
@@ -165,7 +177,6 @@ def _fleets(
     against_serf: bool,
 ) -> Iterator["Fleet"]:
     from gossipd.lab.bench.nodes import Nodes
-    from gossipd.lab.bench.serf import PROFILES, Serf
 
     for protocol, params in measuring.protocols.items():
         settings = {**options, "protocol": protocol.name, "params": params}
@@ -173,7 +184,19 @@ def _fleets(
         if against_serf and options["round_ms"] != SERF_ROUND_MS:
             slow, name = {**settings, "round_ms": SERF_ROUND_MS}, f"-{SERF_ROUND_MS}ms"
             yield Nodes(plan, nursery, own, slow, durable, protocol.name + name)
-    if against_serf:
+
+
+def _rivals(
+    against: tuple[str, ...], plan: "Plan", nursery: "Nursery", own: "Namespace | None"
+) -> Iterator["Fleet"]:
+    from gossipd.lab.bench.nats import Nats
+    from gossipd.lab.bench.serf import PROFILES, Serf
+
+    if "nats" in against:
+        Nats.check(plan, own)
+        yield Nats(plan, nursery, own)
+    if "serf" in against:
+        Serf.check(plan, own)
         yield from (Serf(plan, nursery, own, profile) for profile in PROFILES)
 
 
@@ -191,8 +214,10 @@ def _measure(fleet: "Fleet") -> "Outcome":
         return run(measure(fleet, advance))
 
 
-def _remark(outcome: "Outcome") -> None:
+def _remark(outcome: "Outcome", misses_are_allowed: bool) -> None:
     name = outcome.result.protocol
+    if misses_are_allowed and (missed := outcome.result.updates - outcome.result.reached_all):
+        click.echo(f"Note: {name} left {missed} updates short of some node.", err=True)
     if outcome.slowed_to:
         click.echo(f"Note: {name} took only {outcome.slowed_to:,.1f} updates a second.", err=True)
     if outcome.wrongly_dead:

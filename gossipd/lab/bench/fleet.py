@@ -1,4 +1,4 @@
-"""A cluster of processes under measurement: what gossipd's and Serf's have in common."""
+"""A cluster of processes under measurement: what gossipd's and its rivals' have in common."""
 
 import asyncio
 import time
@@ -73,6 +73,7 @@ class Fleet(ABC):
         self.live: list[int] = []  # the nodes that must get every update
         self.joined_at: dict[int, float] = {}
         self.written: defaultdict[int, list[int]] = defaultdict(list)  # updates, by origin
+        self.loses_only_datagrams = False  # as nodes do when the kernel cannot lose for them
         self._counts_of_killed: Counts = Counter()
         self._counting = asyncio.Lock()
         self._kernel_loses = False
@@ -111,6 +112,7 @@ class Fleet(ABC):
             self._kernel_loses = bool(self.namespace and self.namespace.lose(self.plan.loss))
             if not self._kernel_loses:
                 await self._lose_without_the_kernel()
+                self.loses_only_datagrams = True
 
     async def publish(self, node: int, updates: Sequence[int]) -> None:
         self.written[node] += updates

@@ -3,17 +3,19 @@
 import ctypes
 import fcntl
 import os
-import shutil
 import socket
 import struct
 import subprocess
 import sys
 from pathlib import Path
 
+from gossipd.lab.bench import programs
+
 CLONE_NEWUSER, CLONE_NEWNET = 0x10000000, 0x40000000
 SET_INTERFACE_FLAGS, UP = 0x8914, 1
 INTERFACE_REQUEST = struct.Struct("16sH22x")
 LOSS_SCALE = 1_000_000
+LOSSLESS_HOST = "127.0.0.2"  # for traffic that is not between nodes, where there is no IPv6
 
 # The first two lines make the table new, whether or not it was there.
 LOSS_RULES = """
@@ -21,7 +23,9 @@ add table ip bench
 delete table ip bench
 add table ip bench
 add chain ip bench lossy {{ type filter hook input priority 0; }}
-add rule ip bench lossy meta l4proto udp numgen random mod {scale} < {lost} drop
+add rule ip bench lossy ip saddr {spared} accept
+add rule ip bench lossy ip daddr {spared} accept
+add rule ip bench lossy meta l4proto {{ tcp, udp }} numgen random mod {scale} < {lost} drop
 """
 
 
@@ -35,11 +39,11 @@ class Namespace:
         return int(counts[names.index("OutOctets")])
 
     def lose(self, share: float) -> bool:
-        """Drop this share of arriving datagrams from now on. False if nftables cannot."""
-        nft = shutil.which("nft") or shutil.which("nft", path="/usr/sbin:/sbin")
-        if not nft:
+        """Drop this share of UDP and TCP packets over IPv4 from now on. False if nft cannot."""
+        if not (nft := programs.find("nft")):
             return False
-        rules = LOSS_RULES.format(scale=LOSS_SCALE, lost=round(share * LOSS_SCALE))
+        lost = round(share * LOSS_SCALE)
+        rules = LOSS_RULES.format(spared=LOSSLESS_HOST, scale=LOSS_SCALE, lost=lost)
         done = subprocess.run([nft, "-f", "-"], input=rules, text=True, capture_output=True)
         return done.returncode == 0
 

@@ -31,10 +31,6 @@ class SerfRpc(asyncio.Protocol):
         for sequence in list(self._waiting):
             self._answer({b"Seq": sequence, b"Error": b"the agent has ended"}, {})
 
-    def close(self) -> None:
-        if self._transport:
-            self._transport.abort()
-
     def data_received(self, data: bytes) -> None:
         self._unpacker.feed(data)
         for item in self._unpacker:

@@ -26,6 +26,14 @@ def peak_mib(pid: int, forked_from: int | None = None) -> float | None:
         return None
 
 
+def has_ended(pid: int) -> bool:
+    """Whether it only waits for its parent to reap it. False where the system does not tell."""
+    try:
+        return "State:\tZ" in Path(f"/proc/{pid}/status").read_text()
+    except OSError:
+        return False
+
+
 def _status_kib(pid: int) -> dict[str, int]:
     lines = map(str.split, Path(f"/proc/{pid}/status").read_text().splitlines())
     return {words[0].rstrip(":"): int(words[1]) for words in lines if words[-1] == "kB"}

@@ -46,6 +46,7 @@ class Result:
     payload_bytes: int
     reached_all: int
     rounds_to_all: Spread | None = None
+    hops_to_all: Spread | None = None  # the longest chain of senders from the origin
     ms_to_all: Spread | None = None
     copies_per_node: float | None = None
     messages: int | None = None

@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import pytest
@@ -42,6 +43,16 @@ def test_the_table_has_the_columns_that_apply():
         "protocol  payload  header  ip headers\n"
         "push        100.0    20.0        30.0",
     ]
+
+
+def test_hops_and_fractions_of_a_millisecond_are_shown():
+    result = replace(measured(), hops_to_all=Spread.of([3, 4]), ms_to_all=Spread.of([0.416, 1234]))
+    assert as_text(tables([result, measured("serf")])[0]) == (
+        "protocol  nodes  reached all  hops  ms p50  ms p99\n"
+        "push          3          4/5  3.50    0.42   1,234\n"
+        "serf          3          4/5     -      20      90"
+    )
+    assert "<th>hops</th>" in results_page([result], "gossipd bench")
 
 
 def test_text_stays_text_on_the_page():

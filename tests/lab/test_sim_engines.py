@@ -19,6 +19,15 @@ def test_whole_engines_get_every_update_through_delay_duplication_and_a_partitio
     assert result["reached_all"] == 20
     assert result["ms_to_all"]["p50"] > 2500
     assert result["codec_bytes_by_kind"]["repair"] > 0
+    assert 1 <= result["hops_to_all"]["p50"] <= result["hops_to_all"]["max"] <= 5
+
+
+@pytest.mark.parametrize(("nodes", "hops"), [(1, 0), (3, 1), (9, 2)])
+def test_hops_are_the_depth_of_the_ternary_tree(nodes, hops):
+    done = run(f"sim --engines --nodes {nodes} --updates 10 --rate 5 --json")
+    assert json.loads(done.stdout)["hops_to_all"] == dict.fromkeys(
+        ["mean", "p50", "p99", "max"], hops
+    )
 
 
 def test_a_run_that_gives_up_says_so():

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from gossipd.errors import ConfigError
+from gossipd.lab.result import Spread
 from gossipd.lab.sim.runner import simulate
 from gossipd.lab.sim.scenario import Scenario
 from gossipd.lab.sim.traffic import tcp_header_bytes
@@ -60,6 +61,19 @@ class Chatty(Relay):
         return "odd" if now % 2 else "even"
 
 
+class Tireless(Relay):
+    """The source tells the others itself, one in each round."""
+
+    told = 0
+
+    def begin(self, now):
+        self.told += 1
+        return [((self.seat.index + self.told) % self.seat.size, Message(0, self.due))]
+
+    def receive(self, peer, message, sent, now):
+        return []
+
+
 def run(*args, **options):
     [result] = simulate([Scenario(*args, **options)])
     return result
@@ -69,6 +83,18 @@ def test_a_rumor_moves_one_hop_a_round_and_its_first_round_counts_as_one():
     result = run(Relay, 5, trials=3)
     assert result.rounds_to_all.mean == 4
     assert result.informed_by_round == [1, 2, 3, 4, 5]
+
+
+def test_hops_count_senders_and_not_rounds():
+    assert run(Relay, 5, trials=3).hops_to_all == Spread(4, 4, 4, 4)
+    result = run(Tireless, 5, trials=3, until_silent=False)
+    assert (result.rounds_to_all.mean, result.hops_to_all.mean) == (4, 1)
+
+
+def test_a_relay_that_crashes_later_is_a_hop_but_never_the_last():
+    result = run(Relay, 3, trials=1000, crash=1 / 3, crash_within=100)
+    # In half of the trials it stands between the two survivors, and in the others after them.
+    assert result.hops_to_all.mean == pytest.approx(1.5, abs=0.06)
 
 
 def test_copies_are_counted_until_silence_not_until_all_know():
@@ -137,6 +163,7 @@ def test_a_lost_message_is_paid_for_but_not_delivered():
 def test_a_lone_node_calls_nobody():
     result = run(Chatty, 1, trials=2)
     assert (result.reached_all, result.messages, result.rounds_to_all.max) == (2, 0, 0)
+    assert result.hops_to_all.max == 0
     assert result.copies_per_node is result.bytes_over_ideal is None
 
 

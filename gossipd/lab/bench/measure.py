@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import Coroutine, Iterator
+from collections.abc import Coroutine, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
 from statistics import median
@@ -13,6 +13,7 @@ from gossipd.lab.bench.nodes import Nodes
 from gossipd.lab.bench.running import Played, Progress, Running
 from gossipd.lab.bench.stepping import Stepping
 from gossipd.lab.result import Result, Spread
+from gossipd.runtime.hops import hops_from
 from gossipd.runtime.loops import new_loop
 from gossipd.wire.ledger import KINDS
 
@@ -69,6 +70,11 @@ def _slowed_to(rate: float, accounts: dict[int, Account]) -> float | None:
     return rate * planned_s / taken_s if taken_s > planned_s * LATE + LATE_S else None
 
 
+def senders_of(update: int, accounts: Mapping[int, Account]) -> dict[int, int]:
+    """Who sent each node its first copy, by gossip or by repair. Killed nodes relayed too."""
+    return {node: each.sender[update] for node, each in accounts.items() if update in each.sender}
+
+
 class Score:
     def __init__(self, fleet: Fleet, played: Played, accounts: dict[int, Account]) -> None:
         self._fleet = fleet
@@ -94,6 +100,9 @@ class Score:
             rounds_to_all=Spread.of(
                 [max(rounds) for update in timed if (rounds := self._rounds(update))]
             ),
+            hops_to_all=Spread.of(
+                [hops for update in timed if (hops := self._hops_to_all(update)) is not None]
+            ),
             ms_to_all=Spread.of([self._ms_to_all(update) for update in timed]),
             copies_per_node=_ratio(spent.get("copies"), ideal_copies),
             messages=spent.get("messages"),
@@ -113,10 +122,13 @@ class Score:
         at_origin = self._accounts[self._origins[update]].published_at
         return self._played.sent_at.get(update) or at_origin.get(update, 0)
 
-    def _timed(self, update: int) -> Iterator[Account]:
+    def _timed_nodes(self, update: int) -> list[int]:
         """The live nodes that were there when it was published. Later ones only have to get it."""
         published_at, joined_at = self._published_at(update), self._fleet.joined_at
-        return (self._accounts[n] for n in self._fleet.live if joined_at[n] <= published_at)
+        return [node for node in self._fleet.live if joined_at[node] <= published_at]
+
+    def _timed(self, update: int) -> Iterator[Account]:
+        return (self._accounts[node] for node in self._timed_nodes(update))
 
     def _can_be_timed(self, update: int) -> bool:
         """Churn may have replaced every node that it had to travel to."""
@@ -127,6 +139,14 @@ class Score:
         published_at = self._published_at(update)
         times = (account.delivered_at[update] for account in self._timed(update))
         return 1000 * (max(times, default=published_at) - published_at)
+
+    def _hops_to_all(self, update: int) -> int | None:
+        """None unless every timed node's copy can be traced back to the origin."""
+        senders, timed = senders_of(update, self._accounts), self._timed_nodes(update)
+        hops = hops_from(self._origins[update], senders)
+        if not senders or any(node not in hops for node in timed):
+            return None
+        return max((hops[node] for node in timed), default=0)
 
     def _rounds(self, update: int) -> list[int]:
         """For each node that got it, the rounds that took."""

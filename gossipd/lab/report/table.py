@@ -9,6 +9,8 @@ from gossipd.wire.ledger import KINDS
 ABSENT = "-"
 BYTE_KINDS = (*KINDS, "ip headers")
 
+Format = str | Callable[[float], str]
+
 
 class Table(NamedTuple):
     title: str
@@ -19,7 +21,11 @@ class Table(NamedTuple):
 class Column(NamedTuple):
     heading: str
     value: Callable[[Result], float | None]
-    format: str
+    format: Format
+
+
+def milliseconds(ms: float) -> str:
+    return format(ms, ".2f" if ms < 10 else ",.0f")
 
 
 def _each_update(total: int | None, result: Result) -> float | None:
@@ -46,8 +52,9 @@ def _kinds_used(results: Sequence[Result]) -> list[str]:
 COLUMNS = (
     Column("rounds", lambda r: r.rounds_to_all.mean if r.rounds_to_all else None, ".2f"),
     Column("p99", lambda r: r.rounds_to_all.p99 if r.rounds_to_all else None, ".0f"),
-    Column("ms p50", lambda r: r.ms_to_all.p50 if r.ms_to_all else None, ",.0f"),
-    Column("ms p99", lambda r: r.ms_to_all.p99 if r.ms_to_all else None, ",.0f"),
+    Column("hops", lambda r: r.hops_to_all.mean if r.hops_to_all else None, ".2f"),
+    Column("ms p50", lambda r: r.ms_to_all.p50 if r.ms_to_all else None, milliseconds),
+    Column("ms p99", lambda r: r.ms_to_all.p99 if r.ms_to_all else None, milliseconds),
     Column("copies/node", lambda r: r.copies_per_node, ".2f"),
     Column("bytes/ideal", lambda r: r.bytes_over_ideal, ",.2f"),
     Column("msgs/update", lambda r: _each_update(r.messages, r), ",.0f"),
@@ -62,8 +69,10 @@ def tables(results: Sequence[Result]) -> list[Table]:
     return [table for table in made if table.rows]
 
 
-def _cell(value: float | None, format_: str) -> str:
-    return ABSENT if value is None else format(value, format_)
+def _cell(value: float | None, format_: Format) -> str:
+    if value is None:
+        return ABSENT
+    return format_(value) if callable(format_) else format(value, format_)
 
 
 def _summary(results: Sequence[Result]) -> Table:

@@ -15,6 +15,7 @@ class Tally:
     set_up: Traffic = field(default_factory=Traffic)
     set_up_rounds: int = 0
     rounds_to_all: Counter[int] = field(default_factory=Counter)  # rumors, by rounds taken
+    hops_to_all: Counter[int] = field(default_factory=Counter)  # rumors, by their longest chain
     deliveries: Counter[int] = field(default_factory=Counter)  # by round; the sources' is 0
     rounds_by_phase: Counter[str] = field(default_factory=Counter)
 
@@ -23,6 +24,7 @@ class Tally:
         self.set_up.add(other.set_up)
         self.set_up_rounds += other.set_up_rounds
         self.rounds_to_all.update(other.rounds_to_all)
+        self.hops_to_all.update(other.hops_to_all)
         self.deliveries.update(other.deliveries)
         self.rounds_by_phase.update(other.rounds_by_phase)
 
@@ -40,6 +42,7 @@ class Tally:
             payload_bytes=updates * scenario.size,
             reached_all=self.rounds_to_all.total(),
             rounds_to_all=Spread.of(list(self.rounds_to_all.elements())),
+            hops_to_all=Spread.of(list(self.hops_to_all.elements())),
             copies_per_node=ledger.copies / ideal_copies if ideal_copies else None,
             messages=ledger.messages,
             random_bits=self.traffic.random_bits,

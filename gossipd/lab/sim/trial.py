@@ -1,6 +1,6 @@
 """One trial: a fresh cluster, some rumors, and rounds until the protocol falls silent."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from random import Random
 
 from gossipd.errors import GossipError
@@ -33,7 +33,8 @@ class Trial:
         survivors = [index for index in self.live if index not in self.doomed]
         self.sources = self.fate.choices(survivors, k=scenario.rumors)
         self.crashes: defaultdict[int, list[int]] = defaultdict(list)  # nodes, by round
-        self.holders: dict[Rumor, set[int]] = {}  # among the survivors
+        self.hops: dict[Rumor, dict[int, int]] = {}  # of each holder's first copy
+        self.informed: Counter[Rumor] = Counter()  # holders among the survivors
         self.wakers: defaultdict[int, set[int]] = defaultdict(set)  # nodes, by round asked for
         self.first_round = 0
         self.meter = Meter()
@@ -63,6 +64,7 @@ class Trial:
 
     def _alone(self) -> Tally:
         self.tally.deliveries[0] = self.tally.rounds_to_all[0] = self.scenario.rumors
+        self.tally.hops_to_all[0] = self.scenario.rumors
         return self.tally
 
     def _start_rumors(self) -> None:
@@ -70,8 +72,8 @@ class Trial:
             stream, data = self.fate.getrandbits(63), self.fate.randbytes(self.scenario.size)
             # Not number 1, which also carries the writer's name, once a boot.
             rumor = update.pack(stream, 2, STAMP, update.Kind.PUBLISH, b"", b"", data)
-            self.holders[rumor] = set()
-            self._deliver(rumor, source, self.first_round - 1)
+            self.hops[rumor] = {}
+            self._deliver(rumor, source, 0, self.first_round - 1)
             self.live[source].start(rumor, self.first_round)
         self._book(set(self.sources), self.first_round - 1)
 
@@ -101,7 +103,7 @@ class Trial:
 
     def _round(self, now: int) -> None:
         """Every node opens the round; then messages and their replies flow until none is left."""
-        live, holders, loss = self.live, self.holders, self.scenario.loss
+        live, hops, loss = self.live, self.hops, self.scenario.loss
         for index in self.crashes.pop(now, ()):
             del live[index]
         stirred = {index for index in self.wakers.pop(now, ()) if index in live}
@@ -115,8 +117,8 @@ class Trial:
                     if node is None or (loss and self.fate.random() < loss):
                         continue
                     for rumor in message.rumors:
-                        if peer not in holders[rumor] and peer not in self.doomed:
-                            self._deliver(rumor, peer, now)
+                        if peer not in hops[rumor]:
+                            self._deliver(rumor, peer, hops[rumor][sender] + 1, now)
                     stirred.add(peer)
                     if reply := node.receive(sender, message, now, now):
                         replies.append((peer, reply))
@@ -128,12 +130,17 @@ class Trial:
             if (wanted := self.live[index].next_round(now)) is not None:
                 self.wakers[max(wanted, now + 1)].add(index)
 
-    def _deliver(self, rumor: Rumor, node: int, now: int) -> None:
+    def _deliver(self, rumor: Rumor, node: int, hop: int, now: int) -> None:
+        hops = self.hops[rumor]
+        hops[node] = hop
+        if node in self.doomed:
+            return  # it may relay the rumor before it crashes, but nobody waits for it
         rounds = now - self.first_round + 1
-        self.holders[rumor].add(node)
+        self.informed[rumor] += 1
         self.tally.deliveries[rounds] += 1
-        if len(self.holders[rumor]) == self.scenario.nodes - len(self.doomed):
+        if self.informed[rumor] == self.scenario.nodes - len(self.doomed):
             self.tally.rounds_to_all[rounds] += 1
+            self.tally.hops_to_all[max(hops[each] for each in hops if each not in self.doomed)] += 1
 
     def _take_traffic(self) -> Traffic:
         traffic = self.meter.take()

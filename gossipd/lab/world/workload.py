@@ -1,6 +1,8 @@
 """Measures a steady stream of updates through whole engines."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from tqdm import tqdm
 
@@ -11,6 +13,7 @@ from gossipd.lab.world.host import Host, Setup
 from gossipd.lab.world.network import Weather
 from gossipd.lab.world.world import World
 from gossipd.replica.jobs import Append
+from gossipd.runtime.hops import hops_from
 from gossipd.wire.update import HEADER, NUMBER_MASK, Kind, unpack
 
 WARM_UP_S = 3.0  # for the clocks to agree, and for the news of the joins to die down
@@ -37,9 +40,12 @@ class Flight:
     data: bytes
     written_at: float
     round: int
+    origin: int
+    senders: dict[int, int] = field(default_factory=dict)  # members' ids, by receiver
     holders: int = 0
     ms_to_all: float = 0.0
     rounds_to_all: int = 0
+    hops_to_all: int | None = None
 
 
 class Run:
@@ -59,6 +65,7 @@ class Run:
         self._live = world.replicas
         for host in self._live:
             host.on_appended = self._on_appended
+            host.engine.replica.observers.append(partial(self._on_arrival, host))
         world.network.take_traffic()
         bits_before = self._random_bits()
         for index in range(workload.updates):
@@ -88,19 +95,30 @@ class Run:
         data = self._world.random.randbytes(self._workload.size)
         if number := host.write(Kind.PUBLISH, b"", data):
             round_ = host.engine.cluster.clock.read(host.now)
-            flight = Flight(data, self._world.schedule.now, round_)
+            flight = Flight(data, self._world.schedule.now, round_, host.engine.members.me.id)
             self._flights[host.engine.replica.stream, number] = flight
         else:
             self._world.schedule.after(RETRY_S, self._write, host)
 
+    def _flight_of(self, body: bytes) -> Flight:
+        stream, word, _ = HEADER.unpack_from(body)
+        return self._flights[stream, word & NUMBER_MASK]
+
+    def _on_arrival(self, host: Host, bodies: Sequence[bytes], sender: int, round_: int) -> None:
+        if (receiver := host.engine.members.me.id) != sender:
+            for body in bodies:
+                self._flight_of(body).senders.setdefault(receiver, sender)
+
     def _on_appended(self, host: Host, job: Append) -> None:
         for body in job.bodies:
-            stream, word, _ = HEADER.unpack_from(body)
-            flight = self._flights[stream, word & NUMBER_MASK]
+            flight = self._flight_of(body)
             flight.holders += unpack(body).data == flight.data
             if flight.holders == len(self._live):
                 flight.ms_to_all = 1000 * (self._world.schedule.now - flight.written_at)
                 flight.rounds_to_all = host.engine.cluster.clock.read(host.now) - flight.round
+                hops = hops_from(flight.origin, flight.senders)
+                flight.hops_to_all = max(hops.values()) if len(hops) == flight.holders else None
+                flight.senders.clear()
                 self._landed.append(flight)
 
     def _is_over(self) -> bool:
@@ -123,6 +141,9 @@ class Run:
             payload_bytes=workload.updates * workload.size,
             reached_all=len(self._landed),
             rounds_to_all=Spread.of([flight.rounds_to_all for flight in self._landed]),
+            hops_to_all=Spread.of(
+                [flight.hops_to_all for flight in self._landed if flight.hops_to_all is not None]
+            ),
             ms_to_all=Spread.of([flight.ms_to_all for flight in self._landed]),
             copies_per_node=ledger.copies / deliveries if deliveries else None,
             messages=ledger.messages,

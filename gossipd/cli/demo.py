@@ -17,7 +17,7 @@ from gossipd.cli.terminal import echo
 if TYPE_CHECKING:
     from gossipd.lab.bench.nodes import Nodes
 
-BEAT_S = 0.4  # between the rounds of the picture, on a terminal
+BEAT_S = 0.4  # between the hops of the picture, on a terminal
 
 
 @click.command()
@@ -40,7 +40,7 @@ BEAT_S = 0.4  # between the rounds of the picture, on a terminal
 def demo(nodes: int, source: Path | None, stay: bool) -> None:
     """Watch updates spread through a local cluster.
 
-    It starts real processes, publishes at random nodes, and shows the rounds and the bytes.
+    It starts real processes, publishes at random nodes, and shows the hops and the bytes.
     """
     from gossipd.cli.bench import require_fork
 
@@ -75,8 +75,8 @@ async def _show(nodes: "Nodes", stay: bool) -> None:
         )
         outcome = await measure_formed(nodes)
         check_delivery(outcome)
-        rounds = list(pictures.spread(outcome.accounts))
-        _print(rounds, min(BEAT_S, 5 * BEAT_S / len(rounds)) if sys.stdout.isatty() else 0)
+        hops = list(pictures.spread(outcome.accounts))
+        _print(hops, min(BEAT_S, 5 * BEAT_S / len(hops)) if sys.stdout.isatty() else 0)
         _print(pictures.delivery(outcome.result))
         _print(pictures.bytes_against_the_floor(outcome.result))
         if stay:

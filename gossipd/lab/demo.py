@@ -9,14 +9,16 @@ from typing import NamedTuple
 from click import style
 
 from gossipd.lab.bench.fleet import Account, name_of
-from gossipd.lab.report.table import BYTE_KINDS, bytes_per_delivery
+from gossipd.lab.bench.measure import senders_of
+from gossipd.lab.report.table import BYTE_KINDS, bytes_per_delivery, milliseconds
 from gossipd.lab.result import Result
+from gossipd.runtime.hops import hops_from
 
 UPDATES, SIZE = 400, 256
 SLOWEST_RATE, LONGEST_S = 200, 5  # a long input is published faster
 WIDTH = 80
 BAR_WIDTH = 24
-LABEL_WIDTH = 10
+LABEL_WIDTH = 7
 INDENT = " " * (2 + LABEL_WIDTH)
 MOST_NAMED, DOTS_A_LINE = 12, 48
 
@@ -63,39 +65,56 @@ def counted(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
+class Journey(NamedTuple):
+    """How one update reached the nodes. Each mapping is by node."""
+
+    origin: int
+    senders: dict[int, int]
+    hops: dict[int, int]
+    ms: dict[int, float]
+
+
+def _journeys(accounts: Mapping[int, Account]) -> Iterator[Journey]:
+    """Of the updates that can be traced to every node."""
+    for origin, account in accounts.items():
+        for update, published_at in account.published_at.items():
+            senders = senders_of(update, accounts)
+            if len(hops := hops_from(origin, senders)) == len(accounts):
+                ms = {n: 1000 * (accounts[n].delivered_at[update] - published_at) for n in hops}
+                yield Journey(origin, senders, hops, ms)
+
+
 def spread(accounts: Mapping[int, Account]) -> Iterator[str]:
-    """Of the median update: a line for each round in which it reached somebody."""
+    """Of the median update: a line for each hop, with the time by which those nodes had it."""
     glyphs, nodes = _glyphs(), len(accounts)
-    origins = {update: node for node, each in accounts.items() for update in each.first_round}
-
-    def rounds_of(update: int) -> dict[int, int]:
-        origin = accounts[origins[update]]
-        return {node: account.rounds_until(update, origin) for node, account in accounts.items()}
-
-    ranked = sorted(origins, key=lambda update: max(rounds_of(update).values()))
-    update = ranked[(len(ranked) - 1) // 2]
-    origin, rounds = origins[update], rounds_of(update)
-    yield heading(f"A typical update, round by round ({glyphs.gets} gets it, {glyphs.has} has it)")
+    ranked = sorted(_journeys(accounts), key=lambda journey: max(journey.ms.values()))
+    origin, senders, hops, ms = ranked[(len(ranked) - 1) // 2]
+    yield heading(f"A typical update, hop by hop ({glyphs.gets} gets it, {glyphs.has} has it)")
     named = nodes <= MOST_NAMED
+    gap = " " * len(name_of(nodes - 1)) if named else ""
     if named:
-        yield INDENT + style("".join(name_of(node).rjust(4) for node in accounts), dim=True)
-    for now in sorted(set(rounds.values())):
-        dots = [(" " * 3 if named else "") + _dot(rounds[node], now, glyphs) for node in accounts]
+        names = "".join(name_of(node).rjust(len(gap) + 1) for node in accounts)
+        yield INDENT + style(names, dim=True)
+    for hop in range(max(hops.values()) + 1):
+        dots = [gap + _dot(hops[node], hop, glyphs) for node in accounts]
         rows = ["".join(dots[at : at + DOTS_A_LINE]) for at in range(0, nodes, DOTS_A_LINE)]
-        informed = sum(round_ <= now for round_ in rounds.values())
-        label = f"round {now}" if now else "start"
-        line = f"  {label:<{LABEL_WIDTH}}{rows[0]}   {informed:>{len(str(nodes))}} of {nodes}"
+        informed = [node for node in accounts if hops[node] <= hop]
+        label = f"hop {hop}" if hop else "start"
+        elapsed = f"{milliseconds(max(ms[node] for node in informed))} ms" if hop else ""
+        share = f"{len(informed):>{len(str(nodes))}} of {nodes}"
+        line = f"  {label:<{LABEL_WIDTH}}{rows[0]}   {share}  {elapsed:>7}"
         if named:
-            news = [node for node in accounts if rounds[node] == now]
-            calls = _calls({node: accounts[node].sender[update] for node in news}, glyphs)
-            line += "   " + style(calls if now else f"{name_of(origin)} publishes it", dim=True)
-        yield "\n".join([line, *(INDENT + row for row in rows[1:])])
+            news = {node: senders[node] for node in informed if 0 < hops[node] == hop}
+            line += "   " + style(
+                _calls(news, glyphs) or f"{name_of(origin)} publishes it", dim=True
+            )
+        yield "\n".join([line.rstrip(), *(INDENT + row for row in rows[1:])])
 
 
-def _dot(round_: int, now: int, glyphs: Glyphs) -> str:
-    if round_ > now:
+def _dot(hop: int, now: int, glyphs: Glyphs) -> str:
+    if hop > now:
         return style(glyphs.lacks, dim=True)
-    return style(glyphs.gets if round_ == now else glyphs.has, fg="green", bold=round_ == now)
+    return style(glyphs.gets if hop == now else glyphs.has, fg="green", bold=hop == now)
 
 
 def _calls(senders: Mapping[int, int], glyphs: Glyphs) -> str:
@@ -108,13 +127,14 @@ def _calls(senders: Mapping[int, int], glyphs: Glyphs) -> str:
 
 
 def delivery(result: Result) -> Iterator[str]:
-    assert result.rounds_to_all and result.ms_to_all
+    assert result.hops_to_all and result.ms_to_all
     yield heading("All the updates")
     reached = style(f"{result.reached_all:,} of {result.updates:,}", fg="green", bold=True)
     yield f"  {reached} reached all {result.nodes} nodes, each checked by content."
     yield (
-        f"  The median update took {counted(result.rounds_to_all.p50, 'round')} and "
-        f"{result.ms_to_all.p50:,.0f} ms; the slowest took {result.ms_to_all.max:,.0f} ms."
+        f"  The median update took {counted(result.hops_to_all.p50, 'hop')} and "
+        f"{milliseconds(result.ms_to_all.p50)} ms; "
+        f"the slowest took {milliseconds(result.ms_to_all.max)} ms."
     )
     yield f"  A node was sent {result.copies_per_node:.2f} copies of each."
 

@@ -120,8 +120,10 @@ class Watching:
     async def _publish(self, trace: str) -> Answer:
         if self._engine.members.me.dedicated:
             raise GossipError("a coordinator holds no data; publish from one of the nodes")
+        # Read first: by the time that the writer observes its own update, others may have it.
+        at_us = self._clock_us()
         await self._writes.write([(update.Kind.PUBLISH, TOPIC, trace.encode().ljust(TRACE_BYTES))])
-        return {}
+        return {"at_us": at_us}
 
     async def _arrival(self, trace: str) -> Answer:
         return self._arrivals.get(trace, {})
@@ -141,9 +143,12 @@ class Watching:
             if body.endswith(TOPIC, 0, len(body) - TRACE_BYTES):
                 trace = _text(body[-TRACE_BYTES:].rstrip())
                 if self._arrivals.get(trace) == {}:
-                    # The round clock is the one that all members share.
-                    at_us = self._engine.cluster.clock.elapsed_us(time.monotonic())
+                    at_us = self._clock_us()
                     self._arrivals[trace] = {"sender": sender, "round": round_, "at_us": at_us}
+
+    def _clock_us(self) -> int:
+        """The round clock is the one that all members share."""
+        return self._engine.cluster.clock.elapsed_us(time.monotonic())
 
 
 def _text(data: bytes) -> str:

@@ -7,7 +7,7 @@ import aiohttp
 import pytest
 
 from gossipd import Node
-from gossipd.api.dashboard import survey
+from gossipd.api.dashboard import survey, tracing
 from gossipd.node import DedicatedCoordinator
 from gossipd.runtime import watching
 from gossipd.runtime.keys import new_key
@@ -65,9 +65,25 @@ async def test_a_trace_is_the_tree_along_which_the_update_really_went(start):
     trace = await cluster.trace(**{"from": origin})
     assert (trace["origin"], trace["missed"], len(trace["hops"])) == (origin, [], 5)
     assert {origin: origin} | {hop["to"]: hop["from"] for hop in trace["hops"]} == observed
+    hops = {origin: 0} | {hop["to"]: hop["hop"] for hop in trace["hops"]}
+    assert all(hop["hop"] == hops[hop["from"]] + 1 for hop in trace["hops"])
     update = await anext(cluster.nodes[0].subscribe("gossipd.dashboard"))
     assert (update.origin, len(update.data)) == ("n2", trace["bytes"])
     assert cluster.observers() == 6  # only this test's own
+
+
+async def test_hops_are_unknown_beyond_a_relay_that_does_not_answer(start, monkeypatch):
+    cluster = await start(3)
+    origin, relay, last = (node._runtime.id for node in cluster.nodes)
+
+    async def arrivals_without_the_relays(*_):
+        noted = {"round": 1, "at_us": 1}
+        return {origin: noted | {"sender": origin}, last: noted | {"sender": relay}}
+
+    monkeypatch.setattr(tracing, "_collect", arrivals_without_the_relays)
+    trace = await cluster.trace(**{"from": str(origin)})
+    assert [(hop["to"], hop["hop"]) for hop in trace["hops"]] == [(str(last), None)]
+    assert trace["missed"] == [str(relay)]
 
 
 async def test_a_node_stops_watching_by_itself_if_the_dashboard_vanishes(start, monkeypatch):

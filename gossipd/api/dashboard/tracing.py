@@ -9,6 +9,7 @@ from gossipd.api.dashboard.survey import ask_all
 from gossipd.api.errors import Refusal
 from gossipd.errors import GossipError
 from gossipd.runtime.core import Runtime
+from gossipd.runtime.hops import hops_from
 from gossipd.runtime.watching import TRACE_BYTES, Answer
 
 PUBLISH_S = 5.0
@@ -25,7 +26,7 @@ async def trace(runtime: Runtime, origin: str | None) -> dict[str, Any]:
     try:
         writer = _choose(watchers, origin)
         try:
-            await runtime.watching.ask(writer, "publish", name, PUBLISH_S)
+            published = await runtime.watching.ask(writer, "publish", name, PUBLISH_S)
         except GossipError as error:
             raise Refusal(503, f"{error}; the update may still spread, untraced") from None
         arrivals = await _collect(runtime, watchers, name)
@@ -33,12 +34,14 @@ async def trace(runtime: Runtime, origin: str | None) -> dict[str, Any]:
         await ask_all(runtime, watchers, "disarm", name)
     if writer not in arrivals:
         raise Refusal(503, f"{nodes[writer]} published, but then fell silent; try another node")
-    start = arrivals.pop(writer)
+    start = arrivals.pop(writer) | published  # older nodes do not say when they began to write
+    depths = hops_from(writer, {node: arrival["sender"] for node, arrival in arrivals.items()})
     has_clock = not runtime.engine.cluster.clock.stepped
     hops = [
         {
             "from": str(arrival["sender"]),
             "to": str(receiver),
+            "hop": depths.get(receiver),  # unknown after a relay that did not answer
             "round": max(1, arrival["round"] - start["round"]),
             "ms": max(0, arrival["at_us"] - start["at_us"]) / 1000 if has_clock else None,
         }

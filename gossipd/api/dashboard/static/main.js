@@ -8,6 +8,8 @@ const REFRESH_MS = 1000;
 const PATIENCE_MS = { GET: 10_000, POST: 30_000 };
 const byName = new Intl.Collator("en", { numeric: true });
 
+let fastPath = false;
+
 class Unauthorized extends Error {}
 
 async function call(method, path) {
@@ -69,7 +71,8 @@ function draw(cluster) {
   show("alive", `${alive.length}`, aside(`of ${nodes.length}`));
   show("coordinator", cluster.coordinator ?? "none");
   show("round", cluster.round.toLocaleString("en"), aside(`${cluster.round_ms} ms each`));
-  show("protocol", cluster.protocol);
+  fastPath = cluster.fast_path;
+  show("protocol", cluster.protocol, aside(fastPath ? "sends at once" : "by rounds"));
   const agreement = ["no node", "the same"][versions] ?? `${versions} versions`;
   show("agreement", agreement, aside(`on ${count(figures.length, "node")}`));
   show("key-count", keys > cluster.keys.length ? `${cluster.keys.length} of ${count(keys, "key")}` : "");
@@ -111,7 +114,8 @@ byId("publish").addEventListener("click", async () => {
   byId("publish").disabled = true;
   show("outcome", "Spreading…");
   try {
-    show("outcome", await replay(await call("POST", origin ? `trace?from=${origin}` : "trace")));
+    const trace = await call("POST", origin ? `trace?from=${origin}` : "trace");
+    show("outcome", await replay(trace, !fastPath));
   } catch (error) {
     show("outcome", error.message);
   }

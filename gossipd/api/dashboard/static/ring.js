@@ -7,6 +7,7 @@ const MOST_LABELS = 24;
 const LABEL_LETTERS = 18;
 const HOP_MS = 550; // as in style.css
 const REPLAY_MS = 8000; // at most
+const listed = new Intl.ListFormat("en-GB");
 
 let places = new Map();
 let nodeRadius = 0;
@@ -28,7 +29,8 @@ function clear() {
   show("hops");
 }
 
-export async function replay({ origin, hops, missed, bytes }) {
+// `byRounds`: the cluster's protocol waits for rounds, so they explain the times.
+export async function replay({ origin, hops, missed, bytes }, byRounds) {
   clear();
   const mine = marks;
   const mark = (id, kind, badge, note) => {
@@ -36,45 +38,46 @@ export async function replay({ origin, hops, missed, bytes }) {
     show("nodes", ...members.map(drawNode));
   };
   mark(origin, "origin", "0", "published");
-  const waves = wavesOf(origin, hops);
+  const waves = wavesOf(hops);
   const still = matchMedia("(prefers-reduced-motion: reduce)").matches;
   for (const wave of waves) {
     if (marks !== mine) break; // the members changed, and the ring with them
     byId("hops").append(...wave.flatMap(drawHop));
     const pause = still ? 0 : Math.min(HOP_MS, REPLAY_MS / waves.length);
     await new Promise((resolve) => setTimeout(resolve, pause));
-    for (const hop of wave) mark(hop.to, "reached", `${hop.round}`, delayOf(hop.ms));
+    for (const each of wave) mark(each.to, "reached", `${each.hop ?? "?"}`, noteOf(each, byRounds));
   }
   for (const id of missed) mark(id, "missed", "?", "not seen to arrive");
-  return describe(hops, missed, bytes);
+  return describe(hops, missed, bytes, byRounds);
 }
 
-// Hops that can be shown together: those of one round whose senders already have the update.
-function wavesOf(origin, hops) {
-  const waves = [];
-  let waiting = [...hops];
-  while (waiting.length) {
-    const lacking = new Set(waiting.map((hop) => hop.to));
-    const ready = waiting.filter((hop) => hop.from === origin || !lacking.has(hop.from));
-    const round = Math.min(...ready.map((hop) => hop.round));
-    const wave = ready.length ? ready.filter((hop) => hop.round === round) : waiting;
-    waves.push(wave);
-    waiting = waiting.filter((hop) => !wave.includes(hop));
-  }
-  return waves;
+// Hops at the same distance from the origin are shown together, and those at an unknown one last.
+function wavesOf(hops) {
+  const distances = [...new Set(hops.map((each) => each.hop))];
+  distances.sort((a, b) => (a ?? Infinity) - (b ?? Infinity));
+  return distances.map((distance) => hops.filter((each) => each.hop === distance));
 }
 
-function describe(hops, missed, bytes) {
+function describe(hops, missed, bytes, byRounds) {
   if (!hops.length && !missed.length) return "Published. There is no other node to reach.";
   const others = count(hops.length + missed.length, "other node");
   const reached = `${size(bytes)} reached ${hops.length} of ${others}`;
   if (!hops.length) return `${reached}.`;
-  const rounds = count(Math.max(...hops.map((hop) => hop.round)), "round");
-  const delay = hops.at(-1).ms === null ? "" : `, ${delayOf(hops.at(-1).ms)}`;
-  return `${reached} in ${rounds}${delay}. Numbers are rounds.`;
+  const most = (field) => Math.max(1, ...hops.map((each) => each[field]));
+  const atLeast = hops.some((each) => each.hop === null) ? "at least " : "";
+  const took = [
+    atLeast + count(most("hop"), "hop"),
+    byRounds && count(most("round"), "round"),
+    delayOf(hops.at(-1).ms),
+  ];
+  return `${reached} in ${listed.format(took.filter(Boolean))}. Numbers are hops.`;
 }
 
-const delayOf = (ms) => (ms === null ? "" : `${Math.round(ms)} ms`);
+const noteOf = ({ round, ms }, byRounds) =>
+  [byRounds && `round ${round}`, delayOf(ms)].filter(Boolean).join(" · ");
+
+// In lockstep the members share no clock, so there is no time to show.
+const delayOf = (ms) => (ms === null ? "" : `${ms.toFixed(ms < 10 ? 1 : 0)} ms`);
 
 function placeAt(share) {
   const angle = 2 * Math.PI * share;

@@ -15,6 +15,7 @@ from gossipd.api.query import parameters
 from gossipd.errors import GossipError
 from gossipd.runtime.core import Runtime
 from gossipd.runtime.updates import Selection, Update, encode_name
+from gossipd.wire.update import data_bytes
 
 MOST_WATCHERS = 256
 KEEP_ALIVE_S = 10.0
@@ -92,16 +93,17 @@ class EventStream:
 
         A follower holds on to its last batch, so it is replaced after a large one.
         """
-        async with aclosing(self._runtime.follow(self._cursor)) as feed:
-            async for entries in feed:
-                updates = self._selection.pick(entries)
-                size = sum(len(entry.data) for entry in entries)
+        store = self._runtime.storage.store
+        async with aclosing(self._runtime.feed.follow_rows(self._cursor)) as feed:
+            async for rows in feed:
+                updates = self._selection.pick(rows, store)
+                size = data_bytes(row[5] for row in rows)
                 if updates and not self._allowance.has_room(size):
                     return RETRY_S
                 with self._allowance.holding(size if updates else 0):
                     async with self._writing:
                         await self._send(updates)
-                        self._cursor = entries[-1].cursor
+                        self._cursor = store.cursors.at(rows[-1][0])
                 if size > bodies.SMALL_BYTES:
                     return 0
         return None

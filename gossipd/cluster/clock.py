@@ -28,10 +28,13 @@ class RoundClock:
 
     def read(self, now: float) -> int:
         """The round now. It never goes back, even if the clock is set back."""
-        if not self.stepped:
-            # The margin makes `read(time_of(t)) == t` hold through rounding.
-            self.round = max(self.round, int((now - self.zero) / self.round_s + 1e-4))
+        if not self.stepped and (reached := self.round_at(now)) > self.round:
+            self.round = reached
         return self.round
+
+    def round_at(self, time: float) -> int:
+        # The margin makes `round_at(time_of(t)) == t` hold through rounding.
+        return int((time - self.zero) / self.round_s + 1e-4)
 
     def time_of(self, round_: int) -> float:
         return self.zero + round_ * self.round_s
@@ -75,7 +78,7 @@ class ClockSync:
 
     def tick(self, now: float) -> None:
         self.deadline = now + self._interval_s
-        self._interval_s = min(LONGEST_ASK_INTERVAL_S, self._interval_s * 2)
+        self._interval_s = min(LONGEST_ASK_INTERVAL_S, self._interval_s * 4)
         if coordinator := self._members.live.get(self._coordinator):
             self._token += 1
             self._asked_at = now

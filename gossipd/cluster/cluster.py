@@ -7,6 +7,7 @@ from typing import Any
 from gossipd.cluster.clock import ClockSync, RoundClock
 from gossipd.cluster.coordinator import Coordinator, first_view
 from gossipd.cluster.detector import TARGET_MASK, Detector
+from gossipd.cluster.fast_path import FastPath
 from gossipd.cluster.joining import Joining
 from gossipd.cluster.members import Members
 from gossipd.cluster.membership import Membership
@@ -15,6 +16,7 @@ from gossipd.cluster.rounds import Rounds
 from gossipd.cluster.tuning import Tuning
 from gossipd.cluster.views import View, Views
 from gossipd.errors import MalformedError
+from gossipd.protocols.planned.round_trips import RoundTrips
 from gossipd.wire import messages
 from gossipd.wire.addresses import Address
 from gossipd.wire.messages import Ack, Control, Join, Ping, Record, Rules, Welcome
@@ -42,10 +44,13 @@ class Cluster:
         first = first_view(members.me, rules, founder, random)
         self.views = views = Views(first, clock, members, outbox, self._on_entered)
         self.membership = membership = Membership(members, outbox, tuning, random)
-        self.detector = Detector(members, membership, views, outbox, tuning, random, now)
+        trips = RoundTrips(tuning.round_ms / 1000)
+        self.detector = Detector(members, membership, views, outbox, tuning, trips, random, now)
         self.joining = Joining(members, membership, views, outbox, random, remembered, now)
         self.coordinator = Coordinator(views, clock, members, outbox)
-        self.rounds = Rounds(clock, views, self.coordinator, members, outbox, random)
+        self.fast_path = fast_path = FastPath(members, outbox, trips, self.detector.doubt)
+        self.detector.links_are_active = lambda since: fast_path.active_at > since
+        self.rounds = Rounds(clock, views, self.coordinator, members, outbox, fast_path, random)
         # The detector is first, so that a stall is noticed before any suspicion runs out.
         self.timed = (self.detector, membership, self.joining, self.coordinator, self.sync)
         self.handlers: Handlers = {
@@ -70,7 +75,7 @@ class Cluster:
         if me.dedicated:
             return bool(view.roster)
         led_by_another = view.rank.coordinator != me.id
-        return me.id in view.roster and (led_by_another or len(view.roster) > 1)
+        return view.seats(me) and (led_by_another or len(view.roster) > 1)
 
     def receive(self, control: Control, source: Address, by_udp: bool, now: float) -> None:
         if type(control) is Join:
@@ -94,6 +99,8 @@ class Cluster:
             self.detector.on_ping(control, sender, now, by_udp)
             if not self._members.is_alive(sender.id):
                 self.membership.tell_of_itself(sender)
+            if control.summary and (handler := self.handlers.get(Ping)):
+                handler(control, sender, now)
         elif type(control) is Ack:
             self.detector.on_ack(control, sender, now, by_udp)
         elif handler := self.handlers.get(type(control)):
@@ -108,4 +115,5 @@ class Cluster:
             member = self._members.me if coordinator == self._members.me.id else None
             if member := member or self._members.get(coordinator):
                 self._outbox.notice("info", "new coordinator", member=member.name)
-        self.rounds.spreading.enter(view, self.clock.read(now))
+        self.fast_path.enter(view, now)
+        self.rounds.spreading.enter(view, self.clock.read(now), now)

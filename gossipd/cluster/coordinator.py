@@ -10,8 +10,10 @@ from random import Random
 from gossipd.cluster.clock import RoundClock, check_elapsed
 from gossipd.cluster.members import Members
 from gossipd.cluster.outbox import Outbox
-from gossipd.cluster.views import View, Views
-from gossipd.wire.messages import ClockAsk, ClockTell, Rank, Record, Rules, State
+from gossipd.cluster.views import View, Views, allow_fast_path
+from gossipd.wire.hashing import hash_of
+from gossipd.wire.messages import FAST_LEVEL, ClockAsk, ClockTell, News, Rank, Record, Rules, State
+from gossipd.wire.runs import MOST_SEATS
 
 # A node that was told to join yields to any cluster, and a cluster of such nodes to a founder.
 TERM_OF_A_JOINER, TERM_OF_JOINERS, TERM_OF_A_FOUNDER = 0, 1, 2
@@ -20,12 +22,20 @@ GATHER_S = 0.05  # changes to the roster wait this long for more changes
 ASK_FOR_A_SEAT_S = 0.25
 DOUBT_S = 3.0  # a view may arrive before the news that its coordinator is alive
 ROUNDS_OF_SLACK = 5
+TELL_LEVEL_S = 5.0
 
 
 def first_view(me: Record, rules: Rules, founder: bool, random: Random) -> View:
     term = TERM_OF_A_FOUNDER if founder else TERM_OF_A_JOINER
-    roster = () if me.dedicated else (me.id,)
-    return View(Rank(term, me.id, random.getrandbits(32), 1), 0, rules, roster)
+    return View(Rank(term, me.id, random.getrandbits(32), 1), 0, rules, *seating([me], rules))
+
+
+def seating(live: list[Record], rules: Rules) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """A view's roster, and its streams if every member can take the fast path."""
+    seated = sorted(member for member in live if not member.dedicated)
+    all_can = all(member.level >= FAST_LEVEL for member in live) and len(seated) <= MOST_SEATS
+    streams = tuple(m.boot for m in seated) if all_can and allow_fast_path(rules) else ()
+    return tuple(member.id for member in seated), streams
 
 
 class Coordinator:
@@ -61,10 +71,12 @@ class Coordinator:
             self._keep_roster(now)
         elif self._should_take_over(now):
             self._take_over(now)
-        elif not me.dedicated and me.id not in view.roster:
+        elif not me.dedicated and not view.seats(me):
             self.deadline = min(self.deadline, now + ASK_FOR_A_SEAT_S)
             if coordinator := self._members.live.get(view.rank.coordinator):
                 self._views.ask(coordinator, now)
+        elif allow_fast_path(view.rules) and view.roster and not view.streams:
+            self._tell_level(now)
 
     def renew(self, now: float) -> None:
         """Issue a view that differs only in its seed, so that a measurement's trial is fresh."""
@@ -83,12 +95,19 @@ class Coordinator:
             tell = ClockTell(self._members.me.id, ask.token, self._clock.elapsed_us(now))
             self._outbox.send(sender, tell)
 
-    def _roster(self) -> tuple[int, ...]:
-        return tuple(sorted(m.id for m in self._members.everyone_live() if not m.dedicated))
+    def _tell_level(self, now: float) -> None:
+        """The coordinator may have heard of this node only from members that drop its level."""
+        me, coordinator = self._members.me, self._views.current.rank.coordinator
+        self.deadline = min(self.deadline, now + TELL_LEVEL_S)
+        if me.level >= FAST_LEVEL and (member := self._members.live.get(coordinator)):
+            self._outbox.send(member, News(me.id, (me,), False))
+
+    def _seating(self, rules: Rules) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return seating(list(self._members.everyone_live()), rules)
 
     def _keep_roster(self, now: float) -> None:
         view = self._views.current
-        if self._roster() != view.roster:
+        if self._seating(view.rules) != (view.roster, view.streams):
             term = max(view.rank.term, TERM_OF_JOINERS)
             self._issue(view.rank._replace(term=term), view.rules, now)
 
@@ -111,9 +130,10 @@ class Coordinator:
         if rules != view.rules:
             self._clock.restart_at(self._clock.read(now) + 1, rules, now)
         term = max(view.rank.term, TERM_OF_A_FOUNDER) + 1
-        self._issue(view.rank._replace(term=term, coordinator=me.id), rules, now)
+        seed = hash_of(view.rank.seed, me.boot) & 0xFFFFFFFF  # no two boots issue the same rank
+        self._issue(Rank(term, me.id, seed, view.rank.number), rules, now)
 
     def _issue(self, rank: Rank, rules: Rules, now: float) -> None:
         rank = rank._replace(number=rank.number + 1)
-        self._issued = View(rank, self._clock.read(now) + 1, rules, self._roster())
+        self._issued = View(rank, self._clock.read(now) + 1, rules, *self._seating(rules))
         self._views.publish(self._issued, now)

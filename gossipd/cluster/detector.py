@@ -2,9 +2,13 @@
 
 Each interval one member is pinged. If it is silent, it is pinged again, over TCP, and through
 a few others. If it stays silent, and has sent no other traffic either, it is suspected.
+
+Each update on the fast path tests a link to every member. So while updates flow, the pings are
+fewer, and a member whose link falls silent is pinged out of turn.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
 
@@ -13,11 +17,13 @@ from gossipd.cluster.membership import Membership
 from gossipd.cluster.outbox import Outbox, Route
 from gossipd.cluster.tuning import Tuning
 from gossipd.cluster.views import Views
+from gossipd.protocols.planned.round_trips import RoundTrips
 from gossipd.wire.messages import Ack, Nack, Ping, PingFor, Record
 
 HELPERS = 3
 WORST_HEALTH = 4
 MOST_ERRANDS = 64
+MOST_TURNS_SKIPPED = 2
 PROBES_TO_SHOW_UDP_BLOCKED = 3
 TARGET_MASK = 0xFFFFFFFF
 TOKENS = 1 << 16
@@ -27,6 +33,7 @@ TOKENS = 1 << 16
 class Probe:
     target: Record
     token: int
+    sent_at: float
     insist_at: float
     unanswered_helpers: bool = False
 
@@ -48,6 +55,7 @@ class Detector:
         views: Views,
         outbox: Outbox,
         tuning: Tuning,
+        round_trips: RoundTrips,
         random: Random,
         now: float,
     ) -> None:
@@ -56,7 +64,14 @@ class Detector:
         self._views = views
         self._outbox = outbox
         self._tuning = tuning
+        self._round_trips = round_trips
+        # What a probe may carry for repair, which saves both sides a message and a wake-up.
+        self.summary_for: Callable[[Record, float], tuple[int, ...]] = lambda member, now: ()
         self._random = random
+        self.on_skip: Callable[[float], object] = lambda now: None
+        self.links_are_active: Callable[[float], bool] = lambda since: False
+        self._doubted: dict[int, None] = {}
+        self._skipped = 0
         self.health = 0  # 0 is well; each point stretches the time-outs once more
         self._probe: Probe | None = None
         self._next_probe_at = now + random.random() * tuning.probe_interval_s
@@ -69,7 +84,8 @@ class Detector:
     @property
     def deadline(self) -> float:
         insist_at = self._probe.insist_at if self._probe else math.inf
-        return min(self._next_probe_at, insist_at, *(e.nack_at for e in self._errands.values()))
+        nacks_at = [errand.nack_at for errand in self._errands.values()] if self._errands else ()
+        return min(self._next_probe_at, insist_at, *nacks_at)
 
     def tick(self, now: float) -> None:
         stalled_s = now - self.deadline
@@ -87,6 +103,9 @@ class Detector:
             self._conclude(now)
             self._begin(now)
 
+    def doubt(self, member_id: int) -> None:
+        self._doubted[member_id] = None
+
     def on_ping(self, ping: Ping, sender: Record, now: float, by_udp: bool) -> None:
         ack = Ack(self._members.me.id, ping.token)
         self._outbox.send(sender, ack, Route.UDP if by_udp else Route.TCP)
@@ -102,6 +121,8 @@ class Detector:
         if probe and probe.token == ack.token:
             self._probe = None
             self.health = max(0, self.health - 1)
+            if probe.insist_at != math.inf:
+                self._round_trips.to(sender.id).note(now - probe.sent_at)
             self._saved_by_tcp += probe.insist_at == math.inf and not probe.target.tcp_only
         if by_udp:
             self._saved_by_tcp = 0
@@ -127,12 +148,22 @@ class Detector:
         for member_id, suspicion in self._membership.suspicions.items():
             if suspicion.mine:
                 self._membership.tell_of_itself(self._members.live[member_id])
-        if target := self._next_target():
+        if self._can_skip(now):
+            self._skipped += 1
+            self.on_skip(now)
+        elif target := self._next_target():
+            self._skipped = 0
             insist_at = now + self._tuning.probe_timeout_s * slowness
-            self._probe = Probe(target, self._next_token(), insist_at)
-            self._ping(target, self._probe.token, Route.ANY)
+            self._probe = Probe(target, self._next_token(), now, insist_at)
+            self._ping(target, self._probe.token, Route.ANY, self.summary_for(target, now))
             if self._members.me.tcp_only and not self._tcp_by_choice:
                 self._ping(target, self._probe.token, Route.UDP)
+
+    def _can_skip(self, now: float) -> bool:
+        is_well = not (self._doubted or self.health or self._membership.suspicions)
+        is_well = is_well and not (self._members.me.tcp_only or self._saved_by_tcp)
+        since = now - self._tuning.probe_interval_s
+        return is_well and self._skipped < MOST_TURNS_SKIPPED and self.links_are_active(since)
 
     def _insist(self, probe: Probe) -> None:
         probe.insist_at = math.inf
@@ -159,6 +190,9 @@ class Detector:
     def _next_target(self) -> Record | None:
         """Each live member in turn, in a new random order each time round."""
         live = self._members.live
+        while self._doubted:
+            if target := live.get(self._doubted.popitem()[0]):
+                return target
         while live:
             if not self._turns:
                 self._turns = self._random.sample(list(live), len(live))
@@ -170,7 +204,9 @@ class Detector:
         self._token = (self._token + 1) % TOKENS
         return self._token
 
-    def _ping(self, target: Record, token: int, route: Route) -> None:
+    def _ping(
+        self, target: Record, token: int, route: Route, summary: tuple[int, ...] = ()
+    ) -> None:
         members, view = self._members, self._views.current
-        ping = Ping(members.me.id, target.id & TARGET_MASK, token, members.hash, view.key)
+        ping = Ping(members.me.id, target.id & TARGET_MASK, token, members.hash, view.key, summary)
         self._outbox.send(target, ping, route)

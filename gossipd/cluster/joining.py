@@ -114,6 +114,8 @@ class Joining:
         for record in welcome.records:
             if self._membership.learn(record, now) and had_company and record.state == State.ALIVE:
                 self._membership.announce(record, now)  # two clusters have met
+                if record.id == welcome.sender:
+                    self._membership.compare_tables(record, now)
 
     def _try_seeds(self, now: float) -> None:
         alone = not self._members.live

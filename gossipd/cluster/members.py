@@ -33,6 +33,10 @@ class Members:
         member = self.live.get(member_id)
         return member is not None and member.state == State.ALIVE
 
+    def is_down(self, member_id: int) -> bool:
+        member = self.live.get(member_id)
+        return member is None or member.state != State.ALIVE
+
     def everyone_live(self) -> Iterator[Record]:
         yield self.me
         yield from self.live.values()

@@ -38,6 +38,8 @@ class Membership:
 
     @property
     def deadline(self) -> float:
+        if not self.suspicions:
+            return self._announce_at
         return min([self._announce_at, *(each.deadline for each in self.suspicions.values())])
 
     def tick(self, now: float) -> None:

@@ -8,6 +8,7 @@ from gossipd.wire.addresses import Address
 from gossipd.wire.codec import Codec
 from gossipd.wire.ledger import Packet
 from gossipd.wire.messages import Call, Control, Record
+from gossipd.wire.sends import Send
 
 Level = Literal["debug", "info", "warning", "error"]
 
@@ -16,13 +17,6 @@ class Route(Enum):
     ANY = auto()  # UDP, unless it is known to be blocked
     UDP = auto()
     TCP = auto()
-
-
-class Send(NamedTuple):
-    packet: Packet
-    address: Address
-    boot: int  # of the one member that may open it, or 0
-    tcp: bool  # if not, it still takes TCP when it is too large for a datagram
 
 
 class Notice(NamedTuple):
@@ -52,6 +46,12 @@ class Outbox:
 
     def call(self, to: Record, call: Call) -> None:
         self._post(to, self._codec.encode_call(call), Route.ANY)
+
+    def post(self, member_id: int, packet: Packet, lane: int) -> None:
+        if to := self._members.live.get(member_id):
+            blocked = to.tcp_only or self._members.me.tcp_only
+            send = (packet, (to.host, to.port), to.boot, blocked, lane)
+            self.sends.append(tuple.__new__(Send, send))  # thrice as quick as `Send(...)`
 
     def notice(self, level: Level, event: str, **fields: object) -> None:
         self.notices.append(Notice(level, event, fields))

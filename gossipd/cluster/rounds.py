@@ -5,6 +5,7 @@ from random import Random
 
 from gossipd.cluster.clock import RoundClock
 from gossipd.cluster.coordinator import Coordinator
+from gossipd.cluster.fast_path import FastPath
 from gossipd.cluster.lockstep import Lockstep
 from gossipd.cluster.members import Members
 from gossipd.cluster.outbox import Outbox
@@ -22,13 +23,14 @@ class Rounds:
         coordinator: Coordinator,
         members: Members,
         outbox: Outbox,
+        fast_path: FastPath,
         random: Random,
     ) -> None:
         self._clock = clock
         self._coordinator = coordinator
         self._outbox = outbox
         self._random = random
-        self.spreading = Spreading(members, random, self._place)
+        self.spreading = Spreading(members, fast_path, random, self._place)
         self.lockstep = Lockstep(clock, views, members, outbox)
         # Faults that a measurement asks for. They sit above lockstep's own messages, so that a
         # round need not wait out a time-out for each loss.

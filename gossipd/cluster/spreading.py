@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from random import Random
 
+from gossipd.cluster.fast_path import FastPath
 from gossipd.cluster.members import Members
 from gossipd.cluster.views import VIEWS_KEPT, View
 from gossipd.errors import MalformedError
@@ -34,24 +35,34 @@ class Running:
 
 class Spreading:
     def __init__(
-        self, members: Members, random: Random, place: Callable[[Record, Call], None]
+        self,
+        members: Members,
+        fast_path: FastPath,
+        random: Random,
+        place: Callable[[Record, Call], None],
     ) -> None:
         self._members = members
+        self._fast_path = fast_path
         self._place = place
         self.dice = Dice(random)
         self._running: dict[int, Running] = {}  # by the view's key
         self._current: Running | None = None
         self._alone = True
+        self._window = MOST_WAITING
         self._waiting: deque[Rumor] = deque(maxlen=MOST_WAITING)  # for a seat; repair has the rest
         self._parked: deque[Call] = deque(maxlen=MOST_PARKED)  # from a view that is yet to come
         self._load = (-1, 0, 0)  # the round of the count, hot rumors, their bytes
 
     @property
     def next_round(self) -> int:
-        return min([NEVER, *[min(each.due, each.ends) for each in self._running.values()]])
+        if not self._running:
+            return NEVER
+        return min([min(each.due, each.ends) for each in self._running.values()])
 
     @property
     def lifetime(self) -> int:
+        if relay := self._fast_path.current:
+            return relay.depth  # a busy link takes up to a round
         return self._current.protocol.lifetime if self._current else 0
 
     @property
@@ -63,35 +74,42 @@ class Spreading:
         """For a measurement, which knows that they carry no rumor and wants no idle calls."""
         self._running = {key: each for key, each in self._running.items() if each is self._current}
 
-    def enter(self, view: View, now: int) -> None:
+    def enter(self, view: View, now: int, now_s: float) -> None:
         if old := self._current:
             linger = LINGER_MS * 1000 // old.view.rules.round_us
             old.ends = now + old.protocol.lifetime + (1 if view.rules.lockstep else linger)
         if len(self._running) >= VIEWS_KEPT:
             del self._running[next(iter(self._running))]
-        seated = self._members.me.id in view.roster
+        seated = view.seats(self._members.me)
         self._alone = seated and len(view.roster) == 1
-        self._current = self._seat(view) if seated and not self._alone else None
+        self._current = self._seat(view) if seated and not (self._alone or view.streams) else None
         if self._current:
             self._running[view.key] = self._current
+        self._window = protocol_named(view.rules.protocol).window
+        if seated and not self._alone:
             waiting, parked = list(self._waiting), list(self._parked)
             self._waiting.clear()
             self._parked.clear()
-            self.start(waiting, now)
+            for rumor in waiting:  # one by one, as the large ones have left gaps
+                self.start([rumor], now, now_s)
             for call in parked:
                 with suppress(MalformedError):
                     if self.caller(call) is not None:
                         self.receive(call, now)
 
-    def start(self, rumors: Sequence[Rumor], now: int) -> None:
-        if running := self._current:
+    def start(self, rumors: Sequence[Rumor], now: int, now_s: float) -> None:
+        if self._fast_path.current:
+            self._fast_path.start(rumors, now_s)
+        elif running := self._current:
             for rumor in rumors:
                 running.protocol.start(rumor, now + 1)
             self._reschedule(running, now)
-            counted, count, size = self._load
-            self._load = (counted, count + len(rumors), size + sum(map(len, rumors)))
-        elif not self._alone:
-            self._waiting.extend(r for r in rumors if len(r) <= WINDOW_BYTES // MOST_WAITING)
+        else:
+            if not self._alone:
+                self._waiting.extend(r for r in rumors if len(r) <= WINDOW_BYTES // MOST_WAITING)
+            return
+        counted, count, size = self._load
+        self._load = (counted, count + len(rumors), size + sum(map(len, rumors)))
 
     def advance(self, now: int) -> None:
         for key, running in list(self._running.items()):
@@ -127,17 +145,17 @@ class Spreading:
         """How many rumors are hot, and their bytes. Counted at most once a round."""
         if self._load[0] != now:
             hot = [rumor for each in self._running.values() for rumor in each.protocol.hot(now)]
-            self._load = (now, len(hot), sum(map(len, hot)))
+            count, size = self._fast_path.load()
+            self._load = (now, count + len(hot), size + sum(map(len, hot)))
         return self._load[1:]
 
     def has_room(self, now: int, unstarted: int, unstarted_bytes: int) -> bool:
         """Whether a writer may go on. Relayed rumors count, so that a busy cluster slows all."""
-        window = self._current.protocol.window if self._current else MOST_WAITING
-
-        def fits(count: int, size: int) -> bool:
-            return count + unstarted < window and size + unstarted_bytes < WINDOW_BYTES
-
-        return fits(*self._load[1:]) or fits(*self.load(now))
+        most, most_bytes = self._window - unstarted, WINDOW_BYTES - unstarted_bytes
+        _, count, size = self._load
+        if count >= most or size >= most_bytes:
+            count, size = self.load(now)
+        return count < most and size < most_bytes
 
     def _seat(self, view: View) -> Running:
         members, rules = self._members, view.rules

@@ -6,7 +6,6 @@ import socket
 from collections.abc import Callable
 from typing import Any
 
-from gossipd.cluster.outbox import Send
 from gossipd.errors import MalformedError
 from gossipd.limits import DATAGRAM_BYTES
 from gossipd.net.binding import Sockets
@@ -14,10 +13,12 @@ from gossipd.net.gate import Gate
 from gossipd.net.tcp import Tcp
 from gossipd.wire.addresses import Address
 from gossipd.wire.ledger import IP_HEADER_BYTES, UDP_HEADER_BYTES
+from gossipd.wire.sends import BULK, DATAGRAM, FRAME, Send
 
 # With `udp`, whatever one datagram can hold at all goes in one, and IP cuts it up if it must.
 DATAGRAM_LIMITS = {"auto": DATAGRAM_BYTES, "udp": 65_000, "tcp": 0}
 IPV4_IN_IPV6 = "::ffff:"
+IPV4_DATAGRAM_BYTES, IPV6_DATAGRAM_BYTES = (IP_HEADER_BYTES[v] + UDP_HEADER_BYTES for v in (4, 6))
 FLUSH_S = 0.25
 
 
@@ -33,6 +34,7 @@ class Network(asyncio.DatagramProtocol):
         self._gate = gate
         self._deliver = deliver
         self._datagram_limit = DATAGRAM_LIMITS[transport] - gate.seal_bytes
+        self._last_udp_lane = FRAME if transport == "udp" else DATAGRAM
         self._is_ipv6 = self._udp.family == socket.AF_INET6
         self._datagrams: asyncio.BaseTransport | None = None
         self._udp_ip_bytes = 0
@@ -57,29 +59,34 @@ class Network(asyncio.DatagramProtocol):
         await asyncio.sleep(0)  # transports close their sockets in the loop's next turn
 
     def send(self, send: Send) -> None:
-        packet, address, boot, tcp = send
-        if tcp or len(packet.data) > self._datagram_limit:
-            self.tcp.send(packet, address, boot)
+        packet, address, boot, tcp, lane = send
+        if tcp or lane > self._last_udp_lane or len(packet[0]) > self._datagram_limit:
+            self.tcp.send(packet, address, boot, lane == BULK)
             return
-        packet = self._gate.seal(packet, boot)
-        version = 6 if ":" in address[0] else 4
-        if self._is_ipv6 and version == 4:
+        if self._gate.seal_bytes:
+            packet = self._gate.seal(packet, boot)
+        header_bytes = IPV4_DATAGRAM_BYTES
+        if ":" in address[0]:
+            header_bytes = IPV6_DATAGRAM_BYTES
+        elif self._is_ipv6:
             address = (IPV4_IN_IPV6 + address[0], address[1])
         try:
             # Straight to the socket: the transport's queue has no bound, and hides what is lost.
-            self._udp.sendto(packet.data, address)
+            self._udp_ip_bytes += self._udp.sendto(packet[0], address) + header_bytes
         except OSError as error:
             self._gate.drop("queue_full" if isinstance(error, BlockingIOError) else "unreachable")
             return
         self._gate.ledger.record(packet)
-        self._udp_ip_bytes += len(packet.data) + UDP_HEADER_BYTES + IP_HEADER_BYTES[version]
 
     def datagram_received(self, data: bytes, addr: tuple[str | Any, int]) -> None:
         if self.loss and random.random() < self.loss:
             return
-        try:
-            plain = self._gate.open(data)
-        except MalformedError as error:
-            self._gate.drop(error.reason)
-            return
-        self._deliver(plain, (addr[0].removeprefix(IPV4_IN_IPV6), addr[1]), True)
+        if self._gate.seal_bytes:
+            try:
+                data = self._gate.open(data)
+            except MalformedError as error:
+                self._gate.drop(error.reason)
+                return
+        if self._is_ipv6:
+            addr = (addr[0].removeprefix(IPV4_IN_IPV6), addr[1])
+        self._deliver(data, addr, True)

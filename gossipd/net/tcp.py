@@ -72,9 +72,9 @@ class Tcp:
             task.cancel()
         await asyncio.gather(*self._connecting, return_exceptions=True)
 
-    def send(self, packet: Packet, address: Address, boot: int) -> None:
+    def send(self, packet: Packet, address: Address, boot: int, bulk: bool = False) -> None:
         size = len(packet.data)
-        lane = (address, boot, size > BULK_BYTES)
+        lane = (address, boot, bulk or size > BULK_BYTES)
         link = self._outgoing.get(lane) or self._open(lane)
         queued = link.queued_bytes
         if size > MAX_FRAME_BYTES - 1024:

@@ -2,33 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar
 
 from gossipd.errors import ConfigError
 from gossipd.protocols.partners import Seat
-
-Rumor = bytes
-"""An encoded update. A protocol never looks inside; two updates never encode alike."""
-
-Purpose = Literal["header", "digest", "pointer", "feedback"]
-
-
-class Message(NamedTuple):
-    """One turn of a call.
-
-    The ledger counts the rumors' data as payload, `blobs` under `purpose` and the rest as header.
-    A message with no rumor counts whole under `purpose`, which itself does not travel.
-    """
-
-    step: int  # 0..63: which turn of the protocol's exchange this is
-    rumors: Sequence[Rumor] = ()
-    numbers: Sequence[int] = ()  # ages, counters: each within 64 bits
-    blobs: Sequence[bytes] = ()
-    purpose: Purpose = "header"
-    compress: bool = False  # the codec may deflate the rumors together; this does not travel
-
+from gossipd.wire.messages import Message as Message
+from gossipd.wire.messages import Purpose as Purpose
+from gossipd.wire.messages import Rumor as Rumor
 
 Sends = list[tuple[int, Message]]
 """Messages, each with the number of the peer that it goes to."""

@@ -25,10 +25,15 @@ class HybridClock:
         self._last = self.read(now) + 1
         return self._last
 
-    def observe(self, stamp: int, now: float) -> None:
-        if stamp > self.read(now):
+    def observe(self, stamp: int, now: float) -> int:
+        """Returns the stamp's age."""
+        age_us = int(now * 1e6) + self._offset_us - stamp
+        if age_us >= 0:
+            return age_us
+        if stamp > self._last:
             self._last = stamp
-            self._offset_us = stamp - int(now * 1e6)
+            self._offset_us -= age_us
+        return 0
 
     def see_wall(self, wall: float, now: float) -> None:
         self._wall_offset_us = int((wall - now) * 1e6)

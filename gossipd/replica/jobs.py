@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from gossipd.limits import MIB
-from gossipd.replica.streams import ENTRY_BYTES, Streams
+from gossipd.replica.streams import Streams
 from gossipd.wire.bulk import Rows
 from gossipd.wire.messages import Head, PageAsk, Record, Want
 
@@ -42,6 +42,8 @@ LogRow = tuple[int, int, int, int, int, bytes]
 class Appended(NamedTuple):
     heads: Mapping[int, int]  # of the streams that grew
     rows: list[LogRow]
+    size: int  # of the updates, in bytes
+    label_bytes: int  # of those, their topics and keys
 
 
 class ReadSpans(NamedTuple):
@@ -95,34 +97,35 @@ class Jobs:
     def __init__(self, streams: Streams) -> None:
         self.streams = streams
         self.own: list[bytes] = []
-        self.unstored_bytes = 0
         self._queue: deque[Job] = deque()
 
     @property
-    def full(self) -> bool:
-        return self.unstored_bytes > MOST_UNSTORED_BYTES
+    def unstored_bytes(self) -> int:
+        return self.streams.unstored_bytes
 
-    def count(self, bodies: Sequence[bytes], sign: int = 1) -> None:
-        self.unstored_bytes += sign * (sum(map(len, bodies)) + ENTRY_BYTES * len(bodies))
+    @property
+    def full(self) -> bool:
+        return self.streams.unstored_bytes > MOST_UNSTORED_BYTES
 
     def submit(self, job: Job) -> None:
         """A peer's read is dropped when too many wait: the peer will ask again."""
         if isinstance(job, ReadSpans | ReadPage) and len(self._queue) >= MOST_READS:
             return
-        self._close_batch()
+        if batch := self._close_batch():
+            self._queue.append(batch)
         self._queue.append(job)
 
     def take(self) -> Job | None:
-        if not self._queue:
-            self._close_batch()
-        return self._queue.popleft() if self._queue else None
+        if self._queue:
+            return self._queue.popleft()
+        return self._close_batch() if self.streams.in_order or self.own else None
 
     def restart(self, streams: Streams) -> None:
         """After a failed write: whatever was to follow it is void."""
-        self.streams, self.own, self.unstored_bytes = streams, [], 0
+        self.streams, self.own = streams, []
         self._queue.clear()
 
-    def _close_batch(self) -> None:
-        if self.streams.in_order or self.own:
-            self._queue.append(Append(self.streams.in_order + self.own, self.own))
-            self.streams.in_order, self.own = [], []
+    def _close_batch(self) -> Append | None:
+        bodies, own = self.streams.in_order + self.own, self.own
+        self.streams.in_order, self.own = [], []
+        return tuple.__new__(Append, (bodies, own)) if bodies else None

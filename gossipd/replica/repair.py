@@ -20,7 +20,17 @@ from gossipd.replica.patience import Patience
 from gossipd.replica.snapshot import Snapshot
 from gossipd.replica.timeline import SLICE_BITS
 from gossipd.wire import bulk
-from gossipd.wire.messages import Equal, Head, Narrow, Record, Summary, Supply, Want
+from gossipd.wire.messages import (
+    FAST_LEVEL,
+    Equal,
+    Head,
+    Narrow,
+    Ping,
+    Record,
+    Summary,
+    Supply,
+    Want,
+)
 from gossipd.wire.update import MAX_STAMP
 
 HURRY_S = 0.2  # between comparisons, while this node knows that it is behind
@@ -63,7 +73,7 @@ class Repair:
         self._accept = accept
         self._random = random
         self._compare_at = 0.0
-        self._fetch: Fetch | None = None
+        self.fetch: Fetch | None = None
         self._token = 0
         self._patience = Patience()
         self._first_refused_at = self._last_refused_at = -math.inf
@@ -84,11 +94,11 @@ class Repair:
 
     def expects_more(self, now: float) -> bool:
         """Whether updates that this node lacks may be on their way, or out of its reach."""
-        fetching = self._fetch or self._snapshot.active or self._is_seeking_log(now)
+        fetching = self.fetch or self._snapshot.active or self._is_seeking_log(now)
         return bool(fetching) or not self._members.replicas()
 
     def pause(self, now: float) -> None:
-        self._fetch, self._paused_until = None, now + PAUSE_S
+        self.fetch, self._paused_until = None, now + PAUSE_S
 
     def hurry(self, now: float) -> None:
         self._compare_at = min(self._compare_at, now)
@@ -97,20 +107,36 @@ class Repair:
         peers = [m for m in self._members.replicas() if self._members.is_alive(m.id)]
         behind = not self.caught_up or self._is_seeking_log(now)
         self._compare_at = now + (HURRY_S if behind else self._interval_s)
-        if fetch := self._fetch:
+        if fetch := self.fetch:
             if now >= fetch.give_up_at:
                 self._patience.note_silence()
             elif self._members.is_alive(fetch.peer.id):
                 return
-            self._fetch = None
+            self.fetch = None
         if peers and not self._snapshot.active:
-            clock = self._clock.read(now)
-            cutoff = max(0, clock - int(self._settle_s() * 1e6)) >> SLICE_BITS
-            summed = self._jobs.streams.timeline.hash_at(cutoff)
-            summary = Summary(
-                self._members.me.id, clock, cutoff, summed, self._assumed or not self.caught_up
-            )
-            self._outbox.send(self._random.choice(peers), summary)
+            self._outbox.send(self._random.choice(peers), self._summary(now))
+
+    def summary_for(self, peer: Record, now: float) -> tuple[int, ...]:
+        """For a probe to carry. While probes do, and all is well, repair sends nothing itself."""
+        if peer.dedicated or peer.level < FAST_LEVEL or not self.wait_for_probe(now):
+            return ()
+        _, clock, cutoff, summed, _ = self._summary(now)
+        return clock, (clock >> SLICE_BITS) - cutoff, summed
+
+    def wait_for_probe(self, now: float) -> bool:
+        """Put the next comparison off, unless this node has reason to think that it is behind."""
+        unsure = self._assumed or not self.caught_up or self._jobs.streams.early_bytes
+        if unsure or self.fetch or self._snapshot.active or self._is_seeking_log(now):
+            return False
+        self._compare_at = now + 1.5 * self._interval_s
+        return True
+
+    def on_ping(self, ping: Ping, sender: Record, now: float) -> None:
+        if len(ping.summary) < 3:
+            raise MalformedError
+        clock, slices, summed = ping.summary[:3]
+        cutoff = max(0, (clock >> SLICE_BITS) - slices)
+        self.on_summary(Summary(sender.id, clock, cutoff, summed, False), sender, now)
 
     def on_summary(self, summary: Summary, sender: Record, now: float) -> None:
         if summary.clock > MAX_STAMP:
@@ -142,22 +168,22 @@ class Repair:
     def on_supply(self, supply: Supply, sender: Record, now: float) -> None:
         if supply.copies:  # even if it comes too late, since on a slow link the next will too
             self.repaired += self._accept(bulk.unpack_updates(supply.updates), sender.id, now)
-        fetch = self._fetch
+        fetch = self.fetch
         if not fetch or (fetch.peer.id, fetch.token) != (sender.id, supply.token):
             return
         self._patience.note_answer(now)
         if supply.floors:
-            self._fetch = None
+            self.fetch = None
             self._on_refusal(dict(supply.floors), sender, now)
             return
         fetch.token, fetch.give_up_at = 0, math.inf
         if not supply.copies:
-            self._fetch = None
+            self.fetch = None
         self.resume(now)
 
     def resume(self, now: float) -> None:
         """Ask for the next part of a fetch, if the store has room for it."""
-        fetch, streams = self._fetch, self._jobs.streams
+        fetch, streams = self.fetch, self._jobs.streams
         if not fetch or fetch.token or self._jobs.unstored_bytes > STORE_BACKLOG_BYTES:
             return
         missing = chain.from_iterable(streams.missing(*head) for head in fetch.targets.items())
@@ -166,8 +192,15 @@ class Repair:
             fetch.token, fetch.give_up_at = self._token, self._patience.begin(now)
             self._outbox.send(fetch.peer, Want(self._members.me.id, self._token, spans), Route.TCP)
         else:
-            self._fetch, self._last_refused_at = None, -math.inf
+            self.fetch, self._last_refused_at = None, -math.inf
             self.hurry(now + HURRY_S)
+
+    def _summary(self, now: float) -> Summary:
+        clock = self._clock.read(now)
+        cutoff = max(0, clock - int(self._settle_s() * 1e6)) >> SLICE_BITS
+        summed = self._jobs.streams.timeline.hash_at(cutoff)
+        confirm = self._assumed or not self.caught_up
+        return Summary(self._members.me.id, clock, cutoff, summed, confirm)
 
     def _reply(self, turn: Turn, cutoff: int, peer: Record) -> None:
         if message := turn.message(self._members.me.id, cutoff):
@@ -184,9 +217,9 @@ class Repair:
             self.caught_up = self._assumed = False
         if self._snapshot.active or now < self._paused_until:
             return
-        self._fetch = self._fetch or Fetch(peer, {})
-        if self._fetch.peer.id == peer.id:
-            self._fetch.targets.update(targets)
+        self.fetch = self.fetch or Fetch(peer, {})
+        if self.fetch.peer.id == peer.id:
+            self.fetch.targets.update(targets)
             self.resume(now)
 
     def _on_refusal(self, floors: dict[int, int], peer: Record, now: float) -> None:

@@ -15,18 +15,20 @@ from gossipd.replica.jobs import Job, Jobs, Recovered
 from gossipd.replica.receipts import Receipts
 from gossipd.replica.repair import Repair
 from gossipd.replica.snapshot import Snapshot
-from gossipd.replica.streams import Streams
+from gossipd.replica.streams import ENTRY_BYTES, Streams
 from gossipd.replica.timeline import SLICE_BITS
 from gossipd.wire import messages, update
 from gossipd.wire.messages import Page, Record, Supply
 
-CHORES_INTERVAL_S = 2.0
+CHORES_INTERVAL_S = 1.9
+CHORES_SLACK_S = 1.0
 TIMELINE_MARGIN_S = 5.0  # for a peer whose cutoff is older than this node's own
 LONGEST_GOSSIP_S = 5.0
 CLOCK_AHEAD_S = 60.0
 
-Observer = Callable[[Sequence[bytes], int, int], None]
-"""Sees updates as they first arrive, in any order: the updates, their sender's id, the round."""
+Observer = Callable[[Sequence[bytes], int, int | None], None]
+"""Sees updates as they first arrive, in any order: the updates, their sender's id, and the round
+in which they were sent, if they came in one."""
 
 
 class Replica:
@@ -75,6 +77,7 @@ class Replica:
         self._clock_reported = False
         self.handlers: Handlers = {
             messages.Summary: self.repair.on_summary,
+            messages.Ping: self.repair.on_ping,
             messages.Equal: self.repair.on_equal,
             messages.Narrow: self.repair.on_narrow,
             messages.Supply: self.repair.on_supply,
@@ -102,32 +105,38 @@ class Replica:
             self.stream, self.written, self.clock.stamp(now), kind, writer, name, data
         )
         self.jobs.own.append(body)
-        self.jobs.count((body,))
+        self.jobs.streams.unstored_bytes += len(body) + ENTRY_BYTES
         self._unstarted = (self._unstarted[0] + 1, self._unstarted[1] + len(body))
         return self.written
 
     def accept(
-        self, bodies: Sequence[bytes], sender: int, round_: int, now: float, by_gossip: bool = True
+        self,
+        bodies: Sequence[bytes],
+        sender: int,
+        round_: int | None,
+        now: float,
+        by_gossip: bool = True,
     ) -> int:
         streams = self.jobs.streams
-        waiting = len(streams.in_order)
         fresh = streams.accept(bodies)
         self.duplicates += len(bodies) - len(fresh)
         if fresh:
-            self.jobs.count(streams.in_order[waiting:])
-            self.clock.observe(streams.newest_stamp, now)
-            # One update speaks for its message: a look at each would cost more than it tells.
-            stamp = update.HEADER.unpack_from(fresh[0])[2]
-            delay_s = (self.clock.read(now) - stamp) / 1e6
+            # The newest speaks for its message: a look at each would cost more than it tells.
+            delay_s = self.clock.observe(streams.latest_stamp, now) / 1e6
             self.delays.record(delay_s, len(fresh))
-            if by_gossip and delay_s > self._gossip_delay_s:
+            if delay_s > self._gossip_delay_s and by_gossip:
                 self._gossip_delay_s = min(delay_s, LONGEST_GOSSIP_S)
             for observer in self.observers:
                 observer(fresh, sender, round_)
         return len(fresh)
 
+    def tick_if_nearly_due(self, now: float) -> None:
+        """The node is awake anyway, and a wake-up costs more than the chores."""
+        if now >= self.deadline - CHORES_SLACK_S:
+            self.tick(now)
+
     def tick(self, now: float) -> None:
-        self.deadline = now + CHORES_INTERVAL_S
+        self.deadline = now + CHORES_INTERVAL_S + CHORES_SLACK_S
         self._gossip_delay_s /= 2
         horizon_us = int((self._settle_s() + TIMELINE_MARGIN_S) * 1e6)
         self.jobs.streams.timeline.fold((self.clock.read(now) - horizon_us) >> SLICE_BITS)
@@ -152,11 +161,27 @@ class Replica:
         known = [*members.live.values(), *members.recently_departed(32)]
         self.jobs.submit(jobs.SaveMembers(members.me.id, known))
 
+    def appended(self, job: jobs.Append, result: jobs.Appended, now: float) -> None:
+        heads, _, size, _ = result
+        self.jobs.streams.unstored_bytes -= size + ENTRY_BYTES * len(job.bodies)
+        self.receipts.note_stored(heads)
+        if job.own:
+            count, size = self._unstarted
+            self._unstarted = (count - len(job.own), size - sum(map(len, job.own)))
+            for body in job.own:
+                stream, word, stamp = update.HEADER.unpack_from(body)
+                self.jobs.streams.extend(stream, word & update.NUMBER_MASK, stamp)
+            round_ = self._cluster.clock.read(now)
+            self._cluster.rounds.spreading.start(job.own, round_, now)
+            for observer in self.observers:
+                observer(job.own, self._members.me.id, round_)
+        if self.repair.fetch:
+            self.repair.resume(now)
+
     def completed(self, job: Job, result: Any, now: float) -> None:
+        """Any job but an `Append`."""
         me = self._members.me.id
         match job:
-            case jobs.Append():
-                self._appended(job, result, now)
             case jobs.ReadSpans(want):
                 self._answer(want.sender, Supply(me, want.token, *result))
             case jobs.ReadPage(ask):
@@ -177,30 +202,13 @@ class Replica:
         self.repair.pause(now)
 
     def _accept_repaired(self, bodies: Sequence[bytes], sender: int, now: float) -> int:
-        return self.accept(bodies, sender, self._cluster.clock.read(now), now, by_gossip=False)
-
-    def _appended(self, job: jobs.Append, result: jobs.Appended, now: float) -> None:
-        self.jobs.count(job.bodies, -1)
-        self.receipts.note_stored(result.heads)
-        if job.own:
-            count, size = self._unstarted
-            self._unstarted = (count - len(job.own), size - sum(map(len, job.own)))
-            for body in job.own:
-                stream, word, stamp = update.HEADER.unpack_from(body)
-                self.jobs.streams.extend(stream, word & update.NUMBER_MASK, stamp)
-            round_ = self._cluster.clock.read(now)
-            self._cluster.rounds.spreading.start(job.own, round_)
-            for observer in self.observers:
-                observer(job.own, self._members.me.id, round_)
-        self.repair.resume(now)
+        return self.accept(bodies, sender, None, now, by_gossip=False)
 
     def _installed(self, job: jobs.InstallPage, now: float) -> None:
         self.snapshot.on_installed(job, now)
         if job.page.last:
             streams, stored = self.jobs.streams, self.receipts.stored
-            waiting = len(streams.in_order)
             streams.skip_to(job.progress.floors)
-            self.jobs.count(streams.in_order[waiting:])
             floors = job.progress.floors.items()
             self.receipts.note_stored({s: floor for s, floor in floors if floor > stored.get(s, 0)})
             self.repair.hurry(now)

@@ -10,6 +10,8 @@ from gossipd.wire.update import HEADER, NUMBER_MASK
 MOST_EARLY_BYTES = 48 * MIB
 ENTRY_BYTES = 128  # what Python spends on holding an update
 
+_read_header = HEADER.unpack_from
+
 
 class Streams:
     def __init__(self, heads: Mapping[int, int]) -> None:
@@ -17,37 +19,39 @@ class Streams:
         self.timeline = Timeline(heads)
         self.in_order: list[bytes] = []  # for the store
         self.skipping: Mapping[int, int] = {}  # up to which a snapshot is taking their place
-        self.newest_stamp = 0
+        self.latest_stamp = 0  # of those that were new in the last call of `accept`
+        self.unstored_bytes = 0  # on their way to the store
         self.early_bytes = 0
         self._early: dict[int, dict[int, bytes]] = {}
 
     def accept(self, bodies: Sequence[bytes]) -> list[bytes]:
         """Returns those that are new."""
-        fresh = []
-        heads, skipping = self.heads, self.skipping
+        fresh, latest = [], 0
+        heads, skipping, early = self.heads, self.skipping, self._early
         for body in bodies:
-            stream, word, stamp = HEADER.unpack_from(body)
+            stream, word, stamp = _read_header(body)
             number, head = word & NUMBER_MASK, heads.get(stream, 0)
             if number <= head or (skipping and number <= skipping.get(stream, 0)):
                 continue
-            if stamp > self.newest_stamp:
-                self.newest_stamp = stamp
             if number == head + 1:
                 self.extend(stream, number, stamp)
                 self.in_order.append(body)
-                if stream in self._early:
+                self.unstored_bytes += len(body) + ENTRY_BYTES
+                if early and stream in early:
                     self._release(stream)
             elif not self._hold(stream, number, body):
                 continue
+            if stamp > latest:
+                latest = stamp
             fresh.append(body)
+        self.latest_stamp = latest
         return fresh
 
     def extend(self, stream: int, number: int, stamp: int) -> None:
         self.heads[stream] = number
-        try:
-            self.timeline.slices[stamp >> SLICE_BITS][stream] = number
-        except KeyError:
-            self.timeline.slices[stamp >> SLICE_BITS] = {stream: number}
+        if (heads := self.timeline.slices.get(stamp >> SLICE_BITS)) is None:
+            heads = self.timeline.slices[stamp >> SLICE_BITS] = {}
+        heads[stream] = number
 
     def skip_to(self, floors: Mapping[int, int]) -> None:
         """A snapshot has taken the place of the updates up to these."""
@@ -87,5 +91,6 @@ class Streams:
             self.early_bytes -= len(body) + ENTRY_BYTES
             self.extend(stream, self.heads[stream] + 1, HEADER.unpack_from(body)[2])
             self.in_order.append(body)
+            self.unstored_bytes += len(body) + ENTRY_BYTES
         if not early:
             del self._early[stream]

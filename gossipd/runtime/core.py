@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from gossipd.engine import Config, Engine
 from gossipd.errors import ClosedError, ConfigError, StoreError
+from gossipd.limits import RUMOR_HEADER_BYTES
 from gossipd.net import resolving
 from gossipd.net.binding import Sockets
 from gossipd.net.gate import Gate
@@ -27,7 +28,7 @@ from gossipd.runtime.writes import Writes
 from gossipd.settings import Settings
 from gossipd.wire import update
 from gossipd.wire.addresses import Address, format_address
-from gossipd.wire.messages import Hello, Record, State
+from gossipd.wire.messages import LEVEL, Hello, Record, State
 
 if TYPE_CHECKING:
     from gossipd.runtime.keys import KeyFile
@@ -144,18 +145,22 @@ class Runtime:
 
     def on_completed(self, job: Job, result: Any) -> None:
         if type(job) is Append:
-            received = job.bodies[: len(job.bodies) - len(job.own)]
-            self.received_updates += len(received)
-            self.received_bytes += update.data_bytes(received)
-            self.writes.on_stored()
-            self.feed.on_appended(result.rows)
+            bodies, own = job
+            _, rows, size, label_bytes = result
+            self.received_updates += len(bodies) - len(own)
+            self.received_bytes += size - label_bytes - RUMOR_HEADER_BYTES * len(bodies)
+            if own:
+                self.received_bytes -= update.data_bytes(own)
+            if own or self.writes.held_back:
+                self.writes.on_stored()
+            self.feed.on_appended(rows)
         elif type(job) is InstallPage and job.page.last:
             self.feed.on_snapshot()
 
     def on_failed(self, error: StoreError) -> None:
         self.writes.on_failed(error)
 
-    def on_turn(self) -> None:
+    def on_chores(self) -> None:
         self.writes.check_receipts()
 
     async def _start(self) -> None:
@@ -206,6 +211,7 @@ class Runtime:
             name=settings.name or f"{socket.gethostname()[:64]}-{address[1]}",
             dedicated=self.dedicated,
             tcp_only=settings.transport == "tcp",
+            level=LEVEL,
         )
         rules, founder, random = settings.rules, not settings.join, self._random or Random()
         config = Config(me, settings.cluster, rules, settings.tuning, founder, self._repair)

@@ -1,12 +1,13 @@
-"""Drives the engine with real sockets, the store and one timer."""
+"""Drives the engine with real sockets, the store and timers."""
 
 import asyncio
-import math
 import time
 from collections.abc import Callable
+from math import inf
+from time import monotonic
 from typing import Any, Protocol
 
-from gossipd.engine import Engine
+from gossipd.engine import FAST_PATH_START, Engine
 from gossipd.errors import StoreError
 from gossipd.net.binding import Sockets
 from gossipd.net.gate import Gate
@@ -24,7 +25,29 @@ class Listener(Protocol):
 
     def on_failed(self, error: StoreError) -> None: ...
 
-    def on_turn(self) -> None: ...
+    def on_chores(self) -> None:
+        """The engine has done something other than move updates."""
+
+
+class Timer:
+    __slots__ = ("_action", "_handle", "_loop", "at")
+
+    def __init__(self, loop: asyncio.AbstractEventLoop, action: Callable[[], None]) -> None:
+        self._loop = loop
+        self._action = action
+        self._handle: asyncio.TimerHandle | None = None
+        self.at = inf
+
+    def set(self, at: float) -> None:
+        if self._handle:
+            self._handle.cancel()
+        self.at, self._handle = at, None
+        if at != inf:
+            self._handle = self._loop.call_later(at - monotonic() + TIMER_GRAIN_S, self._fire)
+
+    def _fire(self) -> None:
+        self.at, self._handle = inf, None
+        self._action()
 
 
 class Driver:
@@ -38,6 +61,7 @@ class Driver:
         listener: Listener,
     ) -> None:
         self.engine = engine
+        self._outbox = engine.outbox
         self.gate = gate
         self.network = Network(sockets, gate, transport, self._deliver)
         self.store_failure: str | None = None
@@ -47,8 +71,8 @@ class Driver:
         self._running = False
         self._job: asyncio.Future[Any] | None = None
         self._turn: asyncio.Handle | None = None
-        self._timer: asyncio.TimerHandle | None = None
-        self._timer_at = math.inf
+        self._timer = Timer(self._loop, self._on_timer)
+        self._link_timer = Timer(self._loop, self._on_timer)
 
     @property
     def idle(self) -> bool:
@@ -62,9 +86,10 @@ class Driver:
 
     async def stop(self) -> None:
         self._running = False
-        for handle in (self._turn, self._timer):
-            if handle:
-                handle.cancel()
+        if self._turn:
+            self._turn.cancel()
+        self._timer.set(inf)
+        self._link_timer.set(inf)
         self._send()
         await self.network.stop()
 
@@ -74,32 +99,53 @@ class Driver:
             self._turn = self._loop.call_soon(self._take_turn)
 
     def _deliver(self, data: bytes, source: Address, by_udp: bool) -> None:
-        if self._running:
-            self.wake()
-            self.engine.receive(data, source, by_udp, time.monotonic())
+        if not self._running:
+            return
+        try:
+            self.engine.receive(data, source, by_udp, monotonic())
+        finally:
+            if by_udp and data >= FAST_PATH_START:
+                self._act()
+            else:
+                self.wake()
 
     def _on_timer(self) -> None:
-        self._timer, self._timer_at = None, math.inf
         try:
-            self.engine.tick(time.time(), time.monotonic())
+            self.engine.tick(time.time(), monotonic())
         finally:
             self._act()
+            self._listener.on_chores()
 
     def _take_turn(self) -> None:
         self._turn = None
+        self.engine.replan()
         self._act()
+        self._listener.on_chores()
 
     def _act(self) -> None:
-        self._send()
-        while self._job is None and (job := self.engine.next_job()) is not None:
-            self._run(job)
+        engine, outbox = self.engine, self._outbox
+        if outbox.sends or outbox.notices:
             self._send()
-        self._listener.on_turn()
-        if (deadline := self.engine.deadline) < self._timer_at:
-            if self._timer:
-                self._timer.cancel()
-            delay_s = max(0, deadline - time.monotonic()) + TIMER_GRAIN_S
-            self._timer, self._timer_at = self._loop.call_later(delay_s, self._on_timer), deadline
+        engine.take_in()
+        while self._job is None and (job := engine.next_job()) is not None:
+            if self._storage.thread:
+                self._start(job)
+                break
+            now = monotonic()
+            try:
+                result = self._storage.store.run(job, now)
+            except StoreError as error:
+                self._on_failed(error)
+            else:
+                self._on_completed(job, result, now)
+            if outbox.sends or outbox.notices:
+                self._send()
+        # To move a timer costs less than to wake for nothing.
+        if engine.deadline != self._timer.at:
+            self._timer.set(engine.deadline)
+        deadline = engine.link_deadline if engine.link_timers else inf
+        if deadline != self._link_timer.at:
+            self._link_timer.set(deadline)
 
     def _send(self) -> None:
         sends, notices = self.engine.drain()
@@ -108,33 +154,32 @@ class Driver:
         for level, event, fields in notices:
             log(level, event, node=self.engine.members.me.name, **fields)
 
-    def _run(self, job: Job) -> None:
-        store, thread = self._storage.store, self._storage.thread
-        if thread is None:
-            self._finish(job, lambda: store.run(job, time.monotonic()))
-            return
-
+    def _start(self, job: Job) -> None:
         def on_done(done: asyncio.Future[Any]) -> None:
             self._job = None
-            self._finish(job, done.result)
+            try:
+                result = done.result()
+            except StoreError as error:
+                self._on_failed(error)
+            else:
+                self._on_completed(job, result, monotonic())
             if self._running:
                 self._act()
 
-        self._job = self._loop.run_in_executor(thread, store.run, job, time.monotonic())
+        storage = self._storage
+        self._job = self._loop.run_in_executor(storage.thread, storage.store.run, job, monotonic())
         self._job.add_done_callback(on_done)
 
-    def _finish(self, job: Job, outcome: Callable[[], Any]) -> None:
-        try:
-            result = outcome()
-        except StoreError as error:
-            if self.store_failure is None:
-                log("error", str(error), node=self.engine.members.me.name)
-            self.store_failure = str(error)
-            self.engine.failed(time.monotonic())
-            self._listener.on_failed(error)
-            return
+    def _on_failed(self, error: StoreError) -> None:
+        if self.store_failure is None:
+            log("error", str(error), node=self.engine.members.me.name)
+        self.store_failure = str(error)
+        self.engine.failed(monotonic())
+        self._listener.on_failed(error)
+
+    def _on_completed(self, job: Job, result: Any, now: float) -> None:
         if self.store_failure and type(job) is Append:
             self.store_failure = None
             log("info", "the store works again", node=self.engine.members.me.name)
-        self.engine.completed(job, result, time.monotonic())
+        self.engine.completed(job, result, now)
         self._listener.on_completed(job, result)

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator
+from contextlib import aclosing
 from typing import NamedTuple
 
 from gossipd.errors import ClosedError
@@ -31,7 +32,9 @@ class Feed:
         self._storage = storage
         self._end = storage.store.log.end
         self._recent: dict[int, list[LogRow]] = {}  # by the position that they follow
-        self._grown = asyncio.Event()
+        self._recent_from = 0
+        self._loop = asyncio.get_running_loop()
+        self._waiting: dict[asyncio.Future[None], None] = {}  # followers at the end of the log
         self._closed = False
         self.followers = 0
 
@@ -45,20 +48,23 @@ class Feed:
         if not self.followers:
             return
         recent = self._recent
+        if not recent:
+            self._recent_from = start
         recent[start] = rows
         while recent and (
-            self._end - next(iter(recent)) > RECENT_BYTES or len(recent) > MOST_RECENT_BATCHES
+            self._end - self._recent_from > RECENT_BYTES or len(recent) > MOST_RECENT_BATCHES
         ):
-            del recent[next(iter(recent))]
-        self._grown.set()
+            self._recent_from = recent.pop(self._recent_from)[-1][0]
+        self._wake()
 
     def on_snapshot(self) -> None:
         self._end = self._storage.store.log.end
-        self._grown.set()
+        self._recent.clear()
+        self._wake()
 
     def close(self) -> None:
         self._closed = True
-        self._grown.set()
+        self._wake()
 
     async def check(self, after: str) -> None:
         """Raise now what `follow` would raise at its start."""
@@ -79,19 +85,33 @@ class Feed:
         A gap is a `CursorError`. A follower that tracks streams and numbers itself may go
         `across_gaps`: it gets all that the log holds, and what it misses is below the floors.
         """
-        store = self._storage.store
-        position = None if after is None else store.cursors.position(after, self._end)
+        async with aclosing(self.follow_rows(after, across_gaps)) as batches:
+            async for rows in batches:
+                yield [self._entry(row) for row in rows]
+
+    async def follow_rows(
+        self, after: str | None, across_gaps: bool = False
+    ) -> AsyncGenerator[list[LogRow], None]:
+        position = None if after is None else self._storage.store.cursors.position(after, self._end)
         self.followers += 1
         try:
             while not self._closed:
-                rows, reached = await self._read(position, across_gaps)
+                if position is not None and (rows := self._recent.get(position)):
+                    reached = rows[-1][0]
+                else:
+                    rows, reached = await self._read(position, across_gaps)
                 if rows or position is not None:  # until it has had a row, it can have no gap
                     position = reached
                 if rows:
-                    yield self._entries(rows)
+                    yield rows
                 while reached >= self._end and not self._closed:
-                    self._grown.clear()
-                    await self._grown.wait()
+                    grown = self._loop.create_future()
+                    self._waiting[grown] = None
+                    try:
+                        await grown
+                    except BaseException:
+                        self._waiting.pop(grown, None)
+                        raise
         except ClosedError:
             return
         finally:
@@ -99,28 +119,18 @@ class Feed:
             if not self.followers:
                 self._recent.clear()
 
+    def _wake(self) -> None:
+        for grown in self._waiting:
+            if not grown.done():
+                grown.set_result(None)
+        self._waiting.clear()
+
     async def _read(self, position: int | None, across_gaps: bool) -> tuple[list[LogRow], int]:
         """Rows after `position`, or else the oldest; and the position to go on from."""
-        if position is not None and (rows := self._recent.get(position)):
-            return rows, rows[-1][0]
         return await self._storage.read(lambda store: store.log.read(position, across_gaps))
 
-    def _entries(self, rows: list[LogRow]) -> list[Entry]:
-        store = self._storage.store
-        writers, cursors = store.log.writers, store.cursors.at_each([row[0] for row in rows])
-        entries = []
-        for cursor, (_, _, _, _, effective, body) in zip(cursors, rows, strict=True):
-            stream, number, stamp, kind, _, name, data = update.split(body)
-            fields = (
-                cursor,
-                stream,
-                number,
-                stamp,
-                kind,
-                writers[stream],
-                name,
-                data,
-                effective == 1,
-            )
-            entries.append(tuple.__new__(Entry, fields))  # thrice as quick as `Entry(...)`
-        return entries
+    def _entry(self, row: LogRow) -> Entry:
+        store, (position, _, _, _, effective, body) = self._storage.store, row
+        stream, number, stamp, kind, _, name, data = update.split(body)
+        cursor, origin = store.cursors.at(position), store.log.writers[stream]
+        return Entry(cursor, stream, number, stamp, kind, origin, name, data, effective == 1)

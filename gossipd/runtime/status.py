@@ -53,6 +53,7 @@ async def status(runtime: Runtime) -> dict[str, Any]:
         "durable": runtime.settings.data_dir is not None,
         "store_error": driver.store_failure,
         "protocol": view.rules.protocol,
+        "fast_path": bool(view.streams),
         "round": round_,
         "round_ms": view.rules.round_us / 1000,
         "view": view.rank.number,

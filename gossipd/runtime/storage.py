@@ -95,7 +95,8 @@ class Storage:
         directory = settings.data_dir
         database = Database.in_directory(directory) if directory else Database.in_memory()
         retention = Retention(settings.retention_s, settings.log_bytes, settings.tombstone_grace_s)
-        self.store = Store(database, retention, random_id(), boot, time.monotonic())
+        now = time.monotonic()
+        self.store = Store(database, retention, random_id(), boot, now, write_behind=not directory)
 
     def _close(self) -> None:
         if hasattr(self, "store"):

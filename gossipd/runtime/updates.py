@@ -9,11 +9,13 @@ from typing import TypeVar
 
 from gossipd.errors import ConfigError, TooLargeError
 from gossipd.limits import MAX_DATA_BYTES, MAX_NAME_BYTES, MIB
+from gossipd.replica.jobs import LogRow
 from gossipd.runtime.core import Runtime
-from gossipd.runtime.feed import Entry
 from gossipd.runtime.writes import WAIT_S, Wait
-from gossipd.wire.update import AGAIN_KINDS, AGAIN_STAMP, DELETE_KINDS, KEY_VALUE_KINDS, Kind
+from gossipd.store.store import Store
+from gossipd.wire.update import AGAIN_KINDS, AGAIN_STAMP, DELETE_KINDS, KEY_VALUE_KINDS, Kind, split
 
+PUBLISH = Kind.PUBLISH.value
 T = TypeVar("T")
 Data = bytes | bytearray | memoryview
 Resumable = Callable[[], AsyncGenerator[list[T], None]]
@@ -80,19 +82,22 @@ class Selection:
     def of_keys(cls, prefix: str) -> "Selection":
         return cls(prefix=encode_name(prefix, "prefix"))
 
-    def pick(self, entries: list[Entry]) -> list[Update]:
-        updates, publish = [], Kind.PUBLISH.value
-        for cursor, _, _, _, kind, origin, name, data, effective in entries:
-            if kind == publish:
-                if self.published and self.topic in (None, name):
-                    topic = name.decode("utf-8", "replace")
-                    updates.append(Update(data=data, origin=origin, cursor=cursor, topic=topic))
+    def pick(self, rows: list[LogRow], store: Store) -> list[Update]:
+        updates, writers, cursor_at = [], store.log.writers, store.cursors.at
+        for position, stream, _, _, effective, body in rows:
+            _, _, _, kind, _, name, data = split(body)
+            topic = key = None
+            if kind == PUBLISH and self.published and (self.topic is None or self.topic == name):
+                topic = name.decode("utf-8", "replace") if name else ""
             elif kind in KEY_VALUE_KINDS and effective and self._watches(name):
-                value = data[AGAIN_STAMP.size :] if kind in AGAIN_KINDS else data
-                key, deleted = name.decode(errors="replace"), kind in DELETE_KINDS
-                updates.append(
-                    Update(data=value, origin=origin, cursor=cursor, key=key, deleted=deleted)
-                )
+                key = name.decode("utf-8", "replace")
+                data = data[AGAIN_STAMP.size :] if kind in AGAIN_KINDS else data
+            else:
+                continue
+            update = object.__new__(Update)  # twice as quick as a call with keywords
+            update.data, update.origin, update.cursor = data, writers[stream], cursor_at(position)
+            update.topic, update.key, update.deleted = topic, key, kind in DELETE_KINDS
+            updates.append(update)
         return updates
 
     def _watches(self, key: bytes) -> bool:
@@ -115,11 +120,15 @@ def _resumable(runtime: Runtime, selection: Selection, after: str | None) -> Res
 
     async def rest() -> AsyncGenerator[list[Update], None]:
         nonlocal after
-        async with aclosing(runtime.follow(after)) as feed:
-            async for entries in feed:
-                after = entries[-1].cursor
-                if updates := selection.pick(entries):
-                    yield updates
+        store, position = runtime.storage.store, None
+        try:
+            async with aclosing(runtime.feed.follow_rows(after)) as feed:
+                async for rows in feed:
+                    position = rows[-1][0]
+                    if updates := selection.pick(rows, store):
+                        yield updates
+        finally:
+            after = after if position is None else store.cursors.at(position)
 
     return rest
 

@@ -138,7 +138,7 @@ class Watching:
             if not self._arrivals:
                 self._engine.replica.observers.remove(self._observe)
 
-    def _observe(self, bodies: Sequence[bytes], sender: int, round_: int) -> None:
+    def _observe(self, bodies: Sequence[bytes], sender: int, round_: int | None) -> None:
         for body in bodies:
             if body.endswith(TOPIC, 0, len(body) - TRACE_BYTES):
                 trace = _text(body[-TRACE_BYTES:].rstrip())

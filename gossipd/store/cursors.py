@@ -23,17 +23,11 @@ class Cursors:
         self._suffixes = [f"-{boot:016x}" for _, boot in rows]
 
     def at(self, position: int) -> str:
+        if position > self._starts[-1]:
+            return f"{position}{self._suffixes[-1]}"
         if not position:
             return START
-        return str(position) + self._suffixes[bisect_left(self._starts, position) - 1]
-
-    def at_each(self, positions: list[int]) -> list[str]:
-        """Of rising positions, which nearly always belong to one boot."""
-        first, last = (bisect_left(self._starts, positions[end]) for end in (0, -1))
-        if first != last:
-            return [self.at(position) for position in positions]
-        suffix = self._suffixes[first - 1]
-        return [f"{position}{suffix}" for position in positions]
+        return f"{position}{self._suffixes[bisect_left(self._starts, position) - 1]}"
 
     def position(self, cursor: str, log_end: int) -> int:
         parsed = CURSOR.fullmatch(cursor) if isinstance(cursor, str) else None

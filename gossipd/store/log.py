@@ -9,14 +9,17 @@ from itertools import count, takewhile
 
 from gossipd.errors import CursorError
 from gossipd.limits import KIB
-from gossipd.replica.jobs import LogRow
+from gossipd.replica.jobs import Appended, LogRow
 from gossipd.store.database import Database
 from gossipd.wire.messages import Span
-from gossipd.wire.update import HEADER, NUMBER_MASK, unpack
+from gossipd.wire.update import HEADER, KEY_VALUE_KINDS, LABEL_MASK, NUMBER_MASK, split
 
 ROW_BYTES = 48  # roughly what SQLite adds to an update
 READ_BYTES = 256 * KIB
 MOST_EXPIRED = 50_000  # in one go
+MOST_UNWRITTEN = 256
+
+_read_header = HEADER.unpack_from
 
 
 class Log:
@@ -31,6 +34,12 @@ class Log:
         last = database.execute("SELECT position, at FROM log ORDER BY 1 DESC LIMIT 1").fetchone()
         self.end: int = max(self.whole_after, last[0] if last else 0)
         self.last_at: int = last[1] if last else 0
+        self._unwritten: list[LogRow] = []
+        self._unwritten_writers: dict[int, bytes] = {}
+
+    @property
+    def unindexed_bytes(self) -> int:
+        return self.end - self._indexed
 
     @property
     def size(self) -> int:
@@ -54,20 +63,50 @@ class Log:
         stamps = (HEADER.unpack_from(body)[2] for body in self.find(spans))
         return max([self._db.get("newest_stamp", 0), *stamps])  # type: ignore[no-any-return]
 
-    def place(self, bodies: Sequence[bytes], at: int) -> list[LogRow]:
+    def place(self, bodies: Sequence[bytes], at: int) -> Appended:
         rows: list[LogRow] = []
-        position = self.end
+        heads, position, label_bytes = {}, self.end, 0
         for body in bodies:
-            stream, word, _ = HEADER.unpack_from(body)
+            stream, word, _ = _read_header(body)
             position += len(body) + ROW_BYTES
-            rows.append((position, stream, word & NUMBER_MASK, at, 1, body))
+            label_bytes += word >> 48 & LABEL_MASK
+            heads[stream] = number = word & NUMBER_MASK
+            rows.append((position, stream, number, at, 1, body))
             if stream not in self.writers:
-                self._name_writers({stream: unpack(body).writer})
-        return rows
+                writer = self._unwritten_writers[stream] = split(body)[4]
+                self.writers[stream] = writer.decode(errors="replace")
+        size = position - self.end - ROW_BYTES * len(rows)
+        return tuple.__new__(Appended, (heads, rows, size, label_bytes))
 
     def append(self, rows: Sequence[LogRow]) -> None:
-        self._db.insert("log", rows)
+        self._insert(rows)
+        self._unwritten_writers.clear()
         self.end = rows[-1][0]
+
+    def append_later(self, bodies: Sequence[bytes], at: int, most_bytes: int) -> Appended | None:
+        """Keep updates in a list, as a transaction for each would cost more than all the rest.
+
+        Returns None if SQLite is needed now: to apply a key, to trim the log or to empty the list.
+        """
+        if len(self._unwritten) + len(bodies) > MOST_UNWRITTEN:
+            return None
+        end = self.end
+        for body in bodies:
+            if body[8] >> 4 in KEY_VALUE_KINDS:
+                return None
+            end += len(body) + ROW_BYTES
+        if end - self.trimmed > most_bytes:
+            return None
+        appended = self.place(bodies, at)
+        self._unwritten += appended[1]
+        self.end = end
+        return appended
+
+    def write_out(self) -> None:
+        if self._unwritten:
+            with self._db.transaction():
+                self._insert(self._unwritten)
+            self._unwritten, self._unwritten_writers = [], {}
 
     def check(self, after: int) -> None:
         if after < self.whole_after:
@@ -78,6 +117,7 @@ class Log:
 
     def read(self, after: int | None, across_gaps: bool = False) -> tuple[list[LogRow], int]:
         """Some rows after a position, or else the oldest; and the position to go on from."""
+        self.write_out()
         if after is None:
             after = self.trimmed if across_gaps else self.whole_after
         elif not across_gaps:
@@ -155,6 +195,11 @@ class Log:
     def note_stamp(self, stamp: int) -> None:
         """Remember a stamp that the log cannot show, so the clock restarts beyond it."""
         self._db.set(newest_stamp=max(stamp, self._db.get("newest_stamp", 0)))
+
+    def _insert(self, rows: Sequence[LogRow]) -> None:
+        if self._unwritten_writers:
+            self._name_writers(self._unwritten_writers)
+        self._db.insert("log", rows)
 
     def _name_writers(self, writers: Mapping[int, bytes]) -> None:
         self._db.executemany("INSERT INTO streams VALUES (?, ?, 0)", writers.items())

@@ -25,6 +25,8 @@ SUPPLY_BYTES = 256 * KIB
 HOLD_BACK_MS = 10_000  # retention eases for this long when a peer is catching up
 SAVE_TIME_MS = 600_000
 LONGEST_DOUBT_S = 60.0
+LONGEST_UNTIDY_S = 15.0
+MEMBER_FIELDS = 9  # of a record, in format 1
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,19 @@ class Store:
     """Ages count only while a node runs, on its monotonic clock: no wall clock can expire data."""
 
     def __init__(
-        self, database: Database, retention: Retention, new_id: int, boot: int, now: float
+        self,
+        database: Database,
+        retention: Retention,
+        new_id: int,
+        boot: int,
+        now: float,
+        write_behind: bool = False,
     ) -> None:
+        """`write_behind` is for a database that ends with its process: see `Log.append_later`."""
+        self._write_behind = write_behind
         self.database = database
         self._retention = retention
+        self._log_bytes = retention.log_bytes + min(MIB, retention.log_bytes // 8)
         self._stale = False
         with ExitStack() as undo, store_errors():
             undo.callback(database.close)
@@ -53,6 +64,7 @@ class Store:
         self._saved_at: int = max(database.get("at", 0), self.log.last_at)
         self._zero = now - self._saved_at / 1000
         self._hold_until = 0
+        self._tidy_at = 0
 
     def recovered(self) -> Recovered:
         database = self.database
@@ -61,11 +73,20 @@ class Store:
         return Recovered(database.get("node_id"), heads, stamp, members, self._pages.progress())
 
     def run(self, job: Job, now: float) -> Any:
+        at = int((now - self._zero) * 1000)
+        if type(job) is jobs.Append:
+            may_wait = self._write_behind and not self._stale
+            if may_wait and (appended := self.log.append_later(job.bodies, at, self._log_bytes)):
+                return appended
+        elif type(job) is jobs.Tidy and self._is_tidy(at):
+            return []
+        with store_errors():
+            self.log.write_out()
         try:
             if self._stale:
                 self._load()
             with self.database.transaction():
-                return self._run(job, int((now - self._zero) * 1000))
+                return self._run(job, at)
         except (sqlite3.Error, MemoryError) as error:
             self._stale = True  # what its parts remember may have been rolled back
             with suppress(sqlite3.Error, MemoryError):
@@ -92,18 +113,20 @@ class Store:
             case jobs.DropSnapshot():
                 self._pages.drop()
             case jobs.SaveMembers(node_id, members):
-                self.database.set(node_id=node_id, members=msgpack.packb(members))
+                kept = [member[:MEMBER_FIELDS] for member in members]
+                self.database.set(node_id=node_id, members=msgpack.packb(kept))
         return None
 
     def _append(self, bodies: list[bytes], at: int) -> jobs.Appended:
-        rows = self.log.place(bodies, at)
+        appended = self.log.place(bodies, at)
+        rows = appended.rows
         if keyed := [i for i, body in enumerate(bodies) if body[8] >> 4 in KEY_VALUE_KINDS]:
             self._apply(rows, keyed, at)
         self.log.append(rows)
         limit = self._log_limit(at)
         if self.log.size > limit + min(MIB, limit // 8):
             self.log.trim(self.log.end - limit)
-        return jobs.Appended({row[1]: row[2] for row in rows}, rows)
+        return appended
 
     def _apply(self, rows: list[LogRow], keyed: list[int], at: int) -> None:
         writes = []
@@ -121,8 +144,16 @@ class Store:
     def _log_limit(self, at: int) -> int:
         return self._retention.log_bytes * (2 if at < self._hold_until else 1)
 
+    def _is_tidy(self, at: int) -> bool:
+        """Whether tidying can wait, which is most of the time on a quiet node."""
+        log, limit = self.log, self._retention.log_bytes
+        return at < self._tidy_at and log.size <= limit and log.unindexed_bytes < MIB
+
     def _tidy(self, at: int, expects_more: bool) -> list[jobs.Revival]:
         retention, log = self._retention, self.log
+        trimmed = log.trimmed
+        shortest_s = min(retention.log_s, retention.tombstone_s)
+        self._tidy_at = at + int(1000 * min(LONGEST_UNTIDY_S, shortest_s / 100))
         if at >= self._hold_until:
             expired = log.expired_through(at - int(retention.log_s * 1000))
             if (through := max(expired, log.end - retention.log_bytes)) > log.trimmed:
@@ -130,13 +161,19 @@ class Store:
             ripe_at = at - int(retention.tombstone_s * 1000)
             if self.state.collect_tombstones(log.first_position(), ripe_at):
                 self._pages.note_collection()
+                self._tidy_at = at
         log.index()
         if at >= self._saved_at + SAVE_TIME_MS:
             self._saved_at = at
             self.database.set(at=at)
         # The wait lets the rest of a writer's updates arrive, which may replace the row.
         waited = at - int(min(LONGEST_DOUBT_S, retention.tombstone_s) * 1000)
-        return self.state.to_revive(waited) or ([] if expects_more else self._pages.orphans(waited))
+        revivals = self.state.to_revive(waited) or (
+            [] if expects_more else self._pages.orphans(waited)
+        )
+        if revivals or log.trimmed > trimmed:
+            self._tidy_at = at  # one go may not have been enough
+        return revivals
 
     def _supply(self, want: Want, at: int) -> jobs.SpansRead:
         floors = self.log.floors

@@ -15,6 +15,9 @@ from gossipd.wire import shapes, update
 
 PLAIN, DEFLATED = b"\0", b"\1"
 MOST_BYTES_TO_DEFLATE = MIB  # more is one large value, which would stall its sender
+SMALLEST_TO_COMPRESS = 1024
+WORTHWHILE_RATIO = 0.8
+TRIES_SKIPPED = 63
 
 
 class Row(NamedTuple):
@@ -39,7 +42,6 @@ class Rows(NamedTuple):
     writers: tuple[tuple[int, bytes], ...]  # on the last page: each stream's writer
 
 
-_read_updates = shapes.reader(tuple[bytes, ...])
 _read_rows = shapes.reader(Rows)
 
 
@@ -49,25 +51,59 @@ def pack(content: Sequence[bytes] | Rows) -> bytes:
     return DEFLATED + deflated if len(deflated) < len(plain) else PLAIN + plain
 
 
+class Compressor:
+    """After a try that saves little, it rests, so that random data costs next to no CPU."""
+
+    def __init__(self, enabled: bool = True) -> None:
+        self._enabled = enabled
+        self._tries_to_skip = 0
+
+    def pack(self, content: Sequence[Any], worth_trying: bool = True) -> bytes:
+        plain = msgpack.packb(content)
+        if self._enabled and worth_trying and len(plain) >= SMALLEST_TO_COMPRESS:
+            return self.deflate(plain) or PLAIN + plain
+        return PLAIN + plain
+
+    def deflate(self, plain: bytes) -> bytes | None:
+        if self._tries_to_skip:
+            self._tries_to_skip -= 1
+        elif len(plain) <= MOST_BYTES_TO_DEFLATE:
+            deflated = zlib.compress(plain, 1)
+            if len(deflated) <= WORTHWHILE_RATIO * len(plain):
+                return DEFLATED + deflated
+            self._tries_to_skip = TRIES_SKIPPED
+        return None
+
+
+def unpack_blobs(packed: bytes) -> tuple[bytes, ...]:
+    blobs = unpack(packed)
+    if type(blobs) is not tuple or not {bytes}.issuperset(map(type, blobs)):
+        raise MalformedError
+    return blobs
+
+
 def unpack_updates(packed: bytes) -> tuple[bytes, ...]:
-    bodies: tuple[bytes, ...] = _read_updates(_unpack(packed))
+    bodies = unpack_blobs(packed)
     update.check(bodies)
     return bodies
 
 
 def unpack_rows(packed: bytes) -> Rows:
-    page: Rows = _read_rows(_unpack(packed))
+    page: Rows = _read_rows(unpack(packed))
     for row in page.rows:
         if row.stamp > update.MAX_STAMP or len(row.key) > MAX_NAME_BYTES:
             raise MalformedError
     return page
 
 
-def _unpack(packed: bytes) -> Any:
+def unpack(packed: bytes) -> Any:
     if packed[:1] == PLAIN:
         return shapes.unpack(packed[1:])
     try:
-        # Too much output is cut short here, and then fails as truncated msgpack.
-        return shapes.unpack(zlib.decompressobj().decompress(packed[1:], MOST_BYTES_TO_DEFLATE))
+        inflater = zlib.decompressobj()
+        plain = inflater.decompress(packed[1:], MOST_BYTES_TO_DEFLATE + 1)
     except zlib.error:
         raise MalformedError from None
+    if not inflater.eof:  # cut short, or too large
+        raise MalformedError
+    return shapes.unpack(plain)

@@ -1,24 +1,21 @@
 """Messages to bytes and back: a msgpack array of version, cluster tag, code and fields."""
 
 import hashlib
-from collections.abc import Sequence
 from typing import Any
 
 import msgpack
 
 from gossipd.errors import MalformedError
-from gossipd.protocols.base import Message
 from gossipd.wire import bulk, shapes, update
 from gossipd.wire.ledger import Packet
-from gossipd.wire.messages import CONTROLS, Call, Control, Supply
+from gossipd.wire.messages import CONTROLS, Call, Control, Message, Supply
 
 VERSION = 1
 FIRST_CALL_CODE = 64  # plus the protocol's step
 ROUND_MASK = 0xFFFF
-WORTHWHILE_RATIO = 0.8
-TRIES_SKIPPED = 63
 
 _READERS = {code: shapes.reader(shape) for shape, (code, _) in CONTROLS.items()}
+_WRITERS = {code: shapes.writer(shape) for shape, (code, _) in CONTROLS.items()}
 _CALL_DEFAULTS = ((), (), (), 0)  # rumors, numbers, blobs, token: left off the end when empty
 _INT, _BYTES = {int}, {bytes}
 
@@ -28,17 +25,17 @@ class Codec:
         drawn = hashlib.blake2b(cluster.encode(), digest_size=4).digest()
         self.tag = int.from_bytes(drawn) | 1 << 31  # always five bytes in msgpack
         self._packed_tag = msgpack.packb(self.tag)
-        self._tries_to_skip = 0
+        self._compressor = bulk.Compressor()
 
     def encode(self, control: Control) -> Packet:
         code, kind = CONTROLS[type(control)]
-        data = msgpack.packb((VERSION, self.tag, code, *control))
+        data = msgpack.packb((VERSION, self.tag, code, *_WRITERS[code](control)))
         return Packet(data, ((kind, len(data)),), control.copies if type(control) is Supply else 0)
 
     def encode_call(self, call: Call) -> Packet:
         view, seat, round_, (step, rumors, numbers, blobs, purpose, compress), token = call
         fields = [VERSION, self.tag, FIRST_CALL_CODE + step, view, seat, round_ & ROUND_MASK]
-        deflated = self._deflate(rumors) if compress else None
+        deflated = self._compressor.deflate(msgpack.packb(rumors)) if compress else None
         tail = [deflated or rumors, numbers, blobs, token]
         while tail and not tail[-1]:
             tail.pop()
@@ -49,17 +46,6 @@ class Codec:
         payload = min(payload, len(deflated)) if deflated else payload
         shares = (("payload", payload), (purpose, extra), ("header", len(data) - payload - extra))
         return Packet(data, shares, len(rumors))
-
-    def _deflate(self, rumors: Sequence[bytes]) -> bytes | None:
-        """After a try that saves little, it rests, so that random data costs next to no CPU."""
-        if self._tries_to_skip:
-            self._tries_to_skip -= 1
-            return None
-        packed = bulk.pack(rumors)
-        if len(packed) <= WORTHWHILE_RATIO * sum(map(len, rumors)):
-            return packed
-        self._tries_to_skip = TRIES_SKIPPED
-        return None
 
     def decode(self, data: bytes) -> Call | Control:
         # The first bytes are looked at in place, so that a stranger's message is never parsed.

@@ -39,9 +39,10 @@ class Ledger:
         return sum(self.by_kind.values())
 
     def record(self, packet: Packet, framing_bytes: int = 0) -> None:
-        by_kind = self.by_kind
-        for kind, size in packet.shares:
+        by_kind, (_, shares, copies) = self.by_kind, packet
+        for kind, size in shares:
             by_kind[kind] += size
-        by_kind["header"] += framing_bytes
+        if framing_bytes:
+            by_kind["header"] += framing_bytes
         self.messages += 1
-        self.copies += packet.copies
+        self.copies += copies

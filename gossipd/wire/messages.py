@@ -1,10 +1,16 @@
 """Every message between nodes. `sender` is a member's id, except in a `Call`."""
 
+from collections.abc import Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from gossipd.protocols.base import Message
 from gossipd.wire.addresses import Address
+from gossipd.wire.shapes import Later
+
+# What a member can read. Each level adds to the one before, and is used only toward those with it.
+FIRST_LEVEL = 1
+FAST_LEVEL = 2  # the fast path, and summaries that ride on probes
+LEVEL = FAST_LEVEL
 
 
 class State(IntEnum):
@@ -28,6 +34,7 @@ class Record(NamedTuple):
     name: str
     dedicated: bool = False  # a coordinator that holds no data
     tcp_only: bool = False
+    level: Later[int] = FIRST_LEVEL  # a member of the first level drops it from what it passes on
 
     @property
     def address(self) -> Address:
@@ -54,6 +61,27 @@ class Rules(NamedTuple):
     params: tuple[tuple[str, float], ...]
     round_us: int
     lockstep: bool
+
+
+Rumor = bytes
+"""An encoded update. A protocol never looks inside; two updates never encode alike."""
+
+Purpose = Literal["header", "digest", "pointer", "feedback"]
+
+
+class Message(NamedTuple):
+    """One turn of a call.
+
+    The ledger counts the rumors' data as payload, `blobs` under `purpose` and the rest as header.
+    A message with no rumor counts whole under `purpose`, which itself does not travel.
+    """
+
+    step: int  # 0..63: which turn of the protocol's exchange this is
+    rumors: Sequence[Rumor] = ()
+    numbers: Sequence[int] = ()  # ages, counters: each within 64 bits
+    blobs: Sequence[bytes] = ()
+    purpose: Purpose = "header"
+    compress: bool = False  # the codec may deflate the rumors together; this does not travel
 
 
 class Call(NamedTuple):
@@ -112,6 +140,7 @@ class Ping(NamedTuple):
     token: int
     table: int  # a hash of the live members
     view: int
+    summary: Later[tuple[int, ...]] = ()  # a `Summary`'s clock, cutoff (slices before it) and hash
 
 
 class Ack(NamedTuple):
@@ -138,6 +167,7 @@ class Nack(NamedTuple):
 class ViewAsk(NamedTuple):
     sender: int
     rank: Rank
+    has_streams: Later[bool] = False
 
 
 class ViewWhole(NamedTuple):
@@ -147,6 +177,8 @@ class ViewWhole(NamedTuple):
     rules: Rules
     roster: tuple[int, ...]
     clock_us: int  # since round 0, at the sender
+    streams: Later[tuple[int, ...]] = ()  # by seat, in a view with the fast path
+    later_params: Later[tuple[tuple[str, float], ...]] = ()  # which the first level would refuse
 
 
 class ViewChange(NamedTuple):
@@ -157,6 +189,7 @@ class ViewChange(NamedTuple):
     added: tuple[int, ...]
     removed: tuple[int, ...]
     clock_us: int
+    streams: Later[tuple[tuple[int, int], ...]] = ()  # each member with a new stream, and that
 
 
 class ClockAsk(NamedTuple):

@@ -12,6 +12,7 @@ from gossipd.wire.update import Kind
 from tests.worlds import bytes_in, cluster, isolate, log_of, publish
 
 BARE = Setup(repair=False)
+PACED = Setup(Settings(params={"paced": 1}).rules)
 
 
 @pytest.mark.parametrize("nodes", [2, 3, 7, 32, 100])
@@ -21,7 +22,7 @@ def test_each_node_gets_one_copy(nodes):
 
 
 def test_all_that_is_due_to_one_partner_shares_a_message():
-    result = measure(Workload(16, updates=1000, rate=2000))
+    result = measure(Workload(16, updates=1000, rate=2000, setup=PACED))
     assert result.messages < result.updates * 15 / 5
     assert result.bytes_over_ideal < 1.2
 

@@ -5,7 +5,6 @@ from typing import get_args, get_origin, get_type_hints
 
 import msgpack
 
-from gossipd.cluster.outbox import Send
 from gossipd.errors import CursorError, MalformedError
 from gossipd.lab.world.host import DEFAULT_RETENTION, Setup
 from gossipd.lab.world.world import World
@@ -24,6 +23,7 @@ from gossipd.wire.codec import Codec
 from gossipd.wire.framing import LENGTH
 from gossipd.wire.messages import CONTROLS, Call, Hello
 from gossipd.wire.sealing import Sealer
+from gossipd.wire.sends import Send
 
 CODEC = Codec("sim")
 HELLO = Hello(1, "127.0.0.1", 1)

@@ -4,8 +4,8 @@ from random import Random
 
 import pytest
 
-from gossipd.cluster.outbox import Send
 from gossipd.wire.messages import ClockAsk, ViewWhole
+from gossipd.wire.sends import Send
 from tests.fuzz.targets import CODEC, TARGETS
 from tests.worlds import cluster, log_of, publish
 

@@ -10,7 +10,6 @@ import msgpack
 import pytest
 
 import gossipd
-from gossipd.cluster.outbox import Send
 from gossipd.limits import MIB
 from gossipd.net.binding import bind_both
 from gossipd.net.gate import Gate
@@ -20,6 +19,7 @@ from gossipd.wire.codec import Codec
 from gossipd.wire.framing import LENGTH
 from gossipd.wire.ledger import Packet
 from gossipd.wire.messages import Ack, Hello
+from gossipd.wire.sends import Send
 from tests.support import eventually, free_port, need
 
 CODEC = Codec("gossipd")

@@ -15,6 +15,7 @@ from gossipd.errors import GossipError
 from gossipd.lab.bench import usage
 from gossipd.lab.bench.channel import UNANSWERED, Channel, Identity, Standing
 from gossipd.lab.bench.journal import KEY_BYTES, Arrived, Delivered, Journal, checksums
+from gossipd.limits import KIB
 from gossipd.protocols.papers.aged import AgedProtocol
 from gossipd.runtime import updates
 from gossipd.runtime.core import Runtime
@@ -23,6 +24,8 @@ from gossipd.runtime.loops import new_loop
 from gossipd.runtime.writes import Write
 from gossipd.settings import Settings
 from gossipd.wire import update
+
+MOST_UNDIGESTED = 32
 
 
 class Deaths(logging.Handler):
@@ -43,6 +46,8 @@ class Worker:
         self._backlog: deque[bytes] = deque()
         self._has_backlog = asyncio.Event()
         self._delivered = 0
+        self._batches: list[tuple[float, list[updates.Update]]] = []
+        self._arrivals: list[tuple[float, int | None, int, Sequence[bytes]]] = []
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self, settings: Settings, seed: str) -> Identity:
@@ -50,6 +55,7 @@ class Worker:
         self._bare = settings.lockstep
         self._runtime = runtime = Runtime(settings, repair=not self._bare, random=Random(seed))
         api = await self._start_serving()
+        self._id = runtime.id
         self._cluster = runtime.engine.cluster
         self._spreading = self._cluster.rounds.spreading
         self._cluster.rounds.lockstep.hold()
@@ -95,9 +101,11 @@ class Worker:
     async def silent(self) -> bool:
         protocol = self._spreading.protocol
         unsent = self._backlog or self._runtime.engine.replica.has_unstored_writes
-        return not (unsent or (protocol and protocol.hot(self._round())))
+        hot = protocol.hot(self._round()) if protocol else self._cluster.fast_path.load()[0]
+        return not (unsent or hot)
 
     async def counts(self) -> dict[str, int]:
+        self._digest()  # so that its time is counted
         driver = self._runtime.driver
         ledger = driver.gate.ledger
         return {
@@ -110,6 +118,7 @@ class Worker:
         }
 
     async def journal(self) -> Journal:
+        self._digest()
         self._journal.peak_mib = usage.peak_mib(os.getpid(), forked_from=os.getppid())
         return self._journal
 
@@ -186,21 +195,32 @@ class Worker:
 
     async def _subscribe(self) -> None:
         async for batch in updates.batches(self._runtime, updates.Selection.of_topic(None), None):
-            origins = [each.origin for each in batch]
-            sums = checksums([each.data for each in batch])
-            self._journal.delivered.append(Delivered(time.monotonic(), origins, sums))
             self._delivered += len(batch)
+            self._batches.append((time.monotonic(), batch))
+            if len(batch) > 1 or len(self._batches) > MOST_UNDIGESTED or len(batch[0].data) > KIB:
+                self._digest()
 
-    def _observe(self, bodies: Sequence[bytes], sender: int, round_: int) -> None:
-        sums = None
+    def _observe(self, bodies: Sequence[bytes], sender: int, round_: int | None) -> None:
+        self._arrivals.append((time.monotonic(), round_, sender, bodies))
+        if sender == self._id:
+            self._journal.first_rounds += [self._first_round(body, round_ or 0) for body in bodies]
         if self._bare:
-            # With no repair, a subscriber would hold back all that follows an update it missed.
-            sums = checksums([update.unpack(body).data for body in bodies])
             self._delivered += len(bodies)
-        keys = b"".join([body[:KEY_BYTES] for body in bodies])
-        self._journal.arrived.append(Arrived(time.monotonic(), round_, sender, keys, sums))
-        if sender == self._runtime.id:
-            self._journal.first_rounds += [self._first_round(body, round_) for body in bodies]
+            self._digest()
+
+    def _digest(self) -> None:
+        """In bulk, since the first pass through any code costs many times what the next does."""
+        for at, batch in self._batches:
+            origins, sums = [u.origin for u in batch], checksums([u.data for u in batch])
+            self._journal.delivered.append(Delivered(at, origins, sums))
+        for at, round_, sender, bodies in self._arrivals:
+            # With no repair, a subscriber would hold back all that follows an update it missed.
+            seen = checksums([update.unpack(body).data for body in bodies]) if self._bare else None
+            keys = b"".join([body[:KEY_BYTES] for body in bodies])
+            round_ = self._cluster.clock.round_at(at) if round_ is None else round_
+            self._journal.arrived.append(Arrived(at, round_, sender, keys, seen))
+        self._batches.clear()
+        self._arrivals.clear()
 
     def _first_round(self, rumor: bytes, written_in: int) -> int:
         protocol = self._spreading.protocol

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from gossipd.cluster.outbox import Send
 from gossipd.lab.campaign.history import History
 from gossipd.lab.world.host import Host
 from gossipd.lab.world.world import World
+from gossipd.wire.sends import Send
 
 YEAR_S = 365 * 24 * 3600.0
 MOST_HOSTS = 9

@@ -8,7 +8,7 @@ from functools import cache
 from random import Random
 from typing import Any
 
-from gossipd.cluster.outbox import Notice, Send
+from gossipd.cluster.outbox import Notice
 from gossipd.cluster.tuning import PRESETS, Tuning
 from gossipd.engine import Config, Engine
 from gossipd.lab.world.network import Network
@@ -18,7 +18,8 @@ from gossipd.settings import RETENTION_BYTES_ON_DISK, WEEK_S, Settings
 from gossipd.store.database import Database
 from gossipd.store.store import Retention, Store
 from gossipd.wire.addresses import Address
-from gossipd.wire.messages import Record, Rules, State
+from gossipd.wire.messages import LEVEL, Record, Rules, State
+from gossipd.wire.sends import Send
 
 WALL_AT_ZERO = 1_800_000_000.0
 MOST_UNREAD = 256  # what a paused process's socket holds
@@ -58,6 +59,7 @@ class Host:
         self._random = random
         self.database = Database.in_memory(_empty_disk())
         self.seeds: Sequence[Address] = ()
+        self.level = LEVEL
         self.up = False
         self.wall_error_s = 0.0
         self.disk_full = False
@@ -90,7 +92,7 @@ class Host:
         recovered, alive = self.store.recovered(), int(State.ALIVE)
         me = Record(
             recovered.node_id, 0, alive, self._boot, *self.address, self.name, self.dedicated
-        )
+        )._replace(level=self.level)
         config = Config(me, setup.cluster, setup.rules, setup.tuning, not self.seeds, setup.repair)
         self.engine = Engine(config, recovered, self._drop, random, self._wall, self.now)
         self.engine.use_seeds(self.seeds, self.now)
@@ -163,6 +165,7 @@ class Host:
 
     def _act(self) -> None:
         self._send()
+        self.engine.take_in()
         while self.up and not self._busy and (job := self.engine.next_job()) is not None:
             if self.setup.sync_s:
                 self._busy = True
@@ -171,7 +174,8 @@ class Host:
             else:
                 self._run(job)
                 self._send()
-        if self.up and (deadline := self.engine.deadline) < self._timer_at:
+        deadline = min(self.engine.deadline, self.engine.link_deadline)
+        if self.up and deadline < self._timer_at:
             self._timer_at = deadline
             delay_s = max(0, deadline - self.now) + TIMER_GRAIN_S
             self._schedule.after(delay_s, self._if_running, self._boot, self._on_timer, deadline)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from random import Random
 from typing import Protocol
 
-from gossipd.cluster.outbox import Send
 from gossipd.lab.sim.traffic import (
     DATAGRAM_HEADER_BYTES,
     FRAME_PREFIX_BYTES,
@@ -15,6 +14,7 @@ from gossipd.lab.sim.traffic import (
 from gossipd.lab.world.schedule import Schedule
 from gossipd.limits import BULK_BYTES, DATAGRAM_BYTES
 from gossipd.wire.addresses import Address
+from gossipd.wire.sends import BULK, DATAGRAM, Send
 
 RETRANSMIT_S = 0.2
 
@@ -57,7 +57,7 @@ class Network:
         return traffic
 
     def send(self, source: Address, send: Send) -> None:
-        if send.tcp or len(send.packet.data) > DATAGRAM_BYTES:
+        if send.tcp or send.lane != DATAGRAM or len(send.packet.data) > DATAGRAM_BYTES:
             self._send_frame(source, send)
         else:
             self._send_datagram(source, send)
@@ -80,7 +80,7 @@ class Network:
         arrival = self._schedule.now + self._delay_s()
         while self._happens(self.weather.loss):
             arrival += RETRANSMIT_S
-        lane = (source, target, size > BULK_BYTES)
+        lane = (source, target, send.lane == BULK or size > BULK_BYTES)
         arrival = self._lanes[lane] = max(arrival, self._lanes.get(lane, 0))
         self._schedule.at(arrival, self._arrive, source, send, False)
 

@@ -1,7 +1,9 @@
-"""`planned`: one copy for each node, by a schedule that all nodes share.
+"""`planned` in the papers' model: one hop a round.
+
+It runs with `paced=1`, in lockstep, in `sim`, and while a member cannot read the fast path.
 
 A node sends a rumor only to the partners that the schedule says lack it (see `schedule.py`), in
-one batch a partner and round. The plan is only the fast path:
+one batch a partner and round. Where the plan fails:
 
 - A rumor that arrives late goes at once to the partners whose rounds have passed.
 - A batch that is not acknowledged is sent again.
@@ -23,6 +25,7 @@ from gossipd.protocols.base import Message, Param, Protocol, Rumor, Sends
 from gossipd.protocols.partners import Seat
 from gossipd.protocols.planned.ack_times import AckTimes
 from gossipd.protocols.planned.schedule import shared_schedule, ternary_rounds
+from gossipd.wire.bulk import SMALLEST_TO_COMPRESS
 
 BATCH, ACK = 0, 1
 
@@ -33,7 +36,6 @@ DATAGRAM_ROOM = DATAGRAM_BYTES - 64  # what the envelope and a seal leave
 ENTRY_BYTES = 7  # the length, origin and age that go with a rumor
 MOST_OWED_ACKS = 2  # and as many again for each round that the link itself takes
 MOST_DATAGRAMS = 2  # a longer batch is cheaper, in bytes and in CPU, as one TCP frame
-SMALLEST_TO_COMPRESS = 1024
 MEMORY_MS = 10_000  # how long a rumor is known again, and so how late it may be passed on
 MOST_DOUBLINGS = 3  # of the wait for an ack
 TOKENS = 1 << 16
@@ -53,6 +55,7 @@ class Unacknowledged:
 class Planned(Protocol):
     name = "planned"
     PARAMS: ClassVar = {
+        "paced": Param(0, 0, 1, "1: one hop a round; 0: send at once on a quiet link", whole=True),
         "ternary": Param(1, 0, 1, "1: shifts a·3^t; 0: a random shift each round", whole=True),
         "compress": Param(1, 0, 1, "1: deflate a batch where that saves a fifth", whole=True),
         "patience": Param(3, 1, 1000, "the fewest rounds to wait for an ack", whole=True),

@@ -1,0 +1,349 @@
+"""One node's link to one peer, within one view: when to send, acknowledge, probe and resend.
+
+- A quiet link sends at once. Once it has used up a short burst, it sends once a round.
+- On a lively link, an acknowledgement waits for a packet that goes the other way, or for more to
+  cover. Elsewhere none would come, so the sender asks for it at once. A receiver needs no timer.
+- When one is late, the link sends an empty probe. It sends a run again only when the peer has
+  acknowledged a later packet without it. A peer that is merely slow thus draws no resend.
+- When the probes go unanswered too, the peer is silent, and the relay serves its children.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from math import inf
+
+from gossipd.errors import MalformedError
+from gossipd.limits import DATAGRAM_BYTES, KIB, MIB
+from gossipd.protocols.planned.lanes import Lane
+from gossipd.protocols.planned.round_trips import RoundTrips
+from gossipd.wire import link_packets
+from gossipd.wire.bulk import Compressor
+from gossipd.wire.ledger import Packet
+from gossipd.wire.link_packets import MOST_HEADER_BYTES, NO_RELAY, PROMPT, RUN_PREFIX_BYTES, Ack
+from gossipd.wire.runs import Run
+from gossipd.wire.sends import BULK, DATAGRAM, FRAME
+
+# In beats. A beat is a round, unless that is very long.
+LIVELY_GAP = 2  # the mean time between a lively link's packets, either way
+LONGEST_GAP = 6  # as the mean counts it, so that a pause is soon forgotten
+ACK_WAIT, ASK_AFTER = 6, 4  # on a lively link: until a probe; until a packet asks for the ack
+LONGEST_BEAT_S = 0.2
+MOST_UNACKNOWLEDGED = 6  # packets, before an acknowledgement stops waiting
+LOSSY_S = 30.0  # for this long after a loss, a node's links ask for every ack at once
+
+BURST, LONGEST_BURST = 6, 256  # packets
+SEAL_AND_ARRAY_BYTES = 36
+DATAGRAM_ROOM = DATAGRAM_BYTES - MOST_HEADER_BYTES - SEAL_AND_ARRAY_BYTES
+FRAME_ROOM = 60 * KIB  # with `--transport udp`, a frame must still fit one datagram
+MOST_DATAGRAMS = 2  # a longer batch is cheaper, in bytes and in CPU, as a frame
+MOST_OUT = 16  # packets in a lane; with the probes, an acknowledgement's mask still covers them
+MOST_OUT_BYTES = {DATAGRAM: inf, FRAME: 512 * KIB, BULK: 4 * MIB}
+MOST_QUEUED_BYTES = 48 * MIB  # the rest is left to repair
+
+LONGEST_PROBE_WAIT_S = 0.5
+PROBES_TO_BYPASS = 2
+GIVE_UP_S = 3.0  # after the bypass
+# TCP loses nothing, so a late answer to a frame most likely means a busy peer or a slow link.
+FRAME_WAIT_S = 0.2
+BUSY_PEER_BYTES_PER_S = 16_000
+LONGEST_BUSY_S = 6.0
+SLOWEST_LINK_BYTES_PER_S = 2 * MIB
+
+
+@dataclass(slots=True)
+class Context:
+    """What all the links of one view share."""
+
+    seat: int
+    round_s: float
+    beat_s: float
+    silence_s: float  # without an answer, beside the round trip, before a peer is bypassed
+    most_sends: int
+    round_trips: RoundTrips
+    compressor: Compressor
+    post: Callable[[int, Packet, int], None]  # to a member, in a lane
+    is_down: Callable[[int], bool]
+    bypass: Callable[[int, Sequence[Run], float], None]  # do this seat's duties
+    on_silence: Callable[[int], None]  # of this member
+    timers: dict["Link", float]  # of the links that have one, in any view
+
+
+class Link:
+    __slots__ = (
+        "_burst",
+        "_context",
+        "_datagrams",
+        "_flush_at",
+        "_gap",
+        "_lanes",
+        "_paid_until",
+        "_queued_bytes",
+        "_queues",
+        "_silent",
+        "_tag",
+        "_trip",
+        "_unacknowledged",
+        "_used_at",
+        "member_id",
+        "seat",
+    )
+
+    def __init__(self, context: Context, seat: int, member_id: int, tag: int) -> None:
+        self.seat, self.member_id = seat, member_id
+        self._context = context
+        self._tag = tag
+        self._trip = context.round_trips.to(member_id)
+        self._datagrams = Lane()
+        self._lanes = {DATAGRAM: self._datagrams}  # the others are added when they are used
+        self._queues: dict[int, list[Run]] = {}  # by flags
+        self._queued_bytes = 0
+        self._flush_at = inf
+        self._paid_until = -inf  # each packet costs a round, and a burst may be in debt
+        self._burst = BURST
+        self._unacknowledged = 0
+        self._used_at = -inf
+        self._gap: float = LONGEST_GAP
+        self._silent = False
+
+    def send(self, runs: Sequence[Run], now: float) -> None:
+        context, lane, flags = self._context, self._datagrams, 0
+        if self._silent or context.is_down(self.member_id):
+            context.bypass(self.seat, runs, now)
+            flags = NO_RELAY
+        paid_until = (self._paid_until if self._paid_until > now else now) + context.round_s
+        in_debt = paid_until > now + self._burst * context.round_s
+        is_small = len(runs) == 1 and len(runs[0][0]) <= DATAGRAM_ROOM
+        is_clear = not (in_debt or flags or self._queues or lane.probes > 1)
+        if is_small and is_clear and len(lane.flights) < MOST_OUT:
+            self._paid_until = paid_until
+            self._transmit(DATAGRAM, runs, 0, 1, now)
+        else:
+            self._enqueue(runs, flags, now, in_debt)
+        self._set_timer()
+
+    def admit(self, name: int, number: int, flags: int, now: float) -> bool:
+        """Note a packet's arrival. True if its acknowledgement is not to wait."""
+        if name != DATAGRAM:
+            self._lane(name).admit(number)
+            return True
+        in_order = self._datagrams.admit(number)
+        self._note_use(now)
+        self._unacknowledged += 1
+        return not in_order or flags & PROMPT != 0 or self._unacknowledged >= MOST_UNACKNOWLEDGED
+
+    def acknowledge(self, name: int) -> None:
+        context, lane = self._context, self._datagrams
+        if name != DATAGRAM:
+            lane = self._lanes[name]
+        elif self._unacknowledged:
+            self._unacknowledged = 0
+        else:
+            return  # it has just left on another packet
+        packet = link_packets.encode_ack(self._tag, context.seat, name, lane.highest, lane.missing)
+        context.post(self.member_id, packet, DATAGRAM)
+
+    def on_ack(self, ack: Ack, now: float) -> None:
+        name, highest, missing = ack
+        lane, context = self._lanes.get(name), self._context
+        if lane is None:
+            raise MalformedError("never_sent")
+        highest = lane.whole_number(highest)
+        self._silent, sent_by = False, -inf
+        if newest := lane.flights.get(highest):
+            lane.probes, sent_by = 0, newest[0]
+            if name == DATAGRAM:
+                if missing:
+                    sent_by -= self._trip.mean_s / 8 + self._trip.margin_s
+                if newest[2] & PROMPT:
+                    self._trip.note(now - newest[0])
+        for _, runs, flags, _, sends in lane.settle(highest, missing, sent_by):
+            context.round_trips.last_loss_at = now
+            if sends < context.most_sends:
+                self._transmit(name, runs, flags, sends + 1, now)
+            elif not flags & NO_RELAY:
+                context.bypass(self.seat, runs, now)
+        if not lane.out_bytes:
+            lane.forget_flights()
+        elif not lane.probes:
+            oldest, (sent_at, _, flags, *_) = next(iter(lane.flights.items()))
+            overtaken = PROMPT if oldest < highest else 0
+            lane.probe_at = sent_at + self._wait_s(name, flags | overtaken)
+        if self._queues and self._flush_at == inf:
+            self._flush(now)
+        self._set_timer()
+
+    def tick(self, now: float) -> None:
+        if now >= self._flush_at:
+            self._end_gathering(now)
+        for name, lane in list(self._lanes.items()):
+            if now >= lane.probe_at:
+                self._on_overdue(name, lane, now)
+        self._set_timer()
+
+    def held(self) -> Iterator[Run]:
+        """The runs that this link may still send."""
+        for queue in self._queues.values():
+            yield from queue
+        for lane in self._lanes.values():
+            for flight in lane.flights.values():
+                yield from flight[1]
+
+    def _lane(self, name: int) -> Lane:
+        return self._lanes.get(name) or self._lanes.setdefault(name, Lane())
+
+    def _enqueue(self, runs: Sequence[Run], flags: int, now: float, in_debt: bool) -> None:
+        if self._queued_bytes > MOST_QUEUED_BYTES:
+            return
+        self._queued_bytes += sum([len(run[0]) for run in runs])
+        self._queues.setdefault(flags, []).extend(runs)
+        if self._flush_at != inf:
+            return
+        if in_debt:
+            self._flush_at = now + self._context.round_s
+        else:
+            self._flush(now)
+
+    def _end_gathering(self, now: float) -> None:
+        self._flush_at = inf
+        if sum(map(len, self._queues.values())) > 1:
+            self._burst, self._gap = BURST, 0.0
+            self._paid_until = now + BURST * self._context.round_s
+        else:
+            # Nothing came to share the packet, as when a writer waits for each of its writes.
+            self._burst, self._paid_until = min(2 * self._burst, LONGEST_BURST), now
+        self._flush(now)
+
+    def _flush(self, now: float) -> None:
+        """Send what the lanes have room for. An acknowledgement makes room for the rest."""
+        lanes, round_s = self._lanes, self._context.round_s
+        is_out = self._silent and any(lane.flights for lane in lanes.values())
+        if is_out or self._datagrams.probes > 1:  # the peer is slow, so let it have one batch
+            return
+        queues, self._queues = self._queues, {}
+        for flags, queue in queues.items():
+            for name, runs, size in _packets(queue):
+                lane = self._lane(name)
+                if len(lane.flights) < MOST_OUT and lane.out_bytes < MOST_OUT_BYTES[name]:
+                    self._queued_bytes -= size
+                    self._transmit(name, runs, flags, 1, now)
+                else:
+                    self._queues.setdefault(flags, []).extend(runs)
+        self._paid_until = min(max(self._paid_until, now) + round_s, now + self._burst * round_s)
+
+    def _transmit(self, name: int, runs: Sequence[Run], flags: int, sends: int, now: float) -> None:
+        context, lane, ack = self._context, self._lanes[name], None
+        if name == DATAGRAM:
+            self._note_use(now)
+            if self._gap > LIVELY_GAP or self._cannot_wait(now):
+                flags |= PROMPT
+            if self._unacknowledged:
+                ack, self._unacknowledged = (DATAGRAM, lane.highest, lane.missing), 0
+        lane.sent += 1
+        packet = link_packets.encode(
+            self._tag, context.seat, flags, ack, name, lane.sent, runs, context.compressor
+        )
+        context.post(self.member_id, packet, name)
+        size = len(packet[0]) if runs else 0
+        lane.flights[lane.sent] = (now, runs, flags, size, sends)
+        lane.out_bytes += size
+        if (probe_at := now + self._wait_s(name, flags)) < lane.probe_at:
+            lane.probe_at = probe_at
+
+    def _note_use(self, now: float) -> None:
+        gap, self._used_at = (now - self._used_at) / self._context.beat_s, now
+        self._gap += ((gap if gap < LONGEST_GAP else LONGEST_GAP) - self._gap) / 8
+
+    def _cannot_wait(self, now: float) -> bool:
+        """Whether a lively link, too, needs its next acknowledgement at once."""
+        if now < self._context.round_trips.last_loss_at + LOSSY_S:
+            return True
+        early_s = (ACK_WAIT - ASK_AFTER) * self._context.beat_s + self._trip.mean_s
+        return now > self._datagrams.probe_at - early_s
+
+    def _wait_s(self, name: int, flags: int) -> float:
+        """For an acknowledgement, before a probe asks for it."""
+        round_trip_s = self._trip.mean_s + self._trip.margin_s
+        if name != DATAGRAM:
+            return (
+                round_trip_s + FRAME_WAIT_S + self._lanes[name].out_bytes / SLOWEST_LINK_BYTES_PER_S
+            )
+        return round_trip_s if flags & PROMPT else round_trip_s + ACK_WAIT * self._context.beat_s
+
+    def _on_overdue(self, name: int, lane: Lane, now: float) -> None:
+        if not lane.probes:
+            lane.bypass_at = now + self._patience_s(name, lane)
+        is_over = self._silent and now >= lane.bypass_at + GIVE_UP_S
+        if is_over or self._context.is_down(self.member_id):
+            self._bypass(lane, now)
+            lane.forget_flights()
+            if not any(each.flights for each in self._lanes.values()):
+                self._queues, self._queued_bytes = {}, 0
+            return
+        # The probes also show that it is not this node that is late, with the answer unread.
+        if now >= lane.bypass_at and lane.probes >= PROBES_TO_BYPASS:
+            self._bypass(lane, now)
+        self._transmit(name, (), PROMPT, 1, now)
+        lane.probes += 1
+        wait_s = self._wait_s(name, PROMPT)
+        backed_off_s = wait_s * 1.6 ** min(lane.probes - 1, 16)
+        lane.probe_at = now + max(wait_s, min(backed_off_s, LONGEST_PROBE_WAIT_S))
+        if now < lane.bypass_at < lane.probe_at:
+            lane.probe_at = lane.bypass_at
+
+    def _patience_s(self, name: int, lane: Lane) -> float:
+        """From the first probe to the bypass."""
+        round_trip_s = max(
+            self._trip.mean_s + self._trip.margin_s, self._context.round_trips.usual_s()
+        )
+        patience_s = self._context.silence_s + 3 * round_trip_s
+        if name != DATAGRAM:
+            patience_s += min(lane.out_bytes / BUSY_PEER_BYTES_PER_S, LONGEST_BUSY_S)
+        return patience_s
+
+    def _bypass(self, lane: Lane, now: float) -> None:
+        if not self._silent:
+            self._silent = True
+            self._context.on_silence(self.member_id)
+        runs = self._queues.pop(0, [])
+        if runs:
+            self._queues.setdefault(NO_RELAY, []).extend(runs)
+        for number, (sent_at, out, flags, size, sends) in lane.flights.items():
+            if not flags & NO_RELAY:
+                lane.flights[number] = (sent_at, out, flags | NO_RELAY, size, sends)
+                runs += out
+        self._context.bypass(self.seat, runs, now)
+
+    def _set_timer(self) -> None:
+        deadline = self._flush_at
+        for lane in self._lanes.values():
+            if lane.probe_at < deadline:
+                deadline = lane.probe_at
+        if deadline == inf:
+            self._context.timers.pop(self, None)
+        else:
+            self._context.timers[self] = deadline
+
+
+def room_for(total_bytes: int) -> int:
+    """The size of the packets in which to send this much."""
+    return DATAGRAM_ROOM if total_bytes <= MOST_DATAGRAMS * DATAGRAM_ROOM else FRAME_ROOM
+
+
+def _packets(runs: list[Run]) -> Iterator[tuple[int, list[Run], int]]:
+    """Each as a lane, its runs and their size. A run over the room travels alone."""
+    sizes = [len(run[0]) for run in runs]
+    room = room_for(sum([size + RUN_PREFIX_BYTES for size in sizes if size <= DATAGRAM_ROOM]))
+    name = DATAGRAM if room == DATAGRAM_ROOM else FRAME
+    part: list[Run] = []
+    filled = 0
+    for run, size in zip(runs, sizes, strict=True):
+        if size > room:
+            yield FRAME if size <= FRAME_ROOM else BULK, [run], size
+            continue
+        if part and filled + size + RUN_PREFIX_BYTES * (len(part) + 1) > room:
+            yield name, part, filled
+            part, filled = [], 0
+        part.append(run)
+        filled += size
+    if part:
+        yield name, part, filled

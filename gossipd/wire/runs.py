@@ -1,0 +1,107 @@
+"""A run: consecutive updates of one writer, encoded once and then relayed as they are.
+
+The writer's seat in the view stands for its stream. One small update takes the short form:
+
+    8 bytes   0 (1 bit), seat (15), kind (4), label's length (9), rest's length (11), number (24)
+    7 bytes   stamp
+    the rest: label and data
+
+Anything else is a series:
+
+    2 bytes   1 (1 bit), seat (15)
+    see bulk.py: the first number, and three arrays with an entry for each update: its kind and
+    label's length, its stamp less the one before, and its label and data
+"""
+
+import struct
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, count
+from operator import sub
+
+from gossipd.errors import MalformedError
+from gossipd.limits import MAX_DATA_BYTES, RUMOR_HEADER_BYTES
+from gossipd.wire import bulk, update
+from gossipd.wire.update import AGAIN_KINDS, HEADER, LABEL_MASK, MAX_STAMP, NUMBER_MASK
+
+MOST_SEATS = SERIES = 1 << 15
+SHORT_HEAD_BYTES = 15
+SERIES_HEAD_BYTES = 40  # at most
+SERIES_ENTRY_BYTES = 17  # at most, beside an update's label and data
+
+_SHORT = struct.Struct(">Q")
+_STREAM_AND_NUMBER = struct.Struct(">QQx")  # an update up to the last seven bytes of its stamp
+
+Run = tuple[bytes, int, int, int, int]
+"""Its encoding, its writer's seat, its first number, how many updates, and their bytes of data."""
+
+
+def cut(bodies: Sequence[bytes], most_bytes: int) -> Iterator[Sequence[bytes]]:
+    """Into parts that each make a run of at most this size. A larger update is a part alone."""
+    start, room = 0, most_bytes - SERIES_HEAD_BYTES
+    for end, body in enumerate(bodies):
+        size = len(body) - RUMOR_HEADER_BYTES + SERIES_ENTRY_BYTES
+        if size > room and end > start:
+            yield bodies[start:end]
+            start, room = end, most_bytes - SERIES_HEAD_BYTES
+        room -= size
+    yield bodies[start:]
+
+
+def encode(seat: int, bodies: Sequence[bytes], compressor: bulk.Compressor) -> Run:
+    _, word, stamp = HEADER.unpack_from(first := bodies[0])
+    number, label, rest = word & NUMBER_MASK, word >> 48 & LABEL_MASK, len(first) - HEADER.size
+    if len(bodies) == 1 and not (label >> 9 or rest >> 11 or number >> 24 or stamp >> 56):
+        head = seat << 48 | word >> 60 << 44 | label << 35 | rest << 24 | number
+        return _SHORT.pack(head) + first[17:], seat, number, 1, rest - label
+    _, words, stamps = zip(*map(HEADER.unpack_from, bodies), strict=True)
+    kinds, steps = [word >> 48 for word in words], list(map(sub, stamps, (0, *stamps)))
+    series = (number, kinds, steps, [body[RUMOR_HEADER_BYTES:] for body in bodies])
+    packed = compressor.pack(series, worth_trying=len(bodies) > 1)
+    payload = min(update.data_bytes(bodies), len(packed))
+    return (SERIES | seat).to_bytes(2) + packed, seat, number, len(bodies), payload
+
+
+def decode(data: bytes, streams: Sequence[int], bodies: list[bytes]) -> Run:
+    """Adds its updates, in full, to `bodies`. `streams` has the stream of each seat."""
+    try:
+        (head,) = _SHORT.unpack_from(data)
+        seat = head >> 48
+        if seat >= SERIES:
+            return _decode_series(data, seat - SERIES, streams[seat - SERIES], bodies)
+        stream = streams[seat]
+    except (struct.error, TypeError, ValueError):
+        raise MalformedError from None
+    except IndexError:
+        raise MalformedError("unknown_writer") from None
+    kind, label, rest, number = (
+        head >> 44 & 15,
+        head >> 35 & 511,
+        head >> 24 & 2047,
+        head & 0xFFFFFF,
+    )
+    if len(data) != SHORT_HEAD_BYTES + rest or label > rest or not number:
+        raise MalformedError
+    body = _STREAM_AND_NUMBER.pack(stream, kind << 60 | label << 48 | number) + data[8:]
+    if kind in AGAIN_KINDS:
+        update.check([body])
+    bodies.append(body)
+    return data, seat, number, 1, rest - label
+
+
+def _decode_series(data: bytes, seat: int, stream: int, into: list[bytes]) -> Run:
+    """Checked an array at a time, which costs next to nothing for each update."""
+    first, kinds, steps, rests = bulk.unpack(data[2:])
+    stamps, pack = list(accumulate(steps)), HEADER.pack
+    if not (0 < first <= NUMBER_MASK + 1 - len(rests) and len(kinds) == len(stamps) == len(rests)):
+        raise MalformedError
+    bodies = [
+        pack(stream, kind << 48 | number, stamp) + rest
+        for kind, number, stamp, rest in zip(kinds, count(first), stamps, rests)
+    ]
+    sizes = list(map(sub, map(len, rests), map(LABEL_MASK.__and__, kinds)))
+    if max(stamps) > MAX_STAMP or min(sizes) < 0:
+        raise MalformedError
+    if max(sizes) > MAX_DATA_BYTES or any(kind >> 12 in AGAIN_KINDS for kind in set(kinds)):
+        update.check(bodies)
+    into += bodies
+    return data, seat, first, len(bodies), min(sum(sizes), len(data) - 2)

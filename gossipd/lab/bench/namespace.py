@@ -42,7 +42,7 @@ class Namespace:
         """Drop this share of UDP and TCP packets over IPv4 from now on. False if nft cannot."""
         if not (nft := programs.find("nft")):
             return False
-        lost = round(share * LOSS_SCALE)
+        lost = min(round(share * LOSS_SCALE), LOSS_SCALE - 1)  # nft refuses the modulus itself
         rules = LOSS_RULES.format(spared=LOSSLESS_HOST, scale=LOSS_SCALE, lost=lost)
         done = subprocess.run([nft, "-f", "-"], input=rules, text=True, capture_output=True)
         return done.returncode == 0

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
-from gossipd.lab.bench.fleet import Account, name_of
+from gossipd.lab.bench.fleet import FORMING_S, Account, name_of, until
 from gossipd.lab.bench.namespace import Namespace
 from gossipd.lab.bench.nats_client import NatsClient
 from gossipd.lab.bench.nursery import Nursery
@@ -22,6 +22,7 @@ from gossipd.limits import MAX_DATA_BYTES, MIB
 
 UPDATES, GREETINGS = b"u", b"g"
 GREETING_S = 0.25  # without one more greeting, after which the rest are not on their way
+PARSE_AFTER_S = 0.047  # once an update has spread, and out of step with the usual rates
 FIRST_PING_S = 1.5  # a new route measures its round trip about a second after it opens
 CHURN_PATIENCE_S = 3  # a joiner never gets earlier updates, so waiting always runs out
 DIAL_RETRIES = 10
@@ -40,6 +41,7 @@ class Nats(Rival):
         if plan.churn_s and not plan.loss:
             self.patience_s = CHURN_PATIENCE_S
         self._clients: dict[int, NatsClient] = {}
+        self._parsing: asyncio.TimerHandle | None = None
         self._greetings: set[tuple[int, bytes]] = set()
         self._published_at: dict[int, float] = {}  # in the order of publishing
         # Equal contents have one number. A node's arrivals are each that number and a time.
@@ -49,6 +51,7 @@ class Nats(Rival):
         self._burst = max(1, min(BURST_UPDATES, BURST_BYTES // max(1, largest)))
 
     async def delivered(self, node: int) -> int:
+        self._clients[node].catch_up()
         return len(self._arrivals[node])
 
     async def silent(self, node: int) -> bool:
@@ -59,6 +62,7 @@ class Nats(Rival):
 
     async def account(self, node: int) -> Account:
         """The nth arrival of some content is the nth update with it since the node joined."""
+        self._clients[node].catch_up()
         account, joined_at = await super().account(node), self.joined_at[node]
         account.published_at = {update: self._published_at[update] for update in self.written[node]}
         awaited: defaultdict[int | None, list[int]] = defaultdict(list)
@@ -86,6 +90,7 @@ class Nats(Rival):
             "name": "bench",
             "listen": address,
             "advertise": address,  # or no server passes on a loopback address
+            "no_advertise": True,  # or each join makes every server announce its client port
             "routes": [] if via is None else [f"nats://{self._addresses[via]}"],
         }
         if self.plan.loss:
@@ -109,11 +114,30 @@ class Nats(Rival):
         files = {"cert_file": certificate, "ca_file": certificate, "key_file": key}
         return {**files, "timeout": OVERLOAD_S}
 
+    def _catch_up(self) -> None:
+        self._parsing = None
+        for client in self._clients.values():
+            client.catch_up()
+
     def _on_message(self, node: int, subject: bytes, payload: bytes, at: float) -> None:
         if subject == UPDATES:
             self._arrivals[node].append((self._content_numbers.get(payload), at))
         else:
             self._greetings.add((node, payload))
+
+    async def _join_the_rest(self) -> None:
+        """One at a time. Servers that join together dial each other many times over."""
+        for node in range(1, self.plan.nodes):
+            await self.join(node, 0)
+            await until(partial(self._all_hear, node), FORMING_S, "nats did not form a cluster")
+
+    async def _all_hear(self, node: int) -> bool:
+        self._catch_up()
+        greeting = name_of(node).encode()
+        if all((each, greeting) in self._greetings for each in self.live):
+            return True
+        self._clients[node].publish(GREETINGS, [greeting])
+        return False
 
     async def _formed(self) -> bool:
         if not await self._each_hears_all():
@@ -123,6 +147,7 @@ class Nats(Rival):
 
     async def _each_hears_all(self) -> bool:
         """Whether every route is up, and every subscription known at its far end."""
+        self._catch_up()
         self._greetings.clear()
         for node in self.live:
             self._clients[node].publish(GREETINGS, [name_of(node).encode()])
@@ -130,10 +155,12 @@ class Nats(Rival):
         while heard != len(self._greetings):
             heard = len(self._greetings)
             await asyncio.sleep(GREETING_S)
+            self._catch_up()
         return heard == len(self.live) ** 2
 
     async def _publish(self, node: int, updates: Sequence[int]) -> None:
-        client = self._clients[node]
+        client, loop = self._clients[node], asyncio.get_running_loop()
+        self._parsing = self._parsing or loop.call_later(PARSE_AFTER_S, self._catch_up)
         for start in range(0, len(updates), self._burst):
             burst = updates[start : start + self._burst]
             self._published_at.update(dict.fromkeys(burst, time.monotonic()))

@@ -1,6 +1,7 @@
 """A client of a NATS server: lines of text, some followed by a payload.
 
-Its work lies inside the times that are measured, so it does no more than bench needs.
+One process reads for all the nodes, so its work for one node would add to the next one's time. It
+therefore only notes when data arrives, and parses that later.
 """
 
 import asyncio
@@ -12,7 +13,7 @@ from typing import cast
 from gossipd.errors import GossipError
 
 ANSWER_S = 120
-END = b"\r\n"
+END, PING = b"\r\n", b"PING\r\n"
 ENDED = "a NATS server has ended; the machine may be out of memory"
 
 OnMessage = Callable[[bytes, bytes, float], None]
@@ -22,6 +23,7 @@ OnMessage = Callable[[bytes, bytes, float], None]
 class NatsClient(asyncio.Protocol):
     def __init__(self, on_message: OnMessage) -> None:
         self._on_message = on_message
+        self._chunks: list[tuple[bytes, float]] = []
         self._unread = bytearray()
         self._pongs: deque[asyncio.Future[None]] = deque()
         self._transport: asyncio.Transport | None = None
@@ -33,12 +35,24 @@ class NatsClient(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None
+        self.catch_up()  # for the server's last words
         while self._pongs:
             if not (pong := self._pongs.popleft()).done():
                 pong.set_exception(GossipError(self._failure))
 
     def data_received(self, data: bytes) -> None:
-        now, unread, start = time.monotonic(), self._unread, 0
+        self._chunks.append((data, time.monotonic()))
+        if self._pongs or data.endswith(PING):
+            self.catch_up()
+
+    def catch_up(self) -> None:
+        """Hand over the messages that have arrived."""
+        chunks, self._chunks = self._chunks, []
+        for data, at in chunks:
+            self._parse(data, at)
+
+    def _parse(self, data: bytes, at: float) -> None:
+        unread, start = self._unread, 0
         unread += data
         while (line_end := unread.find(END, start)) >= 0:
             line, after = bytes(unread[start:line_end]), line_end + len(END)
@@ -47,7 +61,7 @@ class NatsClient(asyncio.Protocol):
                 payload_end = after + int(size)
                 if payload_end + len(END) > len(unread):
                     break
-                self._on_message(subject, bytes(unread[after:payload_end]), now)
+                self._on_message(subject, bytes(unread[after:payload_end]), at)
                 after = payload_end + len(END)
             else:
                 self._on_control(line)
@@ -62,7 +76,7 @@ class NatsClient(asyncio.Protocol):
 
     async def flush(self) -> None:
         """Returns once the server has dealt with all that was sent before."""
-        self._send(b"PING\r\n")
+        self._send(PING)
         self._pongs.append(pong := asyncio.get_running_loop().create_future())
         try:
             await asyncio.wait_for(pong, ANSWER_S)
@@ -75,8 +89,8 @@ class NatsClient(asyncio.Protocol):
         self._transport.write(data)
 
     def _on_control(self, line: bytes) -> None:
-        if line == b"PING":
-            self._send(b"PONG\r\n")
+        if line == b"PING" and self._transport:
+            self._transport.write(b"PONG\r\n")
         elif line == b"PONG" and not (pong := self._pongs.popleft()).done():
             pong.set_result(None)
         elif line.startswith(b"-ERR "):  # the server then closes the connection

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint campaign faults soak fuzz clean
+.PHONY: demo test lint bench campaign faults soak fuzz clean
 
 demo: .venv/.installed
 	$(BIN)/gossipd demo
@@ -14,6 +14,9 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: .venv/.installed
+	$(BIN)/python benchmarks/targets.py
 
 campaign: .venv/.installed
 	$(BIN)/gossipd campaign --seeds 10000

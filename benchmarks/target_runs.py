@@ -1,43 +1,77 @@
-"""The runs behind `targets.py`. Each is made once, however many rows read it."""
+"""The runs behind `targets.py`."""
 
 import asyncio
-import subprocess
+import math
+import multiprocessing
 import sys
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
 from statistics import median
-from typing import Any
+from typing import Any, Self
 
-from gossipd.lab.bench import serf, usage
+import target_release
+from target_release import Version
+
+from gossipd.errors import GossipError
+from gossipd.lab.bench import namespace
 from gossipd.lab.bench.fleet import Fleet, name_of, since
-from gossipd.lab.bench.measure import Outcome, measure, measure_formed, run
+from gossipd.lab.bench.measure import measure, run
 from gossipd.lab.bench.namespace import Namespace
+from gossipd.lab.bench.nats import Nats
 from gossipd.lab.bench.nodes import Nodes
 from gossipd.lab.bench.nursery import Nursery
 from gossipd.lab.bench.plan import Plan, random_contents
+from gossipd.lab.bench.serf import Serf
 
 SIZE = 256
-OURS, OURS_SLOW, SERF, SERF_LOCAL = "planned", "planned-200ms", "serf-lan", "serf-local"
+OURS, NATS, SERF, RELEASE = "gossipd", "NATS", "Serf", "release"
 
 WARM_UP_S = 7  # a new node asks for the time more often than a settled one
-IDLE_S = 30  # one whole period of Serf's push and pull
+# One whole period of Serf's push and pull, and of the pings on a NATS route.
+IDLE_S = {OURS: 30, SERF: 30, NATS: 120}
 CRASHES = 2
 NOTICE_S = 60
-DAEMON_S = 3
 
 
 @dataclass(frozen=True)
 class Load:
     rate: float
-    seconds: float
+    updates: int
     loss: float = 0
-    churn_s: float | None = None
-    sealed: bool = False
-    durable: bool = False
+    flags: tuple[str, ...] = ()  # more of bench's, for runs beside the release
 
     def __str__(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in vars(self).items() if value)
+        loss = [f"--loss={self.loss}"] if self.loss else []
+        return " ".join([f"--rate={self.rate}", *loss, *self.flags])
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A figure that is missing is not a number, and so meets no target."""
+
+    times_floor: float
+    p50_ms: float
+    p99_ms: float
+    cpu_us: float
+    peak_mib: float
+    flaws: tuple[str, ...]  # a run with any meets no target, however cheap it was
+
+    @classmethod
+    def of(cls, result: Mapping[str, Any], *flaws: str) -> Self:
+        times = result["ms_to_all"] or {}
+        if result["reached_all"] < result["updates"]:
+            flaws += (f"{result['reached_all']} of {result['updates']} arrived",)
+        return cls(
+            result["bytes_over_ideal"] or math.nan,
+            times.get("p50", math.nan),
+            times.get("p99", math.nan),
+            result["cpu_us_per_delivery"] or math.nan,
+            result["rss_mib"] or math.nan,
+            flaws,
+        )
 
 
 @dataclass(frozen=True)
@@ -47,8 +81,7 @@ class Idle:
     bytes_per_s: float
     core_share: float
     peak_mib: float
-    crash_seen_s: float | None  # None: not measured, or never seen by all
-    then: Outcome | None
+    crash_seen_s: float | None  # None: the system does not tell; infinite: not seen by all
 
 
 @dataclass
@@ -57,77 +90,97 @@ class Runs:
     namespace: Namespace
     nodes: int
     scale: float  # of every run's length
-    _made: dict[object, Any] = field(default_factory=dict)
 
-    def loaded(self, system: str, load: Load) -> Outcome:
-        def make() -> Outcome:
-            return run(measure(self._fleet(system, self._plan(self.nodes, load), load.durable)))
+    @cached_property
+    def versions(self) -> dict[str, Version]:
+        release = target_release.export(self.nursery.directory / RELEASE)
+        return {OURS: target_release.current(), RELEASE: release}
 
-        return self._once(f"{system}, {load}", make)
+    def loaded(self, system: str, load: Load) -> Loaded:
+        contents = random_contents(self._updates(load), SIZE, self.nodes, seed=1)
+        fleet = self.fleet(system, Plan(self.nodes, contents, load.rate, loss=load.loss))
+        with _announced(f"{system} {load}"):
+            outcome = run(measure(fleet))
+        flaws = []
+        if outcome.strays:
+            flaws.append(f"{outcome.strays} wrong deliveries")
+        if outcome.slowed_to:
+            flaws.append(f"at only {outcome.slowed_to:,.0f}/s")
+        if outcome.wrongly_dead:
+            flaws.append(f"{len(outcome.wrongly_dead)} running nodes declared dead")
+        return Loaded.of(outcome.result.as_json(), *flaws)
 
-    def idle(self, system: str, nodes: int, then: Load) -> Idle:
-        """A cluster of the usual size then loses nodes; one of another size carries a load."""
-        fleet = self._fleet(system, self._plan(nodes, then), durable=False)
-        return self._once(f"{system}, {nodes} idle nodes", lambda: run(self._watch(fleet)))
+    def beside_release(self, load: Load, nodes: int | None = None) -> dict[str, Loaded]:
+        """Each version runs its own `gossipd bench`, with the same flags."""
+        nodes, measured = nodes or self.nodes, {}
+        options = [f"--nodes={nodes}", f"--size={SIZE}", f"--updates={self._updates(load)}"]
+        for system, version in self.versions.items():
+            with _announced(f"{system} --nodes={nodes} {load}"):
+                result, right = version.bench([*options, *str(load).split()])
+            measured[system] = Loaded.of(result, *([] if right else ["bench failed"]))
+        return measured
 
-    def daemon_mib(self) -> float:
-        """`gossipd node` itself, with the HTTP API and the logging that bench's nodes lack."""
-        command = [sys.executable, "-m", "gossipd", "node"]
-        log = self.nursery.directory / "daemon.log"
-        pid = self.nursery.run(command, log)
-        try:
-            ask = [sys.executable, "-m", "gossipd", "status"]
-            deadline = time.monotonic() + NOTICE_S
-            while subprocess.run(ask, capture_output=True).returncode:
-                if time.monotonic() > deadline:
-                    raise SystemExit(f"`gossipd node` did not start: {log.read_text()}")
-            time.sleep(DAEMON_S)
-            return usage.peak_mib(pid)
-        finally:
-            self.nursery.kill(pid)
+    def idle(self) -> dict[str, Idle]:
+        """NATS takes long to watch and does next to nothing, so it runs beside the others."""
+        with _announced("idle clusters"), multiprocessing.get_context("spawn").Pool(1) as pool:
+            nats = pool.apply_async(_idle_apart, (NATS, self.nodes, self.scale))
+            return {OURS: self.watch(OURS), SERF: self.watch(SERF), NATS: nats.get()}
 
-    def _once(self, label: str, make: Callable[[], Any]) -> Any:
-        if label not in self._made:
-            print(f"running {label}", end="", file=sys.stderr, flush=True)
-            started_at = time.monotonic()
-            self._made[label] = make()
-            print(f": {time.monotonic() - started_at:.0f} s", file=sys.stderr)
-        return self._made[label]
+    def watch(self, system: str) -> Idle:
+        return run(self._watch(self.fleet(system, Plan(self.nodes, [], 0)), system))
 
-    def _plan(self, nodes: int, load: Load) -> Plan:
-        count = max(1, round(load.rate * load.seconds * self.scale))
-        contents = random_contents(count, SIZE, nodes, seed=1)
-        return Plan(
-            nodes, contents, load.rate, loss=load.loss, churn_s=load.churn_s, sealed=load.sealed
-        )
+    def fleet(self, system: str, plan: Plan) -> Fleet:
+        if system == NATS:
+            Nats.check(plan, self.namespace)
+            return Nats(plan, self.nursery, self.namespace)
+        if system == SERF:
+            Serf.check(plan, self.namespace)
+            return Serf(plan, self.nursery, self.namespace, "lan")
+        return Nodes(plan, self.nursery, self.namespace, {})
 
-    def _fleet(self, system: str, plan: Plan, durable: bool) -> Fleet:
-        if system in (SERF, SERF_LOCAL):
-            serf.Serf.check(plan, self.namespace)
-            return serf.Serf(plan, self.nursery, self.namespace, system.removeprefix("serf-"))
-        options = {"round_ms": 200} if system == OURS_SLOW else {}
-        return Nodes(plan, self.nursery, self.namespace, options, durable, system)
+    def _updates(self, load: Load) -> int:
+        return max(1, round(load.updates * self.scale))
 
-    async def _watch(self, fleet: Fleet) -> Idle:
+    async def _watch(self, fleet: Fleet, system: str) -> Idle:
         async with fleet:
             await fleet.form()
             await asyncio.sleep(WARM_UP_S * self.scale)
             before, started_at = await fleet.counts(), time.monotonic()
-            await asyncio.sleep(IDLE_S * self.scale)
+            await asyncio.sleep(IDLE_S[system] * self.scale)
             spent = since(before, await fleet.counts())
             node_seconds = (time.monotonic() - started_at) * len(fleet.live)
-            peak_mib = median([(await fleet.account(node)).peak_mib for node in fleet.live])
-            usual = fleet.plan.nodes == self.nodes
             return Idle(
-                spent["kernel_ip_bytes"] / node_seconds,
+                spent.get("kernel_ip_bytes", math.nan) / node_seconds,
                 spent["cpu_us"] / 1e6 / node_seconds,
-                peak_mib,
-                await _crashes_seen_s(fleet) if usual else None,
-                None if usual else await measure_formed(fleet),
+                median([(await fleet.account(node)).peak_mib or math.nan for node in fleet.live]),
+                None if system == NATS else await _crashes_seen_s(fleet),
             )
 
 
-async def _crashes_seen_s(fleet: Fleet) -> float | None:
+def own_namespace() -> Namespace:
+    if own := namespace.enter():
+        return own
+    raise GossipError("no network namespace was to be had; run as root, on Linux")
+
+
+def _idle_apart(system: str, nodes: int, scale: float) -> Idle:
+    """In a namespace of its own, so that its bytes are in no other count."""
+    own = own_namespace()
+    with Nursery() as nursery:
+        return Runs(nursery, own, nodes, scale).watch(system)
+
+
+@contextmanager
+def _announced(label: str) -> Iterator[None]:
+    print(f"running {label}", end="", file=sys.stderr, flush=True)
+    started_at = time.monotonic()
+    try:
+        yield
+    finally:
+        print(f": {time.monotonic() - started_at:.0f} s", file=sys.stderr)
+
+
+async def _crashes_seen_s(fleet: Fleet) -> float:
     """The mean, over a few crashes in turn, of the time until the last node says "dead"."""
     delays = []
     for victim in fleet.live[-CRASHES:]:
@@ -136,7 +189,7 @@ async def _crashes_seen_s(fleet: Fleet) -> float | None:
         for node in fleet.live:
             while not (at := dict(await fleet.deaths(node)).get(name_of(victim))):
                 if time.monotonic() > killed_at + NOTICE_S:
-                    return None
+                    return math.inf
                 await asyncio.sleep(0.2)
             seen_at.append(at)
         delays.append(max(seen_at) - killed_at)

@@ -1,231 +1,248 @@
-"""Measure gossipd against its targets, beside Serf, and say which it meets.
+"""Measure gossipd against its targets, beside NATS, Serf and its last release.
 
-It needs Linux, `serf` and `nft`, and takes about ten minutes. Leave the machine otherwise idle.
-Name some of the groups of rows to run only those. The exit status is 1 if a target is missed.
+It needs Linux, `nats-server`, `serf`, `nft` and a full git clone, and takes about ten minutes.
+Leave the machine otherwise idle. Name some of the groups of rows to run only those. The exit status
+is 1 if a target is missed.
 """
 
 import math
-from collections.abc import Callable, Iterator
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import click
-from target_runs import OURS, OURS_SLOW, SERF, SERF_LOCAL, SIZE, Load, Runs
+from target_runs import NATS, OURS, RELEASE, SERF, SIZE, Load, Loaded, Runs, own_namespace
 
 from gossipd.errors import GossipError
-from gossipd.lab.bench import namespace
-from gossipd.lab.bench.measure import Outcome
 from gossipd.lab.bench.nursery import Nursery
+from gossipd.lab.bench.plan import Plan
 
-QUIET = Load(rate=5, seconds=20)
-BUSY = Load(rate=100, seconds=10)
-BUSY_FOR_SERF = Load(rate=100, seconds=2)  # it saturates, and takes far longer to drain
-FLOOD = Load(rate=2000, seconds=5)
-LOSSY = Load(rate=5, seconds=20, loss=0.1)
-CHURNING = Load(rate=5, seconds=20, churn_s=5)
-SEALED = Load(rate=100, seconds=10, sealed=True)
-FLOOD_ON_DISK = Load(rate=2000, seconds=5, sealed=True, durable=True)
-AFTER_IDLING = Load(rate=20, seconds=5)
-FLAT = 1.5  # "about flat": the largest cluster's figure over the smallest's
-NONE = "-"
+QUIET = Load(rate=5, updates=100)
+BUSY = Load(rate=100, updates=1000)
+# With 200 updates, p99 leaves out the slowest two.
+LOSSY = Load(rate=5, updates=200, loss=0.1)
+SLIGHTLY_LOSSY = Load(rate=5, updates=200, loss=0.01)
+# Serf is in no target. At 100 a second it saturates, and takes far longer to drain.
+FOR_SERF = {
+    QUIET: Load(rate=5, updates=50),
+    BUSY: Load(rate=100, updates=200),
+    LOSSY: Load(rate=5, updates=50, loss=0.1),
+}
+FLOOD = Load(rate=0, updates=10_000)
+CHURNING = Load(rate=5, updates=100, flags=("--churn=5",))
+ON_DISK = Load(rate=100, updates=500, flags=("--data",))
+SEALED = Load(rate=100, updates=500, flags=("--sealed",))
+IN_MEMORY = Load(rate=100, updates=300)
+AT_SCALE = Load(rate=5, updates=50)
+GROWTH = 4  # the large cluster's size, over the usual one's
+
+SYSTEMS = (OURS, NATS, SERF, RELEASE)
+VERDICTS = {True: "met", False: "**missed**", None: ""}
+
+
+class Figure(NamedTuple):
+    name: str
+    field: str
+    form: str
+
+
+BYTES = Figure("bytes ÷ floor", "times_floor", "{:.3f}")
+P50 = Figure("time to all, p50", "p50_ms", "{:,.1f} ms")
+P99 = Figure("time to all, p99", "p99_ms", "{:,.1f} ms")
+CPU = Figure("CPU a delivery", "cpu_us", "{:,.1f} µs")
+MEMORY = Figure("memory", "peak_mib", "{:.1f} MiB")
+
+
+class Target(NamedTuple):
+    """A bound on gossipd's figure: a multiple of another system's, or with none, a plain number."""
+
+    text: str
+    factor: float
+    system: str | None = NATS
+    holds: Callable[[float, float], bool] = operator.le
+
+    def is_met(self, figures: Mapping[str, float]) -> bool:
+        return self.holds(figures[OURS], self.factor * (figures[self.system] if self.system else 1))
+
+
+def within(factor: float) -> Target:
+    return Target(f"within {factor:g} times NATS's", factor)
+
+
+QUARTER = Target("a quarter of NATS's", 0.25)
+NO_WORSE = Target("no more than the release's", 1, RELEASE)
 
 
 class Row(NamedTuple):
     what: str
     target: str
-    ours: str
-    serf: str
+    cells: Mapping[str, str]  # by system
     met: bool | None  # None: it is only reported
 
 
-def whole(outcome: Outcome) -> bool:
-    """A run that lost or damaged an update meets no target, however cheap it was."""
-    return outcome.result.reached_all == outcome.result.updates and not outcome.strays
+def row(work: str, measured: Mapping[str, Loaded], figure: Figure, target: Target | None) -> Row:
+    figures = {system: getattr(run, figure.field) for system, run in measured.items()}
+    cells = {
+        system: ", ".join([figure.form.format(figures[system]), *run.flaws])
+        for system, run in measured.items()
+    }
+    met = target and target.is_met(figures) and not measured[OURS].flaws
+    return Row(f"{work}: {figure.name}", target.text if target else "", cells, met)
 
 
-def times_floor(outcome: Outcome) -> float:
-    return outcome.result.bytes_over_ideal or math.nan
+def beside_rivals(
+    runs: Runs, work: str, load: Load, targets: Mapping[Figure, Target]
+) -> Iterator[Row]:
+    measured = {system: runs.loaded(system, load) for system in (OURS, NATS)}
+    if load in FOR_SERF:
+        measured[SERF] = runs.loaded(SERF, FOR_SERF[load])
+    return (row(work, measured, each, targets.get(each)) for each in (P50, P99, BYTES, CPU))
 
 
-def ms(outcome: Outcome, percentile: str) -> float:
-    return getattr(outcome.result.ms_to_all, percentile, math.nan)
-
-
-def cpu_us(outcome: Outcome) -> float:
-    return outcome.result.cpu_us_per_delivery or math.nan
-
-
-def floor_text(outcome: Outcome) -> str:
-    return f"{times_floor(outcome):.2f} × floor"
-
-
-def cpu_text(outcome: Outcome) -> str:
-    return f"{cpu_us(outcome):,.0f} µs"
-
-
-def ms_text(outcome: Outcome) -> str:
-    return f"{ms(outcome, 'p50'):,.0f} / {ms(outcome, 'p99'):,.0f} ms"
-
-
-def reached_text(outcome: Outcome) -> str:
-    return f"{outcome.result.reached_all} of {outcome.result.updates}"
-
-
-def rows_of(ours: Outcome, serf: Outcome | None) -> Callable[..., Row]:
-    def row(what: str, target: str, text: Callable[[Outcome], str], met: bool | None) -> Row:
-        kept_pace = ours.slowed_to is None
-        shown = text(ours) + ("" if kept_pace else f", at only {ours.slowed_to:,.0f}/s")
-        if not whole(ours) and text is not reached_text:
-            shown += f", {reached_text(ours)} arrived"
-        met = met and whole(ours) and kept_pace
-        return Row(what, target, shown, text(serf) if serf else NONE, met)
-
-    return row
+def no_worse(work: str, measured: Mapping[str, Loaded]) -> Iterator[Row]:
+    return (row(work, measured, each, NO_WORSE) for each in (P50, P99, BYTES, CPU))
 
 
 def quiet(runs: Runs) -> Iterator[Row]:
-    ours, serf = runs.loaded(OURS, QUIET), runs.loaded(SERF, QUIET)
-    row = rows_of(ours, serf)
-    fewer = 6 * times_floor(ours) <= times_floor(serf)
-    sooner = 4 * ms(ours, "p50") <= ms(serf, "p50") and 3 * ms(ours, "p99") <= ms(serf, "p99")
-    yield row("bytes at 5/s", "6 times fewer than Serf", floor_text, fewer)
-    yield row("time to all at 5/s, p50 / p99", "4 / 3 times lower than Serf", ms_text, sooner)
-    yield row("reached all at 5/s", "", reached_text, None)
-
-
-def fairness(runs: Runs) -> Iterator[Row]:
-    row = rows_of(runs.loaded(OURS_SLOW, QUIET), runs.loaded(SERF_LOCAL, QUIET))
-    yield row("5/s, our rounds at 200 ms, Serf `local`: bytes", "", floor_text, None)
-    yield row("the same: time to all, p50 / p99", "", ms_text, None)
-    yield row("the same: reached all", "", reached_text, None)
+    fewer = Target("fewer than NATS's", 1, holds=operator.lt)
+    targets = {P50: within(1.25), P99: within(3), BYTES: fewer, CPU: within(2)}
+    return beside_rivals(runs, "5/s", QUIET, targets)
 
 
 def busy(runs: Runs) -> Iterator[Row]:
-    ours, serf = runs.loaded(OURS, BUSY), runs.loaded(SERF, BUSY_FOR_SERF)
-    row = rows_of(ours, serf)
-    yield row("bytes at 100/s", "at most 1.4 × floor", floor_text, times_floor(ours) <= 1.4)
-    cheaper = 2 * cpu_us(ours) <= cpu_us(serf)
-    yield row("CPU a delivery at 100/s", "at most half of Serf's", cpu_text, cheaper)
-    yield row("time to all at 100/s, p50 / p99", "", ms_text, None)
-
-
-def flood(runs: Runs) -> Iterator[Row]:
-    ours = runs.loaded(OURS, FLOOD)
-    row = rows_of(ours, None)
-    yield row("bytes at 2,000/s", "at most 1.2 × floor", floor_text, times_floor(ours) <= 1.2)
-    yield row("CPU a delivery at 2,000/s", "at most 50 µs", cpu_text, cpu_us(ours) <= 50)
-    yield row("time to all at 2,000/s, p50 / p99", "", ms_text, None)
+    targets = {P50: within(2), BYTES: Target("a tenth fewer than NATS's", 0.9), CPU: within(1.5)}
+    return beside_rivals(runs, "100/s", BUSY, targets)
 
 
 def loss(runs: Runs) -> Iterator[Row]:
-    ours, serf = runs.loaded(OURS, LOSSY), runs.loaded(SERF, LOSSY)
-    row = rows_of(ours, serf)
-    sooner = all(ms(ours, each) < ms(serf, each) for each in ("p50", "p99"))
-    yield row("10% loss: reached all", "every update", reached_text, whole(ours))
-    yield row("10% loss: bytes", "at most 2.5 × floor", floor_text, times_floor(ours) <= 2.5)
-    yield row("10% loss: time to all, p50 / p99", "sooner than Serf", ms_text, sooner)
-    yield row(
-        "10% loss: healthy nodes declared dead",
-        "none",
-        lambda outcome: str(len(outcome.wrongly_dead)),
-        not ours.wrongly_dead,
-    )
+    targets = {P50: QUARTER, P99: QUARTER, BYTES: Target("no more than NATS's", 1)}
+    return beside_rivals(runs, "5/s, 10% lost", LOSSY, targets)
+
+
+def light_loss(runs: Runs) -> Iterator[Row]:
+    return beside_rivals(runs, "5/s, 1% lost", SLIGHTLY_LOSSY, {P99: QUARTER})
+
+
+def flood(runs: Runs) -> Iterator[Row]:
+    measured = {**runs.beside_release(FLOOD), NATS: runs.loaded(NATS, FLOOD)}
+    more = Target("1.4 times the release's deliveries for the same CPU", 1 / 1.4, RELEASE)
+    yield row("`--rate 0`", measured, CPU, more)
+    yield row("`--rate 0`", measured, BYTES, Target("at most 1.15", 1.15, None))
 
 
 def churn(runs: Runs) -> Iterator[Row]:
-    ours = runs.loaded(OURS, CHURNING)
-    row = rows_of(ours, runs.loaded(SERF, CHURNING))
-    yield row("churn every 5 s: reached all", "every update", reached_text, whole(ours))
-    yield row("churn every 5 s: bytes", "", floor_text, None)
-    yield row("churn every 5 s: time to all, p50 / p99", "", ms_text, None)
+    return no_worse("5/s, churn every 5 s", runs.beside_release(CHURNING))
 
 
-def idle(runs: Runs) -> Iterator[Row]:
-    ours, serf = (runs.idle(system, runs.nodes, AFTER_IDLING) for system in (OURS, SERF))
-
-    def row(what: str, target: str, figure: str, form: str, met: bool | None) -> Row:
-        figures = getattr(ours, figure), getattr(serf, figure)
-        return Row(what, target, *("never" if f is None else form.format(f) for f in figures), met)
-
-    fewer = ours.bytes_per_s <= serf.bytes_per_s
-    yield row("idle node: bytes", "no more than Serf", "bytes_per_s", "{:,.0f} B/s", fewer)
-    light = ours.core_share < 0.005
-    yield row("idle node: CPU", "under 0.5% of a core", "core_share", "{:.2%}", light)
-    yield row("idle node: memory", "under 60 MiB", "peak_mib", "{:.0f} MiB", ours.peak_mib < 60)
-    mib = runs.daemon_mib()
-    yield Row(
-        "`gossipd node` with its API: memory", "under 60 MiB", f"{mib:.0f} MiB", NONE, mib < 60
-    )
-    sooner = (ours.crash_seen_s or math.nan) <= (serf.crash_seen_s or math.inf)
-    yield row("a crash, seen by all", "no later than Serf", "crash_seen_s", "{:.1f} s", sooner)
+def data(runs: Runs) -> Iterator[Row]:
+    return no_worse("100/s, `--data`", runs.beside_release(ON_DISK))
 
 
 def sealed(runs: Runs) -> Iterator[Row]:
-    ours = runs.loaded(OURS, SEALED)
-    met = times_floor(ours) <= 1.6
-    yield rows_of(ours, None)("bytes at 100/s, with a key", "at most 1.6 × floor", floor_text, met)
-    ours = runs.loaded(OURS, FLOOD_ON_DISK)
-    what = "CPU a delivery at 2,000/s, on disk, with a key"
-    yield rows_of(ours, None)(what, "at most 100 µs", cpu_text, cpu_us(ours) <= 100)
+    return no_worse("100/s, `--sealed`", runs.beside_release(SEALED))
 
 
-def growth(runs: Runs) -> Iterator[Row]:
-    sizes = (runs.nodes // 4, runs.nodes, runs.nodes * 4)
-    idles = [runs.idle(OURS, size, AFTER_IDLING) for size in sizes]
-    largest, label = idles[-1].then, " / ".join(map(str, sizes))
-    yield Row(
-        f"{sizes[-1]} nodes: reached all",
-        "every update",
-        reached_text(largest),
-        NONE,
-        whole(largest),
-    )
-    for what, figures, form in (
-        ("idle bytes a second", [each.bytes_per_s for each in idles], ",.0f"),
-        ("idle CPU", [each.core_share for each in idles], ".2%"),
+def large(runs: Runs) -> Iterator[Row]:
+    nodes = GROWTH * runs.nodes
+    return no_worse(f"5/s, {nodes} processes", runs.beside_release(AT_SCALE, nodes))
+
+
+def memory(runs: Runs) -> Iterator[Row]:
+    yield row("100/s", runs.beside_release(IN_MEMORY), MEMORY, NO_WORSE)
+    mib = {system: version.daemon_mib() or math.nan for system, version in runs.versions.items()}
+    cells = {system: MEMORY.form.format(each) for system, each in mib.items()}
+    yield Row("`gossipd node` with its API: memory", NO_WORSE.text, cells, NO_WORSE.is_met(mib))
+
+
+def idle(runs: Runs) -> Iterator[Row]:
+    measured = runs.idle()
+    for figure in (
+        Figure("bytes", "bytes_per_s", "{:,.0f} B/s"),
+        Figure("CPU", "core_share", "{:.3%} of a core"),
+        MEMORY,
+        Figure("a crash, seen by all", "crash_seen_s", "{:.1f} s"),
     ):
-        shown = " / ".join(format(figure, form) for figure in figures)
-        flat = figures[-1] <= FLAT * figures[0]
-        yield Row(f"{what} at {label} nodes", f"grows at most {FLAT} times", shown, NONE, flat)
+        cells = {
+            system: "never" if value == math.inf else figure.form.format(value)
+            for system, watched in measured.items()
+            if (value := getattr(watched, figure.field)) is not None
+        }
+        yield Row(f"idle: {figure.name}", "", cells, None)
+
+
+class Group(NamedTuple):
+    rows: Callable[[Runs], Iterator[Row]]
+    beside: tuple[str, ...]
 
 
 GROUPS = {
-    group.__name__: group
-    for group in (quiet, busy, flood, loss, churn, idle, sealed, growth, fairness)
+    "quiet": Group(quiet, (NATS, SERF)),
+    "busy": Group(busy, (NATS, SERF)),
+    "loss": Group(loss, (NATS, SERF)),
+    "light-loss": Group(light_loss, (NATS,)),
+    "flood": Group(flood, (NATS, RELEASE)),
+    "churn": Group(churn, (RELEASE,)),
+    "data": Group(data, (RELEASE,)),
+    "sealed": Group(sealed, (RELEASE,)),
+    "large": Group(large, (RELEASE,)),
+    "memory": Group(memory, (RELEASE,)),
+    "idle": Group(idle, (NATS, SERF)),
 }
-VERDICTS = {True: "met", False: "**missed**", None: ""}
 
 
-def markdown(rows: list[Row]) -> str:
-    cells = [("", "target", "gossipd", "Serf", "")]
-    cells += [(*row[:-1], VERDICTS[row.met]) for row in rows]
-    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, tuple("-" * width for width in widths))
-    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in cells)
+def markdown(rows: Sequence[Row]) -> str:
+    systems = [system for system in SYSTEMS if any(system in each.cells for each in rows)]
+    lines = [("", "target", *systems, "")]
+    lines += [
+        (what, target, *(cells.get(system, "") for system in systems), VERDICTS[met])
+        for what, target, cells, met in rows
+    ]
+    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, tuple("-" * width for width in widths))
+    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+
+
+def check_ready(runs: Runs, names: Sequence[str]) -> None:
+    """Fail now, rather than minutes into the run, if a system to compare with is missing."""
+    for system in sorted({system for name in names for system in GROUPS[name].beside}):
+        if system == RELEASE:
+            runs.versions  # noqa: B018  (exports it)
+        else:
+            runs.fleet(system, Plan(runs.nodes, [], 0))
+
+
+def report(runs: Runs, names: Sequence[str]) -> bool:
+    """Print the table. True if no target was missed."""
+    rows: list[Row] = []
+    try:
+        for name in names:
+            try:
+                rows += GROUPS[name].rows(runs)
+            except GossipError as error:
+                click.echo(f"{name}: {error}", err=True)
+                rows.append(Row(name, "", {OURS: "the run failed"}, False))
+    finally:  # an interrupted run still shows what it has
+        click.echo(f"{runs.nodes} processes, {SIZE}-byte updates\n\n{markdown(rows)}")
+    return all(each.met is not False for each in rows)
 
 
 @click.command(help=__doc__)
 @click.argument("groups", nargs=-1, type=click.Choice(list(GROUPS)))
-@click.option("--nodes", type=click.IntRange(8), default=32, help="The targets are set for 32.")
+@click.option("--nodes", type=click.IntRange(4), default=32, help="The targets are set for 32.")
 @click.option(
     "--scale", type=click.FloatRange(0.01, 100), default=1.0, help="Of each run's length."
 )
 def main(groups: tuple[str, ...], nodes: int, scale: float) -> None:
-    own = namespace.enter()
-    if own is None:
-        raise click.ClickException("no network namespace was to be had; run as root, on Linux")
-    rows: list[Row] = []
+    names = groups or tuple(GROUPS)
     try:
+        own = own_namespace()
         with Nursery() as nursery:
             runs = Runs(nursery, own, nodes, scale)
-            for name in groups or GROUPS:
-                try:
-                    rows += GROUPS[name](runs)
-                except GossipError as error:
-                    click.echo(f"\n{name}: {error}", err=True)
-                    rows.append(Row(name, "", "the run failed", NONE, False))
-    finally:  # an interrupted run still shows what it has
-        click.echo(f"{nodes} processes, {SIZE}-byte updates\n\n{markdown(rows)}")
-    raise SystemExit(any(row.met is False for row in rows))
+            check_ready(runs, names)
+            all_met = report(runs, names)
+    except GossipError as error:
+        raise click.ClickException(str(error)) from None
+    raise SystemExit(not all_met)
 
 
 if __name__ == "__main__":

@@ -75,7 +75,7 @@ async def _show(nodes: "Nodes", stay: bool) -> None:
         )
         outcome = await measure_formed(nodes)
         check_delivery(outcome)
-        hops = list(pictures.spread(outcome.accounts))
+        hops = list(pictures.spread(outcome.accounts, outcome.sent_at))
         _print(hops, min(BEAT_S, 5 * BEAT_S / len(hops)) if sys.stdout.isatty() else 0)
         _print(pictures.delivery(outcome.result))
         _print(pictures.bytes_against_the_floor(outcome.result))

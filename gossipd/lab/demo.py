@@ -14,8 +14,9 @@ from gossipd.lab.report.table import BYTE_KINDS, bytes_per_delivery, millisecond
 from gossipd.lab.result import Result
 from gossipd.runtime.hops import hops_from
 
-UPDATES, SIZE = 400, 256
-SLOWEST_RATE, LONGEST_S = 200, 5  # a long input is published faster
+UPDATES, SIZE = 100, 256
+SLOWEST_RATE = 40  # at which links stay quiet, and so send at once
+LONGEST_S = 5  # a long input is published faster
 WIDTH = 80
 BAR_WIDTH = 24
 LABEL_WIDTH = 7
@@ -74,20 +75,20 @@ class Journey(NamedTuple):
     ms: dict[int, float]
 
 
-def _journeys(accounts: Mapping[int, Account]) -> Iterator[Journey]:
+def _journeys(accounts: Mapping[int, Account], sent_at: Mapping[int, float]) -> Iterator[Journey]:
     """Of the updates that can be traced to every node."""
     for origin, account in accounts.items():
         for update, published_at in account.published_at.items():
-            senders = senders_of(update, accounts)
+            senders, start = senders_of(update, accounts), sent_at.get(update, published_at)
             if len(hops := hops_from(origin, senders)) == len(accounts):
-                ms = {n: 1000 * (accounts[n].delivered_at[update] - published_at) for n in hops}
+                ms = {n: 1000 * (accounts[n].delivered_at[update] - start) for n in hops}
                 yield Journey(origin, senders, hops, ms)
 
 
-def spread(accounts: Mapping[int, Account]) -> Iterator[str]:
+def spread(accounts: Mapping[int, Account], sent_at: Mapping[int, float]) -> Iterator[str]:
     """Of the median update: a line for each hop, with the time by which those nodes had it."""
     glyphs, nodes = _glyphs(), len(accounts)
-    ranked = sorted(_journeys(accounts), key=lambda journey: max(journey.ms.values()))
+    ranked = sorted(_journeys(accounts, sent_at), key=lambda journey: max(journey.ms.values()))
     origin, senders, hops, ms = ranked[(len(ranked) - 1) // 2]
     yield heading(f"A typical update, hop by hop ({glyphs.gets} gets it, {glyphs.has} has it)")
     named = nodes <= MOST_NAMED

@@ -144,6 +144,8 @@ class Watching:
                 trace = _text(body[-TRACE_BYTES:].rstrip())
                 if self._arrivals.get(trace) == {}:
                     at_us = self._clock_us()
+                    if round_ is None:  # sent at once; an older node's dashboard needs a number
+                        round_ = self._engine.cluster.clock.read(time.monotonic())
                     self._arrivals[trace] = {"sender": sender, "round": round_, "at_us": at_us}
 
     def _clock_us(self) -> int:

@@ -61,6 +61,8 @@ def test_the_page_shows_a_cluster_and_keeps_its_names_as_text(page, tmp_path):
         page.locator("#origin").select_option(label=f"from {NAME}")
         page.get_by_role("button", name="Publish an update").click()
         expect(page.locator("#outcome")).to_contain_text("1 kB reached 2 of 2 other nodes")
+        expect(page.locator("#outcome")).to_contain_text(re.compile(r"in 1 hop and [\d.]+ ms"))
+        expect(page.locator(".node .badge")).to_have_text(["0", "1", "1"])
         expect(page.locator(".node.origin title")).to_have_text(f"{NAME}: alive")
         expect(page.locator(".node.reached")).to_have_count(2)
         expect(page.locator(".hop")).to_have_count(2)
@@ -76,3 +78,19 @@ def test_the_page_shows_a_cluster_and_keeps_its_names_as_text(page, tmp_path):
 
         clock.kill()
         expect(page.locator("#problem")).to_contain_text("does not answer")
+
+
+@pytest.mark.parametrize(
+    ("flag", "took", "note"),
+    [
+        ("--param=paced=1", r"1 hop, \d+ rounds? and [\d.]+ ms", r"round \d+ · [\d.]+ ms"),
+        ("--lockstep", r"1 hop and \d+ rounds?", r"round \d+"),
+    ],
+)
+def test_the_page_shows_rounds_where_the_protocol_waits_for_them(page, daemons, flag, took, note):
+    first, _ = daemons.cluster(2, flag)
+    page.goto(f"http://{first.api}/")
+    expect(page.locator("#protocol")).to_contain_text("by rounds")
+    page.get_by_role("button", name="Publish an update").click()
+    expect(page.locator("#outcome")).to_contain_text(re.compile(rf"1 other node in {took}\."))
+    expect(page.locator(".node.reached .delay")).to_have_text(re.compile(f"^{note}$"))

@@ -38,7 +38,7 @@ def test_the_picture_follows_the_senders_of_the_median_update(monkeypatch):
             accounts[node].sender[update] = sender
             accounts[node].delivered_at[update] = 7 + slowness * ms / 1000
 
-    assert list(map(unstyle, pictures.spread(accounts)))[1:] == [
+    assert list(map(unstyle, pictures.spread(accounts, {})))[1:] == [
         "          n1 n2 n3 n4",
         "  start    .  #  .  .   1 of 4            n2 publishes it",
         "  hop 1    #  o  .  #   3 of 4  0.42 ms   n2>n1,n4",

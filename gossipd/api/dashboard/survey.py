@@ -15,7 +15,16 @@ from gossipd.wire.addresses import format_address
 
 ANSWER_S = 1.5
 FRESH_S = 0.5  # pages that look at the same time share one survey
-FROM_STATUS = ("name", "cluster", "sealed", "protocol", "round", "round_ms", "coordinator")
+FROM_STATUS = (
+    "name",
+    "cluster",
+    "sealed",
+    "protocol",
+    "round",
+    "round_ms",
+    "coordinator",
+    "fast_path",
+)
 
 
 async def ask_all(

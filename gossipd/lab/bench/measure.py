@@ -28,6 +28,7 @@ class Outcome:
     accounts: dict[int, Account]
     slowed_to: float | None  # the rate at which the nodes took updates, if they fell behind
     wrongly_dead: set[str]  # nodes that were never killed, yet were declared dead
+    sent_at: dict[int, float]  # when bench handed each update over, where it set the pace
 
     @property
     def strays(self) -> int:
@@ -59,6 +60,7 @@ async def measure_formed(fleet: Fleet, progress: Progress = lambda share: None) 
         accounts,
         _slowed_to(fleet.plan.rate, accounts) if paced else None,
         declared & set(map(name_of, fleet.pids)),
+        played.sent_at,
     )
 
 

@@ -104,7 +104,7 @@ class Run:
         stream, word, _ = HEADER.unpack_from(body)
         return self._flights[stream, word & NUMBER_MASK]
 
-    def _on_arrival(self, host: Host, bodies: Sequence[bytes], sender: int, round_: int) -> None:
+    def _on_arrival(self, host: Host, bodies: Sequence[bytes], sender: int, _: int | None) -> None:
         if (receiver := host.engine.members.me.id) != sender:
             for body in bodies:
                 self._flight_of(body).senders.setdefault(receiver, sender)

@@ -117,6 +117,7 @@ class Daemons:
     def __init__(self, directory):
         self._directory = Path(directory)
         self._all = []
+        self.env = {}  # for every daemon launched from now on; see tests/release.py
 
     def __enter__(self):
         return self
@@ -125,9 +126,10 @@ class Daemons:
         for daemon in self._all:
             daemon.kill()
 
-    def launch(self, *flags, **options):
+    def launch(self, *flags, env=None, **options):
         """Does not wait. The options are those of `Daemon`."""
-        daemon = Daemon(self._directory / f"daemon-{len(self._all)}.log", flags, **options)
+        log_path = self._directory / f"daemon-{len(self._all)}.log"
+        daemon = Daemon(log_path, flags, env=self.env | (env or {}), **options)
         self._all.append(daemon)
         return daemon
 

@@ -52,6 +52,13 @@ class Mixed(Crowd):
         wait_until(lambda: self.nodes[index].status()["ready"], PATIENCE_S)
         self.await_one_cluster()
 
+    def order_of_upgrades(self, coordinators_turn):
+        """The lowest id takes over from a coordinator, so that node is upgraded first."""
+        coordinator, ids = self.await_one_cluster(), ids_by_name(self.nodes[0])
+        names = sorted(ids.keys() - {coordinator}, key=ids.get)
+        names.insert(coordinators_turn, coordinator)
+        return sorted(self.nodes, key=lambda index: names.index(self.nodes[index].name))
+
     def fast_paths(self):
         """By node. The release has no such field, which shows that it is the one that runs."""
         return {index: node.status().get("fast_path") for index, node in self.nodes.items()}
@@ -129,9 +136,13 @@ def check_all_was_readable(nodes):
         assert not UNREADABLE & node.status()["drops"].keys(), node.name
 
 
+def ids_by_name(node):
+    members = node.call("GET", "/v1/dashboard/cluster").json()["members"]
+    return {member["name"]: int(member["id"]) for member in members}
+
+
 def check_trace(asker, origin, others):
-    members = asker.call("GET", "/v1/dashboard/cluster").json()["members"]
-    [origin_id] = [member["id"] for member in members if member["name"] == origin.name]
+    origin_id = ids_by_name(asker)[origin.name]
     trace = asker.call("POST", f"/v1/dashboard/trace?from={origin_id}").json()
     assert (len(trace["hops"]), trace["missed"]) == (others, [])
     return trace["hops"]
@@ -155,16 +166,16 @@ def never_fast(nodes):
         looking.result()
 
 
-@pytest.mark.parametrize("coordinator_goes", ["first", "last"])
+@pytest.mark.parametrize(
+    ("coordinators_turn", "new_one_leads_old"), [(1, True), (3, False)], ids=["early", "last"]
+)
 def test_a_cluster_is_upgraded_one_node_at_a_time_under_writes(
-    daemons, tmp_path, old, sealed, coordinator_goes
+    daemons, tmp_path, old, sealed, coordinators_turn, new_one_leads_old
 ):
     with Mixed(daemons, tmp_path, 4, old, *sealed) as cluster:
         nodes, paths = cluster.nodes, dict.fromkeys(cluster.nodes)
         cluster.check_stage(paths)
-        coordinator = cluster.await_one_cluster()
-        order = sorted(nodes, key=lambda index: nodes[index].name == coordinator)
-        *earlier, last = reversed(order) if coordinator_goes == "first" else order
+        *earlier, last = cluster.order_of_upgrades(coordinators_turn)
         upgraded = []
         for index in earlier:
             with never_fast(upgraded):
@@ -173,6 +184,7 @@ def test_a_cluster_is_upgraded_one_node_at_a_time_under_writes(
                 paths[index] = False
                 cluster.check_stage(paths)
             check_all_was_readable(nodes.values())
+        assert (cluster.await_one_cluster() != nodes[last].name) == new_one_leads_old
         cluster.restart(last, NEW)
         cluster.check_stage(dict.fromkeys(nodes, True))
         cluster.check_every_log()

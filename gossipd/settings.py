@@ -1,7 +1,6 @@
 """A node's settings, checked. They are the keyword arguments of `Node`."""
 
 from collections.abc import Mapping
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -120,6 +119,8 @@ class Settings(BaseModel):
             return cause
         setting = str(problem["loc"][0])
         if problem["type"] == "extra_forbidden":
+            from difflib import get_close_matches  # a node that starts has no use for it
+
             close = get_close_matches(setting, cls.model_fields, n=1)
             cure = f"did you mean {close[0]}?" if close else f"known: {', '.join(cls.model_fields)}"
             return f"unknown setting {setting!r}; {cure}"

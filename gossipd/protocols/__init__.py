@@ -1,35 +1,47 @@
-"""The rumor-spreading protocols, one to a file, and their registry."""
+"""The rules for who sends which update to whom, and their registry.
+
+`planned/` is the default protocol, and `papers/` has those of the research papers. Read `base.py`
+first: it says what a protocol is. To add one, write its class and list it below.
+"""
+
+from collections.abc import Iterator, Mapping
+from pkgutil import resolve_name
 
 from gossipd.errors import ConfigError
 from gossipd.protocols.base import Protocol
-from gossipd.protocols.papers.digest import Digest
-from gossipd.protocols.papers.hashed import Hashed
-from gossipd.protocols.papers.jpp import Jpp
-from gossipd.protocols.papers.jpp_standing import JppStanding
-from gossipd.protocols.papers.median_counter import MedianCounter
-from gossipd.protocols.papers.prg import Prg
-from gossipd.protocols.papers.pull import Pull
-from gossipd.protocols.papers.push import Push
-from gossipd.protocols.papers.push_pull import PushPull
-from gossipd.protocols.papers.quasirandom import Quasirandom
-from gossipd.protocols.planned.paced import Planned
 
-_REGISTERED: list[type[Protocol]] = [
-    Push,
-    Pull,
-    PushPull,
-    MedianCounter,
-    Digest,
-    Jpp,
-    JppStanding,
-    Quasirandom,
-    Hashed,
-    Prg,
-    Planned,
-]
+DEFAULT_PROTOCOL = "planned"
 
-PROTOCOLS = {protocol.name: protocol for protocol in _REGISTERED}
-DEFAULT_PROTOCOL = Planned.name
+_REGISTERED = {
+    "push": "papers.push:Push",
+    "pull": "papers.pull:Pull",
+    "push-pull": "papers.push_pull:PushPull",
+    "median-counter": "papers.median_counter:MedianCounter",
+    "digest": "papers.digest:Digest",
+    "jpp": "papers.jpp:Jpp",
+    "jpp-standing": "papers.jpp_standing:JppStanding",
+    "quasirandom": "papers.quasirandom:Quasirandom",
+    "hashed": "papers.hashed:Hashed",
+    "prg": "papers.prg:Prg",
+    "planned": "planned.paced:Planned",
+}
+
+
+class Registry(Mapping[str, type[Protocol]]):
+    """Imports a protocol when it is asked for, so that a node loads only the one that it runs."""
+
+    def __getitem__(self, name: str) -> type[Protocol]:
+        protocol: type[Protocol] = resolve_name(f"{__name__}.{_REGISTERED[name]}")
+        return protocol
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_REGISTERED)
+
+    def __len__(self) -> int:
+        return len(_REGISTERED)
+
+
+PROTOCOLS = Registry()
 
 
 def protocol_named(name: str) -> type[Protocol]:

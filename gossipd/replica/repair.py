@@ -35,6 +35,7 @@ from gossipd.wire.update import MAX_STAMP
 
 HURRY_S = 0.2  # between comparisons, while this node knows that it is behind
 MOST_SPANS = 1024
+SLICES_OF_DOUBT = 4
 STORE_BACKLOG_BYTES = 6 * MIB  # fetching waits beyond this; large commits share the index's pages
 SEEK_LOG_S = 1.0  # a snapshot breaks cursors, so first look this long for a peer with more log
 REMEMBER_REFUSAL_S = 30.0
@@ -143,6 +144,8 @@ class Repair:
             raise MalformedError
         self._clock.observe(summary.clock, now)
         timeline = self._jobs.streams.timeline
+        if not summary.confirm and summary.cutoff > self._cutoff(now) + SLICES_OF_DOUBT:
+            return  # gossip is slower than the sender knows, and may yet bring what differs
         if timeline.hash_at(summary.cutoff) != summary.hash:
             turn = Turn(timeline.heads_at(summary.cutoff))
             turn.describe(0, 0)
@@ -195,9 +198,11 @@ class Repair:
             self.fetch, self._last_refused_at = None, -math.inf
             self.hurry(now + HURRY_S)
 
+    def _cutoff(self, now: float) -> int:
+        return max(0, self._clock.read(now) - int(self._settle_s() * 1e6)) >> SLICE_BITS
+
     def _summary(self, now: float) -> Summary:
-        clock = self._clock.read(now)
-        cutoff = max(0, clock - int(self._settle_s() * 1e6)) >> SLICE_BITS
+        clock, cutoff = self._clock.read(now), self._cutoff(now)
         summed = self._jobs.streams.timeline.hash_at(cutoff)
         confirm = self._assumed or not self.caught_up
         return Summary(self._members.me.id, clock, cutoff, summed, confirm)

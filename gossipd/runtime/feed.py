@@ -11,7 +11,8 @@ from gossipd.replica.jobs import LogRow
 from gossipd.runtime.storage import Storage
 from gossipd.wire import update
 
-RECENT_BYTES = MIB  # a follower that keeps up is served from these, and never waits for the store
+# A follower that keeps up is served from memory, and never waits for the store.
+RECENT_BYTES = 8 * MIB
 MOST_RECENT_BATCHES = 256
 
 
@@ -48,13 +49,12 @@ class Feed:
         if not self.followers:
             return
         recent = self._recent
-        if not recent:
-            self._recent_from = start
-        recent[start] = rows
-        while recent and (
-            self._end - self._recent_from > RECENT_BYTES or len(recent) > MOST_RECENT_BATCHES
-        ):
-            self._recent_from = recent.pop(self._recent_from)[-1][0]
+        if len(self._waiting) == self.followers or not recent:
+            self._recent, self._recent_from = {start: rows}, start  # all have had the earlier ones
+        else:
+            recent[start] = rows
+        if self._end - self._recent_from > RECENT_BYTES or len(recent) > MOST_RECENT_BATCHES:
+            self._trim_recent()
         self._wake()
 
     def on_snapshot(self) -> None:
@@ -118,6 +118,13 @@ class Feed:
             self.followers -= 1
             if not self.followers:
                 self._recent.clear()
+
+    def _trim_recent(self) -> None:
+        recent = self._recent
+        while recent and (
+            self._end - self._recent_from > RECENT_BYTES or len(recent) > MOST_RECENT_BATCHES
+        ):
+            self._recent_from = recent.pop(self._recent_from)[-1][0]
 
     def _wake(self) -> None:
         for grown in self._waiting:

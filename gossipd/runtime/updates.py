@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from gossipd.errors import ConfigError, TooLargeError
-from gossipd.limits import MAX_DATA_BYTES, MAX_NAME_BYTES, MIB
+from gossipd.limits import MAX_DATA_BYTES, MAX_NAME_BYTES, MIB, RUMOR_HEADER_BYTES
 from gossipd.replica.jobs import LogRow
 from gossipd.runtime.core import Runtime
 from gossipd.runtime.writes import WAIT_S, Wait
@@ -16,6 +16,7 @@ from gossipd.store.store import Store
 from gossipd.wire.update import AGAIN_KINDS, AGAIN_STAMP, DELETE_KINDS, KEY_VALUE_KINDS, Kind, split
 
 PUBLISH = Kind.PUBLISH.value
+_new = object.__new__  # twice as quick as a call with keywords
 T = TypeVar("T")
 Data = bytes | bytearray | memoryview
 Resumable = Callable[[], AsyncGenerator[list[T], None]]
@@ -83,20 +84,24 @@ class Selection:
         return cls(prefix=encode_name(prefix, "prefix"))
 
     def pick(self, rows: list[LogRow], store: Store) -> list[Update]:
-        updates, writers, cursor_at = [], store.log.writers, store.cursors.at
-        for position, stream, _, _, effective, body in rows:
-            _, _, _, kind, _, name, data = split(body)
+        updates, writers, suffix = [], store.log.writers, store.cursors.suffix_from(rows[0][0])
+        for position, stream, number, _, effective, body in rows:
+            kind, data_at = body[8] >> 4, RUMOR_HEADER_BYTES + (body[8] & 15) * 256 + body[9]
+            name = body[RUMOR_HEADER_BYTES:data_at] if number > 1 else split(body)[5]
             topic = key = None
             if kind == PUBLISH and self.published and (self.topic is None or self.topic == name):
                 topic = name.decode("utf-8", "replace") if name else ""
             elif kind in KEY_VALUE_KINDS and effective and self._watches(name):
                 key = name.decode("utf-8", "replace")
-                data = data[AGAIN_STAMP.size :] if kind in AGAIN_KINDS else data
+                data_at += AGAIN_STAMP.size if kind in AGAIN_KINDS else 0
             else:
                 continue
-            update = object.__new__(Update)  # twice as quick as a call with keywords
-            update.data, update.origin, update.cursor = data, writers[stream], cursor_at(position)
-            update.topic, update.key, update.deleted = topic, key, kind in DELETE_KINDS
+            update = _new(Update)
+            update.data = body[data_at:]
+            update.origin = writers[stream]
+            update.cursor = f"{position}{suffix}" if suffix else store.cursors.at(position)
+            update.topic, update.key = topic, key
+            update.deleted = key is not None and kind in DELETE_KINDS
             updates.append(update)
         return updates
 

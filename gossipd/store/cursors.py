@@ -23,11 +23,13 @@ class Cursors:
         self._suffixes = [f"-{boot:016x}" for _, boot in rows]
 
     def at(self, position: int) -> str:
-        if position > self._starts[-1]:
-            return f"{position}{self._suffixes[-1]}"
         if not position:
             return START
         return f"{position}{self._suffixes[bisect_left(self._starts, position) - 1]}"
+
+    def suffix_from(self, position: int) -> str:
+        """What follows this position and every later one in a cursor; empty if that varies."""
+        return self._suffixes[-1] if position > self._starts[-1] else ""
 
     def position(self, cursor: str, log_end: int) -> int:
         parsed = CURSOR.fullmatch(cursor) if isinstance(cursor, str) else None

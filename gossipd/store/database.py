@@ -94,15 +94,18 @@ class Database:
             self.connection.rollback()
             raise
 
-    def insert(self, table: str, rows: Sequence[Sequence[Any]], blobs: bool = False) -> None:
-        """Many rows a statement: `executemany` would wait for the GIL after each row."""
-        done = 0
+    def insert(self, table: str, rows: Sequence[Sequence[Any]], blobs: Sequence[int]) -> None:
+        """Many rows a statement: `executemany` would wait for the GIL after each row.
+
+        `blobs` are the columns that hold bytes.
+        """
+        done, width = 0, len(rows[0]) if rows else 0
         for size in ROWS_A_STATEMENT:
             while len(rows) - done >= size:
-                marks = ",".join([f"({','.join('?' * len(rows[0]))})"] * size)
-                values = (quick_to_bind if blobs else list)(
-                    chain.from_iterable(rows[done : done + size])
-                )
+                marks = ",".join([f"({','.join('?' * width)})"] * size)
+                values = list(chain.from_iterable(rows[done : done + size]))
+                for column in blobs:
+                    values[column::width] = quick_to_bind(values[column::width])
                 # FAIL spares a journal of the statement: the whole transaction is undone anyway.
                 self.execute(f"INSERT OR FAIL INTO {table} VALUES {marks}", values)
                 done += size

@@ -199,7 +199,7 @@ class Log:
     def _insert(self, rows: Sequence[LogRow]) -> None:
         if self._unwritten_writers:
             self._name_writers(self._unwritten_writers)
-        self._db.insert("log", rows)
+        self._db.insert("log", rows, blobs=[5])
 
     def _name_writers(self, writers: Mapping[int, bytes]) -> None:
         self._db.executemany("INSERT INTO streams VALUES (?, ?, 0)", writers.items())

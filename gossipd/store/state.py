@@ -92,7 +92,7 @@ class State:
             )
             held[key] = changed[key] = row
             self._account(old_digest, digest)
-        self._db.insert("state", [changed[key] for key in new_keys], blobs=True)
+        self._db.insert("state", [changed[key] for key in new_keys], blobs=[0, 4, 9])
         self._db.executemany(
             """UPDATE state
                SET (stamp, stream, number, digest, doubt, position, at, contested, value)

@@ -97,6 +97,7 @@ class Engine:
     def tick(self, wall: float, now: float) -> None:
         if self.link_timers:
             self._fast_path.tick(now)
+            self._chores_at = min(self._chores_at, self.cluster.detector.deadline)
         if now >= self._rounds.deadline:
             self._rounds.tick(now)
         if now >= self._chores_at:

@@ -23,7 +23,7 @@ from gossipd.wire.messages import Ack, Nack, Ping, PingFor, Record
 HELPERS = 3
 WORST_HEALTH = 4
 MOST_ERRANDS = 64
-MOST_TURNS_SKIPPED = 2
+TURNS_SKIPPED = 2  # after an answered ping, while updates flow
 PROBES_TO_SHOW_UDP_BLOCKED = 3
 TARGET_MASK = 0xFFFFFFFF
 TOKENS = 1 << 16
@@ -68,10 +68,9 @@ class Detector:
         # What a probe may carry for repair, which saves both sides a message and a wake-up.
         self.summary_for: Callable[[Record, float], tuple[int, ...]] = lambda member, now: ()
         self._random = random
-        self.on_skip: Callable[[float], object] = lambda now: None
+        self.on_skip: Callable[[float], object] = lambda until: None
         self.links_are_active: Callable[[float], bool] = lambda since: False
         self._doubted: dict[int, None] = {}
-        self._skipped = 0
         self.health = 0  # 0 is well; each point stretches the time-outs once more
         self._probe: Probe | None = None
         self._next_probe_at = now + random.random() * tuning.probe_interval_s
@@ -103,8 +102,10 @@ class Detector:
             self._conclude(now)
             self._begin(now)
 
-    def doubt(self, member_id: int) -> None:
+    def doubt(self, member_id: int, now: float) -> None:
         self._doubted[member_id] = None
+        if not self._probe:
+            self._next_probe_at = min(self._next_probe_at, now)
 
     def on_ping(self, ping: Ping, sender: Record, now: float, by_udp: bool) -> None:
         ack = Ack(self._members.me.id, ping.token)
@@ -123,6 +124,9 @@ class Detector:
             self.health = max(0, self.health - 1)
             if probe.insist_at != math.inf:
                 self._round_trips.to(sender.id).note(now - probe.sent_at)
+                if self._can_skip(now):
+                    self._next_probe_at += TURNS_SKIPPED * self._tuning.probe_interval_s
+                    self.on_skip(self._next_probe_at)
             self._saved_by_tcp += probe.insist_at == math.inf and not probe.target.tcp_only
         if by_udp:
             self._saved_by_tcp = 0
@@ -148,11 +152,7 @@ class Detector:
         for member_id, suspicion in self._membership.suspicions.items():
             if suspicion.mine:
                 self._membership.tell_of_itself(self._members.live[member_id])
-        if self._can_skip(now):
-            self._skipped += 1
-            self.on_skip(now)
-        elif target := self._next_target():
-            self._skipped = 0
+        if target := self._next_target():
             insist_at = now + self._tuning.probe_timeout_s * slowness
             self._probe = Probe(target, self._next_token(), now, insist_at)
             self._ping(target, self._probe.token, Route.ANY, self.summary_for(target, now))
@@ -163,7 +163,7 @@ class Detector:
         is_well = not (self._doubted or self.health or self._membership.suspicions)
         is_well = is_well and not (self._members.me.tcp_only or self._saved_by_tcp)
         since = now - self._tuning.probe_interval_s
-        return is_well and self._skipped < MOST_TURNS_SKIPPED and self.links_are_active(since)
+        return is_well and self.links_are_active(since)
 
     def _insist(self, probe: Probe) -> None:
         probe.insist_at = math.inf

@@ -27,7 +27,7 @@ class FastPath:
         members: Members,
         outbox: Outbox,
         round_trips: RoundTrips,
-        on_silence: Callable[[int], None],
+        on_silence: Callable[[int, float], None],
     ) -> None:
         self._members = members
         self._outbox = outbox

@@ -70,6 +70,8 @@ class Joining:
             self._latest_departed = latest
             if latest and latest[0].address in self._seeds:
                 self._retry_s, self._retry_at = FIRST_RETRY_S, now + FIRST_RETRY_S
+            else:
+                self._retry_at = min(self._retry_at, now + self._retry_s)
 
     def tick(self, now: float) -> None:
         if now >= self._retry_at:
@@ -127,6 +129,8 @@ class Joining:
         doors = [(seed, 0) for seed in self._seeds if seed not in reached]
         if alone:
             doors += [(member.address, member.id) for member in self._remembered]
+        elif not doors:
+            self._retry_at = math.inf  # until a member departs, or the seeds change
         for address, target in self._random.sample(doors, min(SEEDS_AT_ONCE, len(doors))):
             self._knock(address, target, Route.TCP)
         if now >= self._warn_at:

@@ -119,18 +119,15 @@ class Repair:
 
     def summary_for(self, peer: Record, now: float) -> tuple[int, ...]:
         """For a probe to carry. While probes do, and all is well, repair sends nothing itself."""
-        if peer.dedicated or peer.level < FAST_LEVEL or not self.wait_for_probe(now):
+        if peer.dedicated or peer.level < FAST_LEVEL or not self._can_wait(now):
             return ()
+        self._compare_at = now + 1.5 * self._interval_s
         _, clock, cutoff, summed, _ = self._summary(now)
         return clock, (clock >> SLICE_BITS) - cutoff, summed
 
-    def wait_for_probe(self, now: float) -> bool:
-        """Put the next comparison off, unless this node has reason to think that it is behind."""
-        unsure = self._assumed or not self.caught_up or self._jobs.streams.early_bytes
-        if unsure or self.fetch or self._snapshot.active or self._is_seeking_log(now):
-            return False
-        self._compare_at = now + 1.5 * self._interval_s
-        return True
+    def wait_for_probe(self, due_at: float) -> None:
+        if self._can_wait(due_at):
+            self._compare_at = due_at + 0.5 * self._interval_s
 
     def on_ping(self, ping: Ping, sender: Record, now: float) -> None:
         if len(ping.summary) < 3:
@@ -197,6 +194,11 @@ class Repair:
         else:
             self.fetch, self._last_refused_at = None, -math.inf
             self.hurry(now + HURRY_S)
+
+    def _can_wait(self, now: float) -> bool:
+        """Whether this node has no reason to think that it is behind."""
+        unsure = self._assumed or not self.caught_up or self._jobs.streams.early_bytes
+        return not (unsure or self.fetch or self._snapshot.active or self._is_seeking_log(now))
 
     def _cutoff(self, now: float) -> int:
         return max(0, self._clock.read(now) - int(self._settle_s() * 1e6)) >> SLICE_BITS

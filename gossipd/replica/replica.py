@@ -21,7 +21,7 @@ from gossipd.wire import messages, update
 from gossipd.wire.messages import Page, Record, Supply
 
 CHORES_INTERVAL_S = 1.9
-CHORES_SLACK_S = 1.0
+CHORES_SLACK_S = 1.2
 TIMELINE_MARGIN_S = 5.0  # for a peer whose cutoff is older than this node's own
 LONGEST_GOSSIP_S = 5.0
 CLOCK_AHEAD_S = 60.0

@@ -4,10 +4,13 @@ Two nodes compare only what is old enough to have arrived, so updates in flight 
 """
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 from gossipd.wire.hashing import hash_of
 
 SLICE_BITS = 18  # a slice of stamps is about a quarter of a second
+
+_hash_of_head = lru_cache(maxsize=256)(hash_of)  # each recent head is in several summaries
 
 
 class Timeline:
@@ -46,7 +49,7 @@ class Timeline:
     def _hash_change(self, heads: Mapping[int, int]) -> int:
         change = 0
         for stream, head in self._news(heads).items():
-            change ^= hash_of(stream, head)
+            change ^= _hash_of_head(stream, head)
             if stream in self._settled:
-                change ^= hash_of(stream, self._settled[stream])
+                change ^= _hash_of_head(stream, self._settled[stream])
         return change

@@ -18,7 +18,7 @@ from gossipd.settings import Settings
 from gossipd.store.database import Database
 from gossipd.store.store import Store
 from gossipd.store.tables.parts import Part
-from gossipd.wire import bulk, update
+from gossipd.wire import bulk, link_packets, runs, update
 from gossipd.wire.codec import Codec
 from gossipd.wire.framing import LENGTH
 from gossipd.wire.messages import CONTROLS, Call, Hello
@@ -94,6 +94,49 @@ def datagram(data):
             CODEC.decode(candidate)
     with suppress(MalformedError):
         Sealer([bytes(32)], 1).open(data)
+
+
+def link_packet(data):
+    """What decodes is fit for the store, whether it is noise or a real run with one byte wrong."""
+    choices = Choices(data)
+    bodies = [update.pack(7, n, 9, 1, b"w", choices.blob(), choices.blob()) for n in (1, 2)]
+    real = bytearray(runs.encode(0, bodies[: 1 + choices.below(2)], bulk.Compressor())[0])
+    real[choices.below(len(real))] = choices.below(256)
+    encoded = [data, bytes(real)]
+    with suppress(MalformedError):
+        encoded += link_packets.decode(data)[-1]
+    for each in encoded:
+        decoded = []
+        with suppress(MalformedError):
+            assert runs.decode(each, [7, 8], decoded)[3] == len(decoded)
+        update.check(decoded)
+
+
+def links(data):
+    """Numbers, acknowledgements and flags that make no sense, on a link that is in use."""
+    with World(1) as world:
+        world.form(3)
+        choices, view = Choices(data), world.hosts[0].engine.cluster.views.current
+        seats = [view.roster.index(host.engine.members.me.id) for host in world.hosts]
+        for _ in range(6):
+            sender, target = choices.pick([(0, 1), (1, 0), (1, 2), (2, 0)])
+            world.hosts[sender].write(update.Kind.PUBLISH, b"", bytes(choices.pick([1, 2000])))
+            world.run(choices.pick([0, 0.0007, 0.1]))
+            ack = (choices.below(4), choices.of(int) % 2**16, choices.of(int) % 2**32)
+            packet = link_packets.encode(
+                view.tag ^ seats[target],
+                choices.pick([seats[sender], choices.below(256)]),
+                choices.below(4),
+                choices.pick([None, ack]),
+                choices.below(4),
+                choices.of(int),
+                [],
+                bulk.Compressor(),
+            )
+            host = world.hosts[target]
+            host.arrive(Send(packet, host.address, 0, False), world.hosts[sender].address, True)
+        assert world.settle(30)
+        assert sum(world.hosts[0].engine.replica.receipts.stored.values()) == 6
 
 
 def frames(data):
@@ -176,4 +219,7 @@ def _message(choices):
     )
 
 
-TARGETS = {each.__name__: each for each in (datagram, frames, digest, snapshot, cursor, engine)}
+TARGETS = {
+    each.__name__: each
+    for each in (datagram, link_packet, links, frames, digest, snapshot, cursor, engine)
+}

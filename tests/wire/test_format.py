@@ -10,7 +10,7 @@ from gossipd.cluster.views import View
 from gossipd.protocols.base import Message
 from gossipd.protocols.planned.schedule import Schedule
 from gossipd.replica.timeline import SLICE_BITS, Timeline
-from gossipd.wire import bulk, update
+from gossipd.wire import bulk, link_packets, runs, update
 from gossipd.wire import messages as m
 from gossipd.wire.codec import Codec
 from gossipd.wire.framing import Deframer
@@ -70,6 +70,18 @@ BODIES = [
     (m.Stored(1, 2, 3), "28010203"),
     (m.Request(1, 2, "s", b"q"), "300102a173c40171"),
     (m.Response(1, 2, True, b"a"), "310102c3c40161"),
+    # With the fields of level 2.
+    (m.News(1, (RECORD._replace(level=2),), True), "0301919a01020304a33a3a3105a16ec3c202c3"),
+    (m.Ping(1, 2, 3, 4, 5, (6, 7, 8)), "05010203040593060708"),
+    (m.ViewAsk(1, RANK, True), "10019401020304c3"),
+    (
+        m.ViewWhole(1, RANK, 2, RULES._replace(params=()), (3, 4), 5, (6, 7), (("paced", 0.0),)),
+        "110194010203040294a47075736890cd4e20c2920304059206079192a57061636564cb0000000000000000",
+    ),
+    (
+        m.ViewChange(1, RANK, 2, RANK._replace(number=3), (4,), (5,), 6, ((4, 7),)),
+        "12019401020304029401020303910491050691920407",
+    ),
 ]
 
 
@@ -114,6 +126,38 @@ def test_a_call_with_its_rumors_compressed():
     assert CODEC.decode(call) == m.Call(1, 2, 3, Message(0, (UPDATE,)))
 
 
+SHORT_RUN = "000310280a000001" + "00000000000009" + "77006b657976616c7565"
+SERIES = "8003" + "00940192cd10050192090392c40a77006b657976616c7565c4026b76"
+
+
+def test_runs():
+    second = update.pack(7, 2, 12, update.Kind.PUBLISH, b"w", b"k", b"v")
+    for bodies, pinned in (([UPDATE], SHORT_RUN), ([UPDATE, second], SERIES)):
+        assert runs.encode(3, bodies, bulk.Compressor())[0].hex() == pinned
+        decoded = []
+        runs.decode(bytes.fromhex(pinned), [0, 0, 0, 7], decoded)
+        assert decoded == bodies
+
+
+@pytest.mark.parametrize(
+    ("flags", "ack", "lane", "encoded", "pinned"),
+    [
+        (2, None, 1, [b"r"], "d6000000010002" + "0005" + "72"),
+        (1, (1, 4, 0), 2, [b"r", b"s"], "e9000000010002" + "000401" + "0005" + "0092c40172c40173"),
+        (0, (3, 4, 6), 1, [], "d8000000010002" + "00040700000006" + "0005" + "0090"),
+    ],
+)
+def test_a_link_packet(flags, ack, lane, encoded, pinned):
+    its_runs = [(data, 0, 1, 1, 1) for data in encoded]
+    data = link_packets.encode(1, 2, flags, ack, lane, 5, its_runs, bulk.Compressor()).data
+    assert data.hex() == pinned
+    assert link_packets.decode(data) == (1, 2, data[0], ack, lane, 5, tuple(encoded))
+
+
+def test_an_acknowledgement_alone():
+    assert link_packets.encode_ack(1, 2, 1, 4, 0).data.hex() == "c8000000010002000401"
+
+
 def test_a_frame():
     assert list(Deframer().feed(b"\0\0\0\2hi")) == [b"hi"]
 
@@ -131,3 +175,5 @@ def test_what_nodes_must_work_out_alike():
     assert (SLICE_BITS, Timeline({1: 2, 3: 4}).hash_at(0)) == (18, 8249562048368341379)
     assert [Schedule(100, 7, True).shift(t) for t in range(6)] == [69, 7, 21, 63, 89, 69]
     assert [Schedule(100, 7, False).shift(t) for t in range(6)] == [96, 69, 98, 25, 29, 43]
+    fast = View(RANK, 0, RULES, (5, 6), (7, 8))
+    assert (fast.tag, fast.key) == (819595870, 2654)

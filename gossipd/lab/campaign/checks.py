@@ -6,6 +6,7 @@ from gossipd.lab.world.world import World
 from gossipd.protocols.planned.paced import Planned
 from gossipd.replica.jobs import MOST_UNSTORED_BYTES
 from gossipd.replica.streams import MOST_EARLY_BYTES
+from gossipd.wire.messages import LEVEL
 from gossipd.wire.update import Kind
 
 SETTLE_S = 180.0
@@ -38,6 +39,11 @@ def _unrest(world: World) -> str | None:
     world.network.take_traffic()
     world.run(QUIET_S)
     ledger = world.network.take_traffic().ledger
+    wanted = world.setup.rules.protocol == Planned.name and all(
+        h.level == LEVEL for h in world.live
+    )
+    if any(bool(host.engine.cluster.views.current.streams) != wanted for host in world.live):
+        return f"a node is {'off' if wanted else 'on'} the fast path"
     if ledger.copies:
         return "updates still circulate"
     # A protocol that pulls makes its calls even when there is no news.

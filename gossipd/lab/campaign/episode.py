@@ -16,6 +16,7 @@ from gossipd.store.store import Retention
 from gossipd.wire.update import Kind
 
 KEYS = [f"key {index}".encode() for index in range(8)]
+SIZES = [8, 8, 300, 2000]
 KINDS = [Kind.PUBLISH, Kind.PUT, Kind.PUT, Kind.DELETE]
 # So short that faults outlast them, which brings on snapshots and the collection of tombstones.
 SHORT_RETENTIONS = [Retention(3, 4096, 3600), Retention(2, 2048, 4)]
@@ -85,9 +86,7 @@ class Episode:
         host = random.choice(hosts)
         for _ in range(random.choice([1, 1, 1, 5])):
             kind, key = random.choice(KINDS), random.choice(KEYS)
-            data = (
-                b"" if kind == Kind.DELETE else random.randbytes(random.choice([8, 8, 300, 2000]))
-            )
+            data = b"" if kind == Kind.DELETE else random.randbytes(random.choice(SIZES))
             number, old = host.write(kind, key, data), host.store.state.get(key)
             if number and old and kind != Kind.PUBLISH:
                 history.replaced[host.engine.replica.stream, number] = old

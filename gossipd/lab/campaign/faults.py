@@ -6,6 +6,7 @@ from dataclasses import replace
 from gossipd.lab.campaign.history import History
 from gossipd.lab.world.host import Host
 from gossipd.lab.world.world import World
+from gossipd.wire.messages import FIRST_LEVEL, LEVEL
 from gossipd.wire.sends import Send
 
 YEAR_S = 365 * 24 * 3600.0
@@ -31,6 +32,7 @@ class Faults:
             self.pause,
             self.crash,
             self.move,
+            self.change_level,
             self.back_up_or_restore,
             self.back_up_or_restore,
             self.fill_disk,
@@ -103,6 +105,12 @@ class Faults:
         del self._world.network.endpoints[host.address]
         host.address = self._world.new_address()
         return self.crash(host)
+
+    def change_level(self) -> str:
+        """It comes back unable to take the fast path, or able to again."""
+        host = self._victim()
+        host.level = FIRST_LEVEL if host.level == LEVEL else LEVEL
+        return f"to {host.level}: {self.crash(host)}"
 
     def back_up_or_restore(self) -> str:
         hosts = [host for host in self._world.live if host.name in self._backups]

@@ -1,6 +1,6 @@
 """One node's link to one peer, within one view: when to send, acknowledge, probe and resend.
 
-- A quiet link sends at once. Once it has used up a short burst, it sends once a round.
+- A quiet link sends at once. If it keeps up over two packets a round, it sends once a round.
 - On a lively link, an acknowledgement waits for a packet that goes the other way, or for more to
   cover. Elsewhere none would come, so the sender asks for it at once. A receiver needs no timer.
 - When one is late, the link sends an empty probe. It sends a run again only when the peer has
@@ -64,7 +64,7 @@ class Context:
     post: Callable[[int, Packet, int], None]  # to a member, in a lane
     is_down: Callable[[int], bool]
     bypass: Callable[[int, Sequence[Run], float], None]  # do this seat's duties
-    on_silence: Callable[[int], None]  # of this member
+    on_silence: Callable[[int, float], None]  # of this member
     timers: dict["Link", float]  # of the links that have one, in any view
 
 
@@ -98,7 +98,7 @@ class Link:
         self._queues: dict[int, list[Run]] = {}  # by flags
         self._queued_bytes = 0
         self._flush_at = inf
-        self._paid_until = -inf  # each packet costs a round, and a burst may be in debt
+        self._paid_until = -inf  # each packet costs half a round, and a burst may be in debt
         self._burst = BURST
         self._unacknowledged = 0
         self._used_at = -inf
@@ -110,8 +110,8 @@ class Link:
         if self._silent or context.is_down(self.member_id):
             context.bypass(self.seat, runs, now)
             flags = NO_RELAY
-        paid_until = (self._paid_until if self._paid_until > now else now) + context.round_s
-        in_debt = paid_until > now + self._burst * context.round_s
+        paid_until = (self._paid_until if self._paid_until > now else now) + context.round_s / 2
+        in_debt = paid_until > now + self._burst * context.round_s / 2
         is_small = len(runs) == 1 and len(runs[0][0]) <= DATAGRAM_ROOM
         is_clear = not (in_debt or flags or self._queues or lane.probes > 1)
         if is_small and is_clear and len(lane.flights) < MOST_OUT:
@@ -205,17 +205,18 @@ class Link:
 
     def _end_gathering(self, now: float) -> None:
         self._flush_at = inf
-        if sum(map(len, self._queues.values())) > 1:
-            self._burst, self._gap = BURST, 0.0
-            self._paid_until = now + BURST * self._context.round_s
-        else:
-            # Nothing came to share the packet, as when a writer waits for each of its writes.
-            self._burst, self._paid_until = min(2 * self._burst, LONGEST_BURST), now
+        is_shared = sum(map(len, self._queues.values())) > 1
+        self._gap = 0.0  # it is lively, whatever it was before
         self._flush(now)
+        if is_shared:  # it stays in debt for a round
+            self._burst = BURST
+            self._paid_until = now + (BURST + 1) * self._context.round_s / 2
+        else:  # as when a writer waits for each of its writes, and gathering gains nothing
+            self._burst, self._paid_until = min(2 * self._burst, LONGEST_BURST), now
 
     def _flush(self, now: float) -> None:
         """Send what the lanes have room for. An acknowledgement makes room for the rest."""
-        lanes, round_s = self._lanes, self._context.round_s
+        lanes, cost_s = self._lanes, self._context.round_s / 2
         is_out = self._silent and any(lane.flights for lane in lanes.values())
         if is_out or self._datagrams.probes > 1:  # the peer is slow, so let it have one batch
             return
@@ -228,7 +229,7 @@ class Link:
                     self._transmit(name, runs, flags, 1, now)
                 else:
                     self._queues.setdefault(flags, []).extend(runs)
-        self._paid_until = min(max(self._paid_until, now) + round_s, now + self._burst * round_s)
+        self._paid_until = min(max(self._paid_until, now) + cost_s, now + self._burst * cost_s)
 
     def _transmit(self, name: int, runs: Sequence[Run], flags: int, sends: int, now: float) -> None:
         context, lane, ack = self._context, self._lanes[name], None
@@ -303,7 +304,7 @@ class Link:
     def _bypass(self, lane: Lane, now: float) -> None:
         if not self._silent:
             self._silent = True
-            self._context.on_silence(self.member_id)
+            self._context.on_silence(self.member_id, now)
         runs = self._queues.pop(0, [])
         if runs:
             self._queues.setdefault(NO_RELAY, []).extend(runs)

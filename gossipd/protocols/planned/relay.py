@@ -40,7 +40,7 @@ class Relay:
         round_trips: RoundTrips,
         post: Callable[[int, Packet, int], None],
         is_down: Callable[[int], bool],
-        on_silence: Callable[[int], None],
+        on_silence: Callable[[int, float], None],
         timers: dict[Link, float],
     ) -> None:
         def param(name: str) -> int:

@@ -53,7 +53,10 @@ def _unrest(world: World) -> str | None:
         return f"traffic is {ledger.by_kind}"
     for host in world.replicas:
         cluster, replica = host.engine.cluster, host.engine.replica
-        if replica.jobs.unstored_bytes or cluster.rounds.spreading.load(cluster.clock.round + 1)[0]:
+        if (
+            replica.jobs.unstored_bytes
+            or cluster.rounds.spreading.load(cluster.clock.read(host.now))[0]
+        ):
             return f"{host.name} has queues that do not drain"
         if replica.snapshot.active or not replica.repair.caught_up:
             return f"{host.name} has not caught up"

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import gossipd
-from gossipd.runtime.loops import new_loop
+from gossipd.runtime.event_loop import new_loop
 
 NODES = 3
 VALUE_BYTES = 256

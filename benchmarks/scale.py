@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import click
 
-from gossipd.cluster.outbox import Send
-from gossipd.lab.world.host import Host
-from gossipd.lab.world.world import World
+from gossipd.lab.engine_sim.cluster import World
+from gossipd.lab.engine_sim.host import Host
+from gossipd.membership.outbox import Send
 
 IDLE_S = 4
 COLUMNS = (

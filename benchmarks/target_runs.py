@@ -18,11 +18,11 @@ from target_release import Version
 from gossipd.errors import GossipError
 from gossipd.lab.bench import namespace
 from gossipd.lab.bench.fleet import Fleet, name_of, since
+from gossipd.lab.bench.launcher import Launcher
 from gossipd.lab.bench.measure import measure, run
 from gossipd.lab.bench.namespace import Namespace
 from gossipd.lab.bench.nats import Nats
 from gossipd.lab.bench.nodes import Nodes
-from gossipd.lab.bench.nursery import Nursery
 from gossipd.lab.bench.plan import Plan, random_contents
 from gossipd.lab.bench.serf import Serf
 
@@ -86,14 +86,14 @@ class Idle:
 
 @dataclass
 class Runs:
-    nursery: Nursery
+    launcher: Launcher
     namespace: Namespace
     nodes: int
     scale: float  # of every run's length
 
     @cached_property
     def versions(self) -> dict[str, Version]:
-        release = target_release.export(self.nursery.directory / RELEASE)
+        release = target_release.export(self.launcher.directory / RELEASE)
         return {OURS: target_release.current(), RELEASE: release}
 
     def loaded(self, system: str, load: Load) -> Loaded:
@@ -132,11 +132,11 @@ class Runs:
     def fleet(self, system: str, plan: Plan) -> Fleet:
         if system == NATS:
             Nats.check(plan, self.namespace)
-            return Nats(plan, self.nursery, self.namespace)
+            return Nats(plan, self.launcher, self.namespace)
         if system == SERF:
             Serf.check(plan, self.namespace)
-            return Serf(plan, self.nursery, self.namespace, "lan")
-        return Nodes(plan, self.nursery, self.namespace, {})
+            return Serf(plan, self.launcher, self.namespace, "lan")
+        return Nodes(plan, self.launcher, self.namespace, {})
 
     def _updates(self, load: Load) -> int:
         return max(1, round(load.updates * self.scale))
@@ -166,8 +166,8 @@ def own_namespace() -> Namespace:
 def _idle_apart(system: str, nodes: int, scale: float) -> Idle:
     """In a namespace of its own, so that its bytes are in no other count."""
     own = own_namespace()
-    with Nursery() as nursery:
-        return Runs(nursery, own, nodes, scale).watch(system)
+    with Launcher() as launcher:
+        return Runs(launcher, own, nodes, scale).watch(system)
 
 
 @contextmanager

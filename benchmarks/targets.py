@@ -14,7 +14,7 @@ import click
 from target_runs import NATS, OURS, RELEASE, SERF, SIZE, Load, Loaded, Runs, own_namespace
 
 from gossipd.errors import GossipError
-from gossipd.lab.bench.nursery import Nursery
+from gossipd.lab.bench.launcher import Launcher
 from gossipd.lab.bench.plan import Plan
 
 QUIET = Load(rate=5, updates=100)
@@ -236,8 +236,8 @@ def main(groups: tuple[str, ...], nodes: int, scale: float) -> None:
     names = groups or tuple(GROUPS)
     try:
         own = own_namespace()
-        with Nursery() as nursery:
-            runs = Runs(nursery, own, nodes, scale)
+        with Launcher() as launcher:
+            runs = Runs(launcher, own, nodes, scale)
             check_ready(runs, names)
             all_met = report(runs, names)
     except GossipError as error:

@@ -1,4 +1,7 @@
-"""Get every update to every node of a cluster, fast, in close to the fewest bytes."""
+"""Get every update to every node of a cluster, fast, in close to the fewest bytes.
+
+Read `node.py` first: it is the class that a program embeds. `docs/architecture.md` maps the rest.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -15,9 +18,9 @@ from gossipd.errors import (
 
 if TYPE_CHECKING:
     from gossipd.blocking import BlockingNode
+    from gossipd.data.updates import Update
     from gossipd.node import Node
     from gossipd.runtime.status import Member
-    from gossipd.runtime.updates import Update
 
 __all__ = [
     "BlockingNode",

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, Self, Unpack
 
+from gossipd.data import kv, updates
+from gossipd.data.kv import Items
+from gossipd.data.updates import Data, Selection, Update
+from gossipd.data.writes import WAIT_S, Wait
 from gossipd.errors import ClosedError
 from gossipd.node import STARTS_ONCE, Node, Options
-from gossipd.runtime import kv, updates
-from gossipd.runtime.bridge import Bridge
-from gossipd.runtime.kv import Items
+from gossipd.runtime.loop_thread import Bridge
 from gossipd.runtime.status import Member
-from gossipd.runtime.updates import Data, Selection, Update
-from gossipd.runtime.writes import WAIT_S, Wait
 
 
 class BlockingNode:

@@ -7,22 +7,24 @@ simulator drive it alike.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from random import Random
 from typing import Any, Protocol
 
-from gossipd.cluster.cluster import Cluster
-from gossipd.cluster.members import Members
-from gossipd.cluster.outbox import Notice, Outbox
-from gossipd.cluster.tuning import Tuning
+from gossipd.cluster import Cluster
 from gossipd.errors import MalformedError
-from gossipd.replica.jobs import MOST_UNSTORED_BYTES, Append, Job, Recovered
-from gossipd.replica.replica import Replica
+from gossipd.membership.members import Members
+from gossipd.membership.outbox import Notice, Outbox, Route
+from gossipd.presets import Tuning
+from gossipd.replica.delay_histogram import Delays
+from gossipd.replica.jobs import Append, Job, Recovered
+from gossipd.replica.replica import Observer, Replica
 from gossipd.wire import link_packets
 from gossipd.wire.addresses import Address
-from gossipd.wire.codec import Codec, whole_round
-from gossipd.wire.messages import Call, Record, Rules
+from gossipd.wire.codec import Codec
+from gossipd.wire.ledger import Packet
+from gossipd.wire.messages import Call, Control, Record, Rules
 from gossipd.wire.sends import Send
 
 FAST_PATH_START = bytes([link_packets.FIRST_BYTE])
@@ -69,7 +71,7 @@ class Engine:
             now,
         )
         self.replica = replica = Replica(
-            members, outbox, self.cluster, config.tuning, recovered, random, wall, now
+            members, outbox, self.cluster.rounds, config.tuning, recovered, random, wall, now
         )
         if config.founder and not recovered.members:
             replica.repair.assume_caught_up()  # or its first joiner would make it unready
@@ -81,13 +83,18 @@ class Engine:
             self._timed += [replica.receipts, replica.snapshot]
             if config.repair:
                 self._timed.append(replica.repair)
-                self.cluster.detector.summary_for = replica.repair.summary_for
-                self.cluster.detector.on_skip = replica.repair.wait_for_probe
+                self.cluster.carry_summaries(
+                    replica.repair.summary_for, replica.repair.wait_for_probe
+                )
         # Updates are the hot path, and move no chore's deadline. So those are cached.
         self._chores_at = self.deadline = now
         self.link_timers = self._fast_path.timers
-        self._jobs = replica.jobs
+        self._jobs, self._receipts, self._stamps = replica.jobs, replica.receipts, replica.clock
+        self._round_clock = self.cluster.clock
+        self.has_room, self.write = replica.has_room, replica.write
         self.next_job = replica.jobs.take
+
+    # For the driver.
 
     @property
     def link_deadline(self) -> float:
@@ -97,11 +104,11 @@ class Engine:
     def tick(self, wall: float, now: float) -> None:
         if self.link_timers:
             self._fast_path.tick(now)
-            self._chores_at = min(self._chores_at, self.cluster.detector.deadline)
+            self._chores_at = min(self._chores_at, self.cluster.probe_deadline)
         if now >= self._rounds.deadline:
             self._rounds.tick(now)
         if now >= self._chores_at:
-            self.replica.clock.see_wall(wall, now)
+            self._stamps.see_wall(wall, now)
             for part in self._timed:
                 if now >= part.deadline:
                     part.tick(now)
@@ -113,7 +120,7 @@ class Engine:
         try:
             if data >= FAST_PATH_START:
                 packet = link_packets.decode(data)
-                if packet[4] and self._jobs.streams.unstored_bytes > MOST_UNSTORED_BYTES:
+                if packet[4] and self._jobs.full:
                     raise MalformedError("busy")  # probes too, or their answers would draw resends
                 if not self._fast_path.receive(packet, now):
                     self._on_packet_of_unknown_view(packet, source, now)
@@ -139,18 +146,6 @@ class Engine:
         """Work `deadline` out again. Only a caller that has moved the rounds by hand needs to."""
         self.deadline = min(self._chores_at, self._rounds.deadline)
 
-    def use_seeds(self, addresses: Sequence[Address], now: float) -> None:
-        self.cluster.joining.use_seeds(addresses, now)
-        self._plan_chores(now)
-
-    def move_to(self, host: str, now: float) -> None:
-        self.cluster.membership.change_me(self.members.me._replace(host=host), now)
-        self._plan_chores(now)
-
-    def await_receipts(self, number: int, now: float) -> None:
-        self.replica.receipts.expect(number, now)
-        self._chores_at = self.deadline = now
-
     def completed(self, job: Job, result: Any, now: float) -> None:
         if type(job) is not Append:
             self.replica.completed(job, result, now)
@@ -170,9 +165,124 @@ class Engine:
         outbox.sends, outbox.notices = [], []
         return ready
 
+    # This node and its cluster.
+
+    @property
+    def me(self) -> Record:
+        return self.members.me
+
+    @property
+    def seated(self) -> bool:
+        return self.cluster.seated
+
+    @property
+    def has_seeds(self) -> bool:
+        return self.cluster.has_seeds
+
+    @property
+    def is_only_seed(self) -> bool:
+        return self.cluster.is_only_seed
+
+    @property
+    def caught_up(self) -> bool:
+        return self.replica.caught_up
+
+    def others(self) -> Mapping[int, Record]:
+        """The other live members, by id."""
+        return self.members.live
+
+    def peers(self) -> list[Record]:
+        """Those of them that hold data."""
+        return self.members.replicas()
+
+    def departed(self) -> list[Record]:
+        """Oldest first."""
+        return list(self.members.departed.values())
+
+    def figures(self, now: float) -> dict[str, Any]:
+        rumors = {"rumors": self.hot_rumors(now)}
+        return self.cluster.figures(now) | self.replica.figures() | rumors
+
+    def use_seeds(self, addresses: Sequence[Address], now: float) -> None:
+        self.cluster.use_seeds(addresses, now)
+        self._plan_chores(now)
+
+    def move_to(self, host: str, now: float) -> None:
+        self.cluster.change_me(self.members.me._replace(host=host), now)
+        self._plan_chores(now)
+
+    def save_members(self) -> None:
+        self.replica.save_members()
+
+    def leave(self, now: float) -> None:
+        self.cluster.leave(now)
+
+    # Time.
+
+    @property
+    def round_s(self) -> float:
+        return self._round_clock.round_s
+
+    def round(self, now: float) -> int:
+        return self._round_clock.read(now)
+
+    def shared_time_us(self, now: float) -> int:
+        """On the clock of rounds, which all members share."""
+        return self._round_clock.elapsed_us(now)
+
+    @property
+    def in_lockstep(self) -> bool:
+        return self._round_clock.stepped
+
+    # Updates. `has_room` and `write` are the replica's own, since they are called so often.
+
+    @property
+    def written(self) -> int:
+        return self.replica.written
+
+    @property
+    def has_unstored_writes(self) -> bool:
+        return self.replica.has_unstored_writes
+
+    @property
+    def stored(self) -> Mapping[int, int]:
+        return self.replica.stored
+
+    @property
+    def delays(self) -> Delays:
+        return self.replica.delays
+
+    @property
+    def observers(self) -> list[Observer]:
+        return self.replica.observers
+
+    def hot_rumors(self, now: float) -> int:
+        return self._rounds.hot_rumors(now)
+
+    def await_receipts(self, number: int, now: float) -> None:
+        self._receipts.expect(number, now)
+        self._chores_at = self.deadline = now
+
+    def forget_receipts(self, number: int) -> None:
+        self._receipts.forget(number)
+
+    def tally(self, number: int) -> tuple[int, int]:
+        """How many live nodes have stored this node's update, and how many there are."""
+        return self._receipts.tally(number)
+
+    # Messages of the parts that run beside the engine.
+
+    def handle(self, kind: type, handler: Callable[[Any, Record, float], None]) -> None:
+        self.cluster.handlers[kind] = handler
+
+    def send(self, to: Record, message: Control) -> None:
+        self.outbox.send(to, message, Route.TCP)
+
+    def encode(self, message: Control) -> Packet:
+        return self.codec.encode(message)
+
     def _plan_chores(self, now: float) -> None:
-        self.cluster.coordinator.notice_changes(now)
-        self.cluster.joining.notice_changes(now)
+        self.cluster.notice_changes(now)
         self._chores_at = min([part.deadline for part in self._timed])
         self.replan()
 
@@ -183,29 +293,28 @@ class Engine:
         sender = self.members.at(source)
         if sender is None or self.members.me.dedicated:
             raise MalformedError("stranger")
-        self.cluster.views.ask(sender, now)
+        self.cluster.ask_for_view(sender, now)
         self._fast_path.park(packet)
         self._on_drop("unknown_view")
 
     def _on_call(self, call: Call, source: Address, now: float) -> None:
         rumors = call.message.rumors
-        if rumors and self.replica.jobs.full:
+        if rumors and self._jobs.full:
             raise MalformedError("busy")  # unacknowledged, so it is sent again or repaired
-        caller = self._rounds.spreading.caller(call)
+        caller = self._rounds.caller(call)
         if caller is None:
             caller = self._on_call_of_unknown_view(call, source, now)
         elif not self._rounds.on_call(call, caller, now):
             return
         self.members.heard.add(caller)
         if rumors:
-            round_ = whole_round(call.round, self.cluster.clock.round)
-            self.replica.accept(rumors, caller, round_, now)
+            self.replica.accept(rumors, caller, self._rounds.sent_in(call), now)
 
     def _on_call_of_unknown_view(self, call: Call, source: Address, now: float) -> int:
         """Its rumors are delivered now, and passed on if the view follows."""
         caller = self.members.at(source)
         if caller is None or self.members.me.dedicated:
             raise MalformedError("stranger")
-        self.cluster.views.ask(caller, now)
+        self.cluster.ask_for_view(caller, now)
         self._rounds.on_call_of_unknown_view(call, caller.id)
         return caller.id

@@ -6,13 +6,14 @@ from contextlib import AsyncExitStack, suppress
 from os import PathLike
 from typing import Any, Literal, Self, TypedDict, Unpack
 
+from gossipd.data import updates
+from gossipd.data.kv import KeyValues
+from gossipd.data.updates import Data, Selection, Update
+from gossipd.data.writes import WAIT_S, Wait
 from gossipd.errors import ClosedError
-from gossipd.runtime import status, updates
-from gossipd.runtime.core import Runtime
-from gossipd.runtime.kv import KeyValues
+from gossipd.runtime import status
+from gossipd.runtime.lifecycle import Runtime
 from gossipd.runtime.status import Member
-from gossipd.runtime.updates import Data, Selection, Update
-from gossipd.runtime.writes import WAIT_S, Wait
 from gossipd.settings import Settings
 
 FilePath = str | PathLike[str]
@@ -107,7 +108,7 @@ class Node:
     @property
     def name(self) -> str:
         self._runtime.check_running()
-        return self._runtime.engine.members.me.name
+        return self._runtime.me.name
 
     @property
     def address(self) -> str:
@@ -125,7 +126,7 @@ class Node:
     def cursor(self) -> str:
         """The cursor of the newest update here. Pass it as `after` to skip what is past."""
         self._runtime.check_running()
-        return self._runtime.feed.cursor
+        return self._runtime.cursor
 
     def members(self) -> list[Member]:
         """Every known member, this one included, by name."""
@@ -160,7 +161,7 @@ class Node:
         runtime, settings, on_stop = self._runtime, self._runtime.settings, self._parts
         api = None
         if settings.sqlite:
-            from gossipd.runtime.tables import TableReplicator
+            from gossipd.tables.replicator import TableReplicator
 
             TableReplicator.check(settings.sqlite, settings.tables)
         if settings.api:

@@ -14,9 +14,9 @@ from pydantic import (
     model_validator,
 )
 
-from gossipd.cluster.tuning import PRESETS, Tuning
 from gossipd.errors import ConfigError
 from gossipd.limits import KIB, LONGEST_ROUND_MS, MAX_NODE_NAME_BYTES, MIB, SHORTEST_ROUND_MS
+from gossipd.presets import PRESETS, Tuning
 from gossipd.protocols import DEFAULT_PROTOCOL, protocol_named
 from gossipd.wire.addresses import parse_address
 from gossipd.wire.messages import Rules

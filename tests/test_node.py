@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import gossipd
-from gossipd.runtime.loops import new_loop
+from gossipd.runtime.event_loop import new_loop
 from tests.embedded import Embedded, data_of, leaving_nothing, status_of
 from tests.support import eventually, free_port
 

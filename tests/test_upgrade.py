@@ -12,7 +12,7 @@ from contextlib import closing, contextmanager, suppress
 
 import pytest
 
-from gossipd.runtime.keys import new_key
+from gossipd.runtime.key_file import new_key
 from tests import release
 from tests.faults.crowd import GONE, Crowd
 from tests.processes import PATIENCE_S

@@ -2,8 +2,8 @@
 
 from contextlib import contextmanager
 
-from gossipd.lab.world.host import Setup
-from gossipd.lab.world.world import World
+from gossipd.lab.engine_sim.cluster import World
+from gossipd.lab.engine_sim.host import Setup
 from gossipd.wire import update
 from gossipd.wire.update import Kind
 

@@ -1,1 +1,5 @@
-"""HTTP routes, metrics and the dashboard."""
+"""The HTTP API and the dashboard.
+
+Read `server.py` first: it lists the routes. A route goes in `routes/`, and every request passes
+`guard.py` on its way there.
+"""

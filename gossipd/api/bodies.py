@@ -8,8 +8,8 @@ from aiohttp import HttpVersion11, web
 
 from gossipd.api import connections
 from gossipd.api.errors import Refusal, busy
+from gossipd.data.updates import too_large
 from gossipd.limits import KIB, MAX_DATA_BYTES, MIB
-from gossipd.runtime.updates import too_large
 
 SMALL_BYTES = 64 * KIB  # such bodies are bounded by the number of requests, and always pass
 ALLOWANCE_BYTES = 64 * MIB

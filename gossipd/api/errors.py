@@ -16,7 +16,7 @@ from gossipd.errors import (
     WaitTimeoutError,
 )
 from gossipd.limits import MAX_NAME_BYTES
-from gossipd.runtime.logs import Event, logger
+from gossipd.logs import Event, logger
 
 STATUSES: dict[type[GossipError], int] = {
     ConfigError: 400,

@@ -5,8 +5,8 @@ from urllib.parse import parse_qsl, unquote_to_bytes
 
 from aiohttp import web
 
+from gossipd.data.writes import WAIT_S, Wait, check_wait
 from gossipd.errors import ConfigError
-from gossipd.runtime.writes import WAIT_S, Wait, check_wait
 
 WAIT_PARAMETERS = ("wait", "timeout_s")
 

@@ -11,14 +11,15 @@ from functools import partial
 
 from aiohttp import web
 
-from gossipd.api import bodies, bulk, dashboard, data, health, metrics, watch
+from gossipd.api import bodies, dashboard
 from gossipd.api.access import DEFAULT_API, DEFAULT_API_PORT
 from gossipd.api.connections import MOST_CONNECTIONS, Connection, Connections
 from gossipd.api.errors import Http, answer_errors
 from gossipd.api.guard import Guard, add_protective_headers
+from gossipd.api.routes import bulk, data, health, metrics, watch
 from gossipd.errors import ConfigError, GossipError
 from gossipd.net import resolving
-from gossipd.runtime.core import Runtime
+from gossipd.runtime.lifecycle import Runtime
 from gossipd.wire.addresses import Address, format_address
 
 ROUTES: list[Callable[[web.Application, Runtime], None]] = [

@@ -1,4 +1,7 @@
-"""The `gossipd` command."""
+"""The `gossipd` command. The table below names the file of each subcommand.
+
+Read `serve.py` first for the daemon, and `data.py` for a client command.
+"""
 
 import importlib
 import os
@@ -25,7 +28,7 @@ COMMANDS = {
     "export": "transfer:export",
     "members": "cluster:members",
     "status": "cluster:status",
-    "detach": "tables:detach",
+    "detach": "detach:detach",
     "bench": "bench:bench",
     "sim": "sim:sim",
     "campaign": "campaign:campaign",

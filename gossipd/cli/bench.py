@@ -14,9 +14,9 @@ from gossipd.limits import LONGEST_ROUND_MS, SHORTEST_ROUND_MS
 
 if TYPE_CHECKING:
     from gossipd.lab.bench.fleet import Fleet
+    from gossipd.lab.bench.launcher import Launcher
     from gossipd.lab.bench.measure import Outcome
     from gossipd.lab.bench.namespace import Namespace
-    from gossipd.lab.bench.nursery import Nursery
     from gossipd.lab.bench.plan import Plan
 
 DEFAULT_UPDATES = 100
@@ -95,7 +95,7 @@ def bench(
     """
     require_fork()
     from gossipd.lab.bench import namespace
-    from gossipd.lab.bench.nursery import Nursery
+    from gossipd.lab.bench.launcher import Launcher
     from gossipd.lab.bench.plan import Plan
     from gossipd.lab.bench.rival import Rival
 
@@ -115,9 +115,9 @@ def bench(
         sealed=sealed,
     )
     own = namespace.enter()
-    with Nursery() as nursery:
-        rivals = list(_rivals(against, plan, nursery, own))
-        ours = _ours(measuring, plan, nursery, own, options, data, "serf" in against)
+    with Launcher() as launcher:
+        rivals = list(_rivals(against, plan, launcher, own))
+        ours = _ours(measuring, plan, launcher, own, options, data, "serf" in against)
         fleets = [*ours, *rivals]
         outcomes = [_measure(fleet) for fleet in fleets]
     measuring.show([outcome.result for outcome in outcomes])
@@ -170,7 +170,7 @@ def _contents(measuring: Measuring, source: Path | None, updates: int | None) ->
 def _ours(
     measuring: Measuring,
     plan: "Plan",
-    nursery: "Nursery",
+    launcher: "Launcher",
     own: "Namespace | None",
     options: dict[str, Any],
     durable: bool,
@@ -180,24 +180,24 @@ def _ours(
 
     for protocol, params in measuring.protocols.items():
         settings = {**options, "protocol": protocol.name, "params": params}
-        yield Nodes(plan, nursery, own, settings, durable)
+        yield Nodes(plan, launcher, own, settings, durable)
         if against_serf and options["round_ms"] != SERF_ROUND_MS:
             slow, name = {**settings, "round_ms": SERF_ROUND_MS}, f"-{SERF_ROUND_MS}ms"
-            yield Nodes(plan, nursery, own, slow, durable, protocol.name + name)
+            yield Nodes(plan, launcher, own, slow, durable, protocol.name + name)
 
 
 def _rivals(
-    against: tuple[str, ...], plan: "Plan", nursery: "Nursery", own: "Namespace | None"
+    against: tuple[str, ...], plan: "Plan", launcher: "Launcher", own: "Namespace | None"
 ) -> Iterator["Fleet"]:
     from gossipd.lab.bench.nats import Nats
     from gossipd.lab.bench.serf import PROFILES, Serf
 
     if "nats" in against:
         Nats.check(plan, own)
-        yield Nats(plan, nursery, own)
+        yield Nats(plan, launcher, own)
     if "serf" in against:
         Serf.check(plan, own)
-        yield from (Serf(plan, nursery, own, profile) for profile in PROFILES)
+        yield from (Serf(plan, launcher, own, profile) for profile in PROFILES)
 
 
 def _measure(fleet: "Fleet") -> "Outcome":

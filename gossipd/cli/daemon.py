@@ -10,9 +10,9 @@ from gossipd.api.access import DEFAULT_API
 from gossipd.cli.config import Given, unknown_variables
 from gossipd.cli.logs import log_to_stderr
 from gossipd.errors import ConfigError
+from gossipd.logs import LEVELS, log
 from gossipd.node import DedicatedCoordinator, Node
-from gossipd.runtime.logs import LEVELS, log
-from gossipd.runtime.loops import new_loop
+from gossipd.runtime.event_loop import new_loop
 from gossipd.wire.addresses import DEFAULT_PORT
 
 DEFAULTS = {"bind": f"127.0.0.1:{DEFAULT_PORT}", "api": DEFAULT_API, "log_level": "info"}

@@ -47,9 +47,9 @@ def demo(nodes: int, source: Path | None, stay: bool) -> None:
     require_fork()
     from gossipd.lab import demo as pictures
     from gossipd.lab.bench import namespace
+    from gossipd.lab.bench.launcher import Launcher
     from gossipd.lab.bench.measure import run
     from gossipd.lab.bench.nodes import Nodes
-    from gossipd.lab.bench.nursery import Nursery
     from gossipd.lab.bench.plan import Plan, check_fits, lines_of
 
     contents = lines_of(source, nodes) if source else pictures.sample_contents()
@@ -57,8 +57,8 @@ def demo(nodes: int, source: Path | None, stay: bool) -> None:
     check_fits(nodes, len(contents), plan.payload_bytes)
     own = None if stay else namespace.enter()  # nobody outside could reach an API in there
     echo(f"Starting {nodes} nodes, each a process with its own sockets...")
-    with Nursery() as nursery:
-        run(_show(Nodes(plan, nursery, own, {"api": "127.0.0.1:0"} if stay else {}), stay))
+    with Launcher() as launcher:
+        run(_show(Nodes(plan, launcher, own, {"api": "127.0.0.1:0"} if stay else {}), stay))
 
 
 async def _show(nodes: "Nodes", stay: bool) -> None:

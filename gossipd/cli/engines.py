@@ -77,11 +77,11 @@ def measure_engines(
     round_ms: float | None,
     preset: str,
 ) -> list[Result]:
+    from gossipd.lab.engine_sim.host import Setup
+    from gossipd.lab.engine_sim.network import Weather
+    from gossipd.lab.engine_sim.workload import PATIENCE_S, Workload, measure
     from gossipd.lab.pool import cores, in_order
     from gossipd.lab.sim import memory
-    from gossipd.lab.world.host import Setup
-    from gossipd.lab.world.network import Weather
-    from gossipd.lab.world.workload import PATIENCE_S, Workload, measure
     from gossipd.settings import Settings
 
     nodes, size = measuring.nodes, measuring.size

@@ -33,7 +33,7 @@ def coordinator(config: Path | None, **flags: Any) -> None:
 @click.command()
 def keygen() -> None:
     """Print a new cluster key, or API token."""
-    from gossipd.runtime.keys import new_key
+    from gossipd.runtime.key_file import new_key
 
     echo(new_key())
 

@@ -12,7 +12,7 @@ from gossipd.lab.bench.fleet import Account, name_of
 from gossipd.lab.bench.measure import senders_of
 from gossipd.lab.report.table import BYTE_KINDS, bytes_per_delivery, milliseconds
 from gossipd.lab.result import Result
-from gossipd.runtime.hops import hops_from
+from gossipd.spreading.hops import hops_from
 
 UPDATES, SIZE = 100, 256
 SLOWEST_RATE = 40  # at which links stay quiet, and so send at once

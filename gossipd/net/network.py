@@ -9,8 +9,8 @@ from typing import Any
 from gossipd.errors import MalformedError
 from gossipd.limits import DATAGRAM_BYTES
 from gossipd.net.binding import Sockets
-from gossipd.net.gate import Gate
-from gossipd.net.tcp import Tcp
+from gossipd.net.seal_and_count import Gate
+from gossipd.net.tcp_pool import Tcp
 from gossipd.wire.addresses import Address
 from gossipd.wire.ledger import IP_HEADER_BYTES, UDP_HEADER_BYTES
 from gossipd.wire.sends import BULK, DATAGRAM, FRAME, Send
@@ -44,6 +44,10 @@ class Network(asyncio.DatagramProtocol):
     @property
     def ip_bytes(self) -> int:
         return self._udp_ip_bytes + self.tcp.ip_bytes
+
+    @property
+    def queued_bytes(self) -> int:
+        return self.tcp.queued_bytes
 
     async def start(self) -> None:
         loop = asyncio.get_running_loop()

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from gossipd.limits import MIB
+from gossipd.replica.past_heads import Timeline
 from gossipd.replica.streams import Streams
 from gossipd.wire.bulk import Rows
 from gossipd.wire.messages import Head, PageAsk, Record, Want
@@ -102,6 +103,14 @@ class Jobs:
     @property
     def unstored_bytes(self) -> int:
         return self.streams.unstored_bytes
+
+    @property
+    def early_bytes(self) -> int:
+        return self.streams.early_bytes
+
+    @property
+    def timeline(self) -> Timeline:
+        return self.streams.timeline
 
     @property
     def full(self) -> bool:

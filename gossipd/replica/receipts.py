@@ -4,8 +4,8 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 
-from gossipd.cluster.members import Members
-from gossipd.cluster.outbox import Outbox
+from gossipd.membership.members import Members
+from gossipd.membership.outbox import Outbox
 from gossipd.wire.messages import Await, Record, Stored
 
 ASK_AGAIN_S = 0.2
@@ -35,15 +35,9 @@ class Receipts:
             del self._awaited[number]
 
     def tally(self, number: int) -> tuple[int, int]:
-        """How many live nodes have stored this node's update, and how many there are."""
         replicas = self._members.replicas()
         holders = sum(self._confirmed.get(member.id, 0) >= number for member in replicas)
         return 1 + holders, 1 + len(replicas)
-
-    def has_spread(self, number: int) -> bool:
-        """Whether another node has stored this node's update, or there is none to ask."""
-        holders, live = self.tally(number)
-        return holders >= min(2, live)
 
     def tick(self, now: float) -> None:
         self.deadline = now + ASK_AGAIN_S if self._awaited else math.inf

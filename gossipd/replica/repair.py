@@ -9,16 +9,16 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from random import Random
 
-from gossipd.cluster.members import Members
-from gossipd.cluster.outbox import Outbox, Route
 from gossipd.errors import MalformedError
 from gossipd.limits import MIB
+from gossipd.membership.members import Members
+from gossipd.membership.outbox import Outbox, Route
+from gossipd.replica.fetch_timeout import Patience
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.jobs import Jobs
-from gossipd.replica.narrowing import Turn
-from gossipd.replica.patience import Patience
+from gossipd.replica.past_heads import SLICE_BITS
 from gossipd.replica.snapshot import Snapshot
-from gossipd.replica.timeline import SLICE_BITS
+from gossipd.replica.stream_diff import Turn
 from gossipd.wire import bulk
 from gossipd.wire.messages import (
     FAST_LEVEL,
@@ -140,7 +140,7 @@ class Repair:
         if summary.clock > MAX_STAMP:
             raise MalformedError
         self._clock.observe(summary.clock, now)
-        timeline = self._jobs.streams.timeline
+        timeline = self._jobs.timeline
         if not summary.confirm and summary.cutoff > self._cutoff(now) + SLICES_OF_DOUBT:
             return  # gossip is slower than the sender knows, and may yet bring what differs
         if timeline.hash_at(summary.cutoff) != summary.hash:
@@ -160,7 +160,7 @@ class Repair:
             self._equal_peers.clear()
 
     def on_narrow(self, narrow: Narrow, sender: Record, now: float) -> None:
-        turn = Turn(self._jobs.streams.timeline.heads_at(narrow.cutoff))
+        turn = Turn(self._jobs.timeline.heads_at(narrow.cutoff))
         turn.answer(narrow)
         self._reply(turn, narrow.cutoff, sender)
         self._aim_for(chain(narrow.ahead, *(leaf[2] for leaf in narrow.leaves)), sender, now)
@@ -197,7 +197,7 @@ class Repair:
 
     def _can_wait(self, now: float) -> bool:
         """Whether this node has no reason to think that it is behind."""
-        unsure = self._assumed or not self.caught_up or self._jobs.streams.early_bytes
+        unsure = self._assumed or not self.caught_up or self._jobs.early_bytes
         return not (unsure or self.fetch or self._snapshot.active or self._is_seeking_log(now))
 
     def _cutoff(self, now: float) -> int:
@@ -205,7 +205,7 @@ class Repair:
 
     def _summary(self, now: float) -> Summary:
         clock, cutoff = self._clock.read(now), self._cutoff(now)
-        summed = self._jobs.streams.timeline.hash_at(cutoff)
+        summed = self._jobs.timeline.hash_at(cutoff)
         confirm = self._assumed or not self.caught_up
         return Summary(self._members.me.id, clock, cutoff, summed, confirm)
 

@@ -1,22 +1,22 @@
 """One node's copy of all streams: takes writes and arrivals, and keeps its store busy with them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from random import Random
 from typing import Any
 
-from gossipd.cluster.cluster import Cluster, Handlers
-from gossipd.cluster.members import Members
-from gossipd.cluster.outbox import Outbox, Route
-from gossipd.cluster.tuning import Tuning
+from gossipd.membership.members import Members
+from gossipd.membership.outbox import Handlers, Outbox, Route
+from gossipd.presets import Tuning
 from gossipd.replica import jobs
-from gossipd.replica.delays import Delays
+from gossipd.replica.delay_histogram import Delays
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.jobs import Job, Jobs, Recovered
+from gossipd.replica.past_heads import SLICE_BITS
 from gossipd.replica.receipts import Receipts
 from gossipd.replica.repair import Repair
 from gossipd.replica.snapshot import Snapshot
 from gossipd.replica.streams import ENTRY_BYTES, Streams
-from gossipd.replica.timeline import SLICE_BITS
+from gossipd.spreading.round_runner import Rounds
 from gossipd.wire import messages, update
 from gossipd.wire.messages import Page, Record, Supply
 
@@ -36,7 +36,7 @@ class Replica:
         self,
         members: Members,
         outbox: Outbox,
-        cluster: Cluster,
+        rounds: Rounds,
         tuning: Tuning,
         recovered: Recovered,
         random: Random,
@@ -45,7 +45,7 @@ class Replica:
     ) -> None:
         self._members = members
         self._outbox = outbox
-        self._cluster = cluster
+        self._rounds = rounds
         self._tuning = tuning
         self.stream = members.me.boot  # new at each boot, so that no number is ever used twice
         self.written = 0
@@ -92,10 +92,29 @@ class Replica:
     def has_unstored_writes(self) -> bool:
         return self._unstarted[0] > 0
 
+    @property
+    def stored(self) -> Mapping[int, int]:
+        """By stream, the last update that is in the store."""
+        return self.receipts.stored
+
+    @property
+    def caught_up(self) -> bool:
+        return self.repair.caught_up and not self.snapshot.active
+
+    def figures(self) -> dict[str, Any]:
+        """Its part of the status."""
+        return {
+            "updates_written": self.written,
+            "updates_repaired": self.repair.repaired,
+            "duplicates": self.duplicates,
+            "snapshots": self.snapshot.taken,
+            "unstored_bytes": self.jobs.unstored_bytes,
+            "out_of_order_bytes": self.jobs.early_bytes,
+            "clock_ahead_s": self.clock.ahead_s,
+        }
+
     def has_room(self, now: float) -> bool:
-        round_ = self._cluster.clock.read(now)
-        spreading = self._cluster.rounds.spreading
-        return not self.jobs.full and spreading.has_room(round_, *self._unstarted)
+        return not self.jobs.full and self._rounds.has_room(now, *self._unstarted)
 
     def write(self, kind: int, name: bytes, data: bytes, now: float) -> int:
         """Returns the update's number. It is sent once the store has it."""
@@ -139,7 +158,7 @@ class Replica:
         self.deadline = now + CHORES_INTERVAL_S + CHORES_SLACK_S
         self._gossip_delay_s /= 2
         horizon_us = int((self._settle_s() + TIMELINE_MARGIN_S) * 1e6)
-        self.jobs.streams.timeline.fold((self.clock.read(now) - horizon_us) >> SLICE_BITS)
+        self.jobs.timeline.fold((self.clock.read(now) - horizon_us) >> SLICE_BITS)
         if not self._tidying:
             self._tidying = True
             self.jobs.submit(jobs.Tidy(self.repair.expects_more(now)))
@@ -171,10 +190,9 @@ class Replica:
             for body in job.own:
                 stream, word, stamp = update.HEADER.unpack_from(body)
                 self.jobs.streams.extend(stream, word & update.NUMBER_MASK, stamp)
-            round_ = self._cluster.clock.read(now)
-            self._cluster.rounds.spreading.start(job.own, round_, now)
+            self._rounds.start(job.own, now)
             for observer in self.observers:
-                observer(job.own, self._members.me.id, round_)
+                observer(job.own, self._members.me.id, self._rounds.round(now))
         if self.repair.fetch:
             self.repair.resume(now)
 
@@ -220,5 +238,4 @@ class Replica:
 
     def _settle_s(self) -> float:
         """How long repair leaves an update to gossip, which is slower in a busy cluster."""
-        lifetime_s = self._cluster.rounds.spreading.lifetime * self._cluster.clock.round_s
-        return self._tuning.settle_s + lifetime_s + 2 * self._gossip_delay_s
+        return self._tuning.settle_s + self._rounds.lifetime_s + 2 * self._gossip_delay_s

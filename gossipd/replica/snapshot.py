@@ -9,11 +9,11 @@ import math
 from collections.abc import Mapping
 from random import Random
 
-from gossipd.cluster.members import Members
-from gossipd.cluster.outbox import Outbox, Route
+from gossipd.membership.members import Members
+from gossipd.membership.outbox import Outbox, Route
+from gossipd.replica.fetch_timeout import Patience
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.jobs import DropSnapshot, InstallPage, Jobs, Progress
-from gossipd.replica.patience import Patience
 from gossipd.wire import bulk
 from gossipd.wire.messages import Page, PageAsk, Record
 

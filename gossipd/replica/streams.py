@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from gossipd.limits import MIB
-from gossipd.replica.timeline import SLICE_BITS, Timeline
+from gossipd.replica.past_heads import SLICE_BITS, Timeline
 from gossipd.wire.messages import Span
 from gossipd.wire.update import HEADER, NUMBER_MASK
 

@@ -9,13 +9,14 @@ from typing import Any, Protocol
 
 from gossipd.engine import FAST_PATH_START, Engine
 from gossipd.errors import StoreError
+from gossipd.logs import log
 from gossipd.net.binding import Sockets
-from gossipd.net.gate import Gate
 from gossipd.net.network import Network
+from gossipd.net.seal_and_count import Gate
 from gossipd.replica.jobs import Append, Job
-from gossipd.runtime.logs import log
-from gossipd.runtime.storage import Storage
+from gossipd.store.runner import Storage
 from gossipd.wire.addresses import Address
+from gossipd.wire.messages import Hello
 
 TIMER_GRAIN_S = 0.001  # uvloop's timers may fire this much early
 
@@ -62,10 +63,11 @@ class Driver:
     ) -> None:
         self.engine = engine
         self._outbox = engine.outbox
+        self._name = engine.me.name
         self.gate = gate
         self.network = Network(sockets, gate, transport, self._deliver)
         self.store_failure: str | None = None
-        self._storage = storage
+        self._store, self._store_thread = storage.store, storage.thread
         self._listener = listener
         self._loop = asyncio.get_running_loop()
         self._running = False
@@ -78,6 +80,25 @@ class Driver:
     def idle(self) -> bool:
         """Whether the store has done all that the engine asked of it."""
         return self._job is None and self._turn is None
+
+    def figures(self) -> dict[str, Any]:
+        """Its part of the status."""
+        ledger = self.gate.ledger
+        return {
+            "store_error": self.store_failure,
+            "messages": ledger.messages,
+            "codec_bytes": ledger.codec_bytes,
+            "codec_bytes_by_kind": dict(ledger.by_kind),
+            "ip_bytes": self.network.ip_bytes,
+            "drops": dict(ledger.drops),
+            "tcp_bytes": self.network.queued_bytes,
+        }
+
+    def move_to(self, host: str) -> None:
+        self.engine.move_to(host, monotonic())
+        me = self.engine.me
+        self.gate.greet_with(Hello(me.id, *me.address))
+        self.wake()
 
     async def start(self) -> None:
         await self.network.start()
@@ -128,12 +149,12 @@ class Driver:
             self._send()
         engine.take_in()
         while self._job is None and (job := engine.next_job()) is not None:
-            if self._storage.thread:
+            if self._store_thread:
                 self._start(job)
                 break
             now = monotonic()
             try:
-                result = self._storage.store.run(job, now)
+                result = self._store.run(job, now)
             except StoreError as error:
                 self._on_failed(error)
             else:
@@ -152,7 +173,7 @@ class Driver:
         for send in sends:
             self.network.send(send)
         for level, event, fields in notices:
-            log(level, event, node=self.engine.members.me.name, **fields)
+            log(level, event, node=self._name, **fields)
 
     def _start(self, job: Job) -> None:
         def on_done(done: asyncio.Future[Any]) -> None:
@@ -166,13 +187,14 @@ class Driver:
             if self._running:
                 self._act()
 
-        storage = self._storage
-        self._job = self._loop.run_in_executor(storage.thread, storage.store.run, job, monotonic())
+        self._job = self._loop.run_in_executor(
+            self._store_thread, self._store.run, job, monotonic()
+        )
         self._job.add_done_callback(on_done)
 
     def _on_failed(self, error: StoreError) -> None:
         if self.store_failure is None:
-            log("error", str(error), node=self.engine.members.me.name)
+            log("error", str(error), node=self._name)
         self.store_failure = str(error)
         self.engine.failed(monotonic())
         self._listener.on_failed(error)
@@ -180,6 +202,6 @@ class Driver:
     def _on_completed(self, job: Job, result: Any, now: float) -> None:
         if self.store_failure and type(job) is Append:
             self.store_failure = None
-            log("info", "the store works again", node=self.engine.members.me.name)
+            log("info", "the store works again", node=self._name)
         self.engine.completed(job, result, now)
         self._listener.on_completed(job, result)

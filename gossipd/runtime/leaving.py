@@ -2,28 +2,29 @@
 
 import time
 
+from gossipd.data.writes import Writes
+from gossipd.engine import Engine
 from gossipd.runtime.driver import Driver
-from gossipd.runtime.polling import until
-from gossipd.runtime.writes import Writes
+from gossipd.runtime.event_loop import until
 
 HAND_OVER_S = 3.0  # for another node to store this one's last write
 FINISH_S = 0.5
 
 
-async def leave(driver: Driver, writes: Writes) -> None:
-    engine, replica, cluster = driver.engine, driver.engine.replica, driver.engine.cluster
-
-    def has_rumors() -> bool:
-        return cluster.rounds.spreading.load(cluster.clock.read(time.monotonic()))[0] > 0
+async def leave(engine: Engine, driver: Driver, writes: Writes) -> None:
+    def has_spread(number: int) -> bool:
+        """Whether another node has stored this update, or there is none to ask."""
+        holders, live = engine.tally(number)
+        return holders >= min(2, live)
 
     writes.refuse_more()
-    replica.save_members()
+    engine.save_members()
     driver.wake()
-    await until(lambda: not replica.has_unstored_writes, HAND_OVER_S)
-    if last := replica.written:
+    await until(lambda: not engine.has_unstored_writes, HAND_OVER_S)
+    if last := engine.written:
         engine.await_receipts(last, time.monotonic())
         driver.wake()
-        await until(lambda: replica.receipts.has_spread(last), HAND_OVER_S)
-    await until(lambda: not has_rumors(), FINISH_S)
+        await until(lambda: has_spread(last), HAND_OVER_S)
+    await until(lambda: not engine.hot_rumors(time.monotonic()), FINISH_S)
     await until(lambda: driver.idle, FINISH_S)
-    cluster.membership.leave(time.monotonic())
+    engine.leave(time.monotonic())

@@ -11,7 +11,7 @@ import msgpack
 
 from gossipd.errors import MalformedError
 from gossipd.limits import MAX_NAME_BYTES, MIB
-from gossipd.wire import shapes, update
+from gossipd.wire import update, validation
 
 PLAIN, DEFLATED = b"\0", b"\1"
 MOST_BYTES_TO_DEFLATE = MIB  # more is one large value, which would stall its sender
@@ -42,7 +42,7 @@ class Rows(NamedTuple):
     writers: tuple[tuple[int, bytes], ...]  # on the last page: each stream's writer
 
 
-_read_rows = shapes.reader(Rows)
+_read_rows = validation.reader(Rows)
 
 
 def pack(content: Sequence[bytes] | Rows) -> bytes:
@@ -98,7 +98,7 @@ def unpack_rows(packed: bytes) -> Rows:
 
 def unpack(packed: bytes) -> Any:
     if packed[:1] == PLAIN:
-        return shapes.unpack(packed[1:])
+        return validation.unpack(packed[1:])
     try:
         inflater = zlib.decompressobj()
         plain = inflater.decompress(packed[1:], MOST_BYTES_TO_DEFLATE + 1)
@@ -106,4 +106,4 @@ def unpack(packed: bytes) -> Any:
         raise MalformedError from None
     if not inflater.eof:  # cut short, or too large
         raise MalformedError
-    return shapes.unpack(plain)
+    return validation.unpack(plain)

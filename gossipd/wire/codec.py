@@ -6,7 +6,7 @@ from typing import Any
 import msgpack
 
 from gossipd.errors import MalformedError
-from gossipd.wire import bulk, shapes, update
+from gossipd.wire import bulk, update, validation
 from gossipd.wire.ledger import Packet
 from gossipd.wire.messages import CONTROLS, Call, Control, Message, Supply
 
@@ -14,8 +14,8 @@ VERSION = 1
 FIRST_CALL_CODE = 64  # plus the protocol's step
 ROUND_MASK = 0xFFFF
 
-_READERS = {code: shapes.reader(shape) for shape, (code, _) in CONTROLS.items()}
-_WRITERS = {code: shapes.writer(shape) for shape, (code, _) in CONTROLS.items()}
+_READERS = {code: validation.reader(shape) for shape, (code, _) in CONTROLS.items()}
+_WRITERS = {code: validation.writer(shape) for shape, (code, _) in CONTROLS.items()}
 _CALL_DEFAULTS = ((), (), (), 0)  # rumors, numbers, blobs, token: left off the end when empty
 _INT, _BYTES = {int}, {bytes}
 
@@ -55,7 +55,7 @@ class Codec:
             raise MalformedError("version")
         if data[2:7] != self._packed_tag:
             raise MalformedError("cluster")
-        fields = shapes.unpack(data)
+        fields = validation.unpack(data)
         code = data[7]
         if FIRST_CALL_CODE <= code < 128:
             return _call(code - FIRST_CALL_CODE, fields[3:])

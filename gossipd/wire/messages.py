@@ -5,7 +5,7 @@ from enum import IntEnum
 from typing import Literal, NamedTuple
 
 from gossipd.wire.addresses import Address
-from gossipd.wire.shapes import Later
+from gossipd.wire.validation import Later
 
 # What a member can read. Each level adds to the one before, and is used only toward those with it.
 FIRST_LEVEL = 1

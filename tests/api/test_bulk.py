@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import pytest
 
 import gossipd
-from gossipd.api.bulk import MOST_TRANSFERS
+from gossipd.api.routes.bulk import MOST_TRANSFERS
 from gossipd.cli.client import Client, UnreachableError
 from gossipd.limits import MAX_DATA_BYTES, MIB
 from tests.processes import call

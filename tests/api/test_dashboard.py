@@ -9,8 +9,8 @@ import pytest
 from gossipd import Node
 from gossipd.api.dashboard import survey, tracing
 from gossipd.node import DedicatedCoordinator
-from gossipd.runtime import watching
-from gossipd.runtime.keys import new_key
+from gossipd.runtime import dashboard_service
+from gossipd.runtime.key_file import new_key
 from tests.support import eventually
 
 
@@ -88,7 +88,7 @@ async def test_hops_are_unknown_beyond_a_relay_that_does_not_answer(start, monke
 
 async def test_a_node_stops_watching_by_itself_if_the_dashboard_vanishes(start, monkeypatch):
     cluster = await start(1)
-    monkeypatch.setattr(watching, "TRACE_S", 1.0)
+    monkeypatch.setattr(dashboard_service, "TRACE_S", 1.0)
     asker, node = cluster.coordinator._runtime, cluster.nodes[0]._runtime
     await survey.ask_all(asker, [node.id], "arm", "abandoned")
     assert cluster.observers() == 1

@@ -7,7 +7,7 @@ from urllib.parse import quote
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from gossipd.runtime.keys import new_key
+from gossipd.runtime.key_file import new_key
 from tests.processes import Daemons
 from tests.support import need
 

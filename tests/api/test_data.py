@@ -3,7 +3,7 @@ from urllib.parse import quote
 
 import pytest
 
-from gossipd.api import data
+from gossipd.api.routes import data
 from gossipd.limits import MAX_DATA_BYTES
 from gossipd.node import DedicatedCoordinator
 from tests.api.served import status_of

@@ -8,10 +8,11 @@ from contextlib import suppress
 import pytest
 
 from gossipd import GossipError, Node
-from gossipd.api import bodies, connections, data
+from gossipd.api import bodies, connections
+from gossipd.api.routes import data
+from gossipd.data.kv import KeyValues
 from gossipd.limits import MAX_DATA_BYTES, MIB
 from gossipd.replica.replica import Replica
-from gossipd.runtime.kv import KeyValues
 from tests.api.served import status_of
 from tests.support import eventually, free_port, need
 

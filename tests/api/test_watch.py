@@ -3,7 +3,8 @@ import base64
 
 import pytest
 
-from gossipd.api import bodies, watch
+from gossipd.api import bodies
+from gossipd.api.routes import watch
 from gossipd.limits import KIB, MIB
 from tests.api.served import status_of
 from tests.support import eventually

@@ -7,7 +7,7 @@ import click
 import pytest
 
 from gossipd import Node
-from gossipd.api.metrics import COUNTERS, GAUGES
+from gossipd.api.routes.metrics import COUNTERS, GAUGES
 from gossipd.cli import COMMANDS, gossipd
 
 REFERENCE = (Path(__file__).parents[2] / "docs/reference.md").read_text(encoding="utf-8")

@@ -6,10 +6,10 @@ from typing import get_args, get_origin, get_type_hints
 import msgpack
 
 from gossipd.errors import CursorError, MalformedError
-from gossipd.lab.world.host import DEFAULT_RETENTION, Setup
-from gossipd.lab.world.world import World
-from gossipd.net.gate import Gate
-from gossipd.net.links import Incoming
+from gossipd.lab.engine_sim.cluster import World
+from gossipd.lab.engine_sim.host import DEFAULT_RETENTION, Setup
+from gossipd.net.seal_and_count import Gate
+from gossipd.net.tcp_connection import Incoming
 from gossipd.protocols import PROTOCOLS
 from gossipd.protocols.base import Message
 from gossipd.protocols.papers import digest_structure
@@ -17,7 +17,7 @@ from gossipd.replica.jobs import Append, InstallPage, Progress
 from gossipd.settings import Settings
 from gossipd.store.database import Database
 from gossipd.store.store import Store
-from gossipd.store.tables.parts import Part
+from gossipd.tables.merge.change_format import Part
 from gossipd.wire import bulk, link_packets, runs, update
 from gossipd.wire.codec import Codec
 from gossipd.wire.framing import LENGTH

@@ -7,9 +7,9 @@ import pytest
 
 from gossipd.errors import ConfigError
 from gossipd.lab.bench.fleet import Account
+from gossipd.lab.bench.launcher import Launcher
 from gossipd.lab.bench.measure import Score, measure
 from gossipd.lab.bench.nodes import Nodes
-from gossipd.lab.bench.nursery import Nursery
 from gossipd.lab.bench.plan import Plan, Publish, lines_of, random_contents
 from gossipd.lab.bench.running import Played
 from gossipd.limits import MAX_DATA_BYTES
@@ -24,8 +24,10 @@ class Careless(Nodes):
 
 
 async def test_an_update_with_other_content_does_not_count_as_delivered():
-    with Nursery() as nursery:
-        outcome = await measure(Careless(Plan(2, [b"one", b"two", b"three"], 0), nursery, None, {}))
+    with Launcher() as launcher:
+        outcome = await measure(
+            Careless(Plan(2, [b"one", b"two", b"three"], 0), launcher, None, {})
+        )
 
     assert (outcome.result.reached_all, outcome.strays) == (2, 2)
 

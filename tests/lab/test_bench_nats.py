@@ -6,10 +6,10 @@ import sys
 import pytest
 
 from gossipd.lab.bench import programs
+from gossipd.lab.bench.launcher import Launcher
 from gossipd.lab.bench.measure import measure
 from gossipd.lab.bench.nats import UPDATES, Nats
 from gossipd.lab.bench.nats_client import NatsClient
-from gossipd.lab.bench.nursery import Nursery
 from gossipd.lab.bench.plan import Plan
 from gossipd.limits import MAX_DATA_BYTES
 from tests.lab.commands import bench, gossipd, need_namespaces, need_nftables
@@ -34,8 +34,8 @@ def nats(options, *more):
 
 async def outcome_of(fleet_class, plan):
     need_nats()
-    with Nursery() as nursery:
-        return await measure(fleet_class(plan, nursery, None))
+    with Launcher() as launcher:
+        return await measure(fleet_class(plan, launcher, None))
 
 
 def test_nats_is_charged_for_one_copy_a_node_and_for_no_client_or_set_up():

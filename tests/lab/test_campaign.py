@@ -2,14 +2,14 @@
 
 import pytest
 
-from gossipd.cluster.coordinator import Coordinator
 from gossipd.engine import Engine
 from gossipd.lab.campaign.episode import play
-from gossipd.protocols.planned.paced import Planned
+from gossipd.protocols.planned.lanes import Lane
 from gossipd.replica.hybrid_clock import HybridClock
-from gossipd.replica.jobs import Jobs
 from gossipd.replica.repair import Repair
+from gossipd.replica.replica import Replica
 from gossipd.replica.streams import Streams
+from gossipd.rounds.coordinator import Coordinator
 from gossipd.store.log import Log
 from gossipd.store.state import State
 from gossipd.store.store import Store
@@ -82,19 +82,23 @@ def never_take_over(monkeypatch):
 
 
 def resend_for_ever(monkeypatch):
-    def acknowledged(planned, peer, token, now):
-        if batch := planned.unacknowledged.get(token % 2**16):
-            batch.sent, batch.deadline = [now], now + 100
+    def settle(real, lane, highest, missing, sent_by):
+        out = [flight for flight in lane.flights.values() if flight[1]]
+        real(lane, highest, missing, sent_by)
+        return [(sent_at, runs, flags, size, 1) for sent_at, runs, flags, size, _ in out]
 
-    monkeypatch.setattr(Planned, "_acknowledged", acknowledged)
+    wrap(monkeypatch, Lane, "settle", settle)
 
 
 def leak_room_in_the_stores_queue(monkeypatch):
-    wrap(monkeypatch, Jobs, "count", lambda real, jobs, bodies, sign=1: real(jobs, bodies))
+    def appended(real, replica, job, result, now):
+        real(replica, job, result._replace(size=0), now)
+
+    wrap(monkeypatch, Replica, "appended", appended)
 
 
 def crash_on_a_stranger(monkeypatch):
-    monkeypatch.setattr(Engine, "_on_call_of_unknown_view", lambda *_: 1 / 0)
+    monkeypatch.setattr(Engine, "_on_packet_of_unknown_view", lambda *_: 1 / 0)
 
 
 @pytest.mark.parametrize(

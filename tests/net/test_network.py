@@ -12,8 +12,8 @@ import pytest
 import gossipd
 from gossipd.limits import MIB
 from gossipd.net.binding import bind_both
-from gossipd.net.gate import Gate
 from gossipd.net.network import Network
+from gossipd.net.seal_and_count import Gate
 from gossipd.wire.addresses import parse_address
 from gossipd.wire.codec import Codec
 from gossipd.wire.framing import LENGTH

@@ -1,6 +1,6 @@
 import pytest
 
-from gossipd.lab.world.network import Weather
+from gossipd.lab.engine_sim.network import Weather
 from gossipd.wire.update import Kind
 from tests.worlds import bytes_in, cluster, isolate, log_of, publish
 

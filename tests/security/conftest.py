@@ -3,7 +3,7 @@ from contextlib import AsyncExitStack
 import pytest
 
 from gossipd import Node
-from gossipd.runtime.keys import new_key
+from gossipd.runtime.key_file import new_key
 from tests.security.taps import Tap, TappedNode
 
 

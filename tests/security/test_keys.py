@@ -10,8 +10,8 @@ import pytest
 
 from gossipd import GossipError
 from gossipd.api.access import read_token
-from gossipd.runtime import core
-from gossipd.runtime.keys import KeyFile, new_key, read_keys
+from gossipd.runtime import lifecycle
+from gossipd.runtime.key_file import KeyFile, new_key, read_keys
 from tests.processes import Daemons
 from tests.security.taps import drops
 from tests.support import eventually, wait_until
@@ -21,7 +21,7 @@ KEY = base64.b64encode(bytes(range(32))).decode()
 
 @pytest.fixture(autouse=True)
 def quick_reloads(monkeypatch, caplog):
-    monkeypatch.setattr(core, "KEY_RELOAD_S", 0.05)
+    monkeypatch.setattr(lifecycle, "KEY_RELOAD_S", 0.05)
     caplog.set_level(logging.INFO, "gossipd")
 
 

@@ -10,8 +10,8 @@ from contextlib import ExitStack
 import pytest
 
 from gossipd import GossipError, Node
-from gossipd.net import tcp
-from gossipd.runtime.keys import read_keys
+from gossipd.net import tcp_pool
+from gossipd.runtime.key_file import read_keys
 from gossipd.wire.codec import Codec
 from gossipd.wire.framing import LENGTH
 from gossipd.wire.messages import Hello, Join, Record
@@ -74,8 +74,8 @@ async def test_strangers_leave_nothing_in_memory(start):
 
 
 async def test_stalled_connections_are_limited_and_keep_no_member_out(start, monkeypatch):
-    monkeypatch.setattr(tcp, "MOST_STRANGERS", 8)
-    monkeypatch.setattr(tcp, "SWEEP_S", 3600)
+    monkeypatch.setattr(tcp_pool, "MOST_STRANGERS", 8)
+    monkeypatch.setattr(tcp_pool, "SWEEP_S", 3600)
     node = await start("node")
     with ExitStack() as stack:
         stalled = [stack.enter_context(socket.create_connection(endpoint(node))) for _ in range(30)]
@@ -87,7 +87,7 @@ async def test_stalled_connections_are_limited_and_keep_no_member_out(start, mon
 
 
 async def test_a_stranger_that_stalls_or_drips_is_cut_off(start, monkeypatch):
-    monkeypatch.setattr(tcp, "SWEEP_S", 0.05)
+    monkeypatch.setattr(tcp_pool, "SWEEP_S", 0.05)
     node = await start("node")
     with (
         socket.create_connection(endpoint(node)) as silent,
@@ -104,9 +104,9 @@ async def test_a_stranger_that_stalls_or_drips_is_cut_off(start, monkeypatch):
 
 
 async def test_a_member_that_stalls_within_a_frame_is_cut_off(start, key_file, monkeypatch):
-    monkeypatch.setattr(tcp, "SWEEP_S", 0.05)
-    monkeypatch.setattr(tcp, "SWEEPS_FOR_HELLO", 10_000)
-    monkeypatch.setattr(tcp, "SWEEPS_FOR_IDLE_INCOMING", 10_000)
+    monkeypatch.setattr(tcp_pool, "SWEEP_S", 0.05)
+    monkeypatch.setattr(tcp_pool, "SWEEPS_FOR_HELLO", 10_000)
+    monkeypatch.setattr(tcp_pool, "SWEEPS_FOR_IDLE_INCOMING", 10_000)
     node = await start("node")
     hello = Codec("gossipd").encode(Hello(1, *endpoint(node)))
     sealed = Sealer(read_keys(key_file), 7).seal(hello, 0).data

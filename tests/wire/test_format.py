@@ -5,11 +5,11 @@ import zlib
 import msgpack
 import pytest
 
-from gossipd.cluster.members import record_hash
-from gossipd.cluster.views import View
+from gossipd.membership.members import record_hash
 from gossipd.protocols.base import Message
 from gossipd.protocols.planned.schedule import Schedule
-from gossipd.replica.timeline import SLICE_BITS, Timeline
+from gossipd.replica.past_heads import SLICE_BITS, Timeline
+from gossipd.rounds.views import View
 from gossipd.wire import bulk, link_packets, runs, update
 from gossipd.wire import messages as m
 from gossipd.wire.codec import Codec

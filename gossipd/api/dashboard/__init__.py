@@ -1,4 +1,7 @@
-"""The page at `/`. Its routes under /v1/dashboard/ serve it alone, and may change with it."""
+"""The page at `/`. Its routes under /v1/dashboard/ serve it alone, and may change with it.
+
+Read `survey.py` first: it gathers what the page shows. The page itself is in `static/`.
+"""
 
 from importlib.resources import files
 from pathlib import PurePath
@@ -7,7 +10,7 @@ from aiohttp import web
 
 from gossipd.api.dashboard.survey import Survey
 from gossipd.api.dashboard.tracing import trace
-from gossipd.runtime.core import Runtime
+from gossipd.runtime.lifecycle import Runtime
 
 POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "

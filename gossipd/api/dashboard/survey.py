@@ -9,8 +9,8 @@ from typing import Any
 
 from gossipd.errors import GossipError
 from gossipd.runtime import status
-from gossipd.runtime.core import Runtime
-from gossipd.runtime.watching import Answer
+from gossipd.runtime.dashboard_service import Answer
+from gossipd.runtime.lifecycle import Runtime
 from gossipd.wire.addresses import format_address
 
 ANSWER_S = 1.5
@@ -61,14 +61,14 @@ class Survey:
 
     async def _take(self) -> dict[str, Any]:
         runtime = self._runtime
-        table = runtime.engine.members
-        figures = await ask_all(runtime, list(table.live), "figures")
+        live = runtime.live_members()
+        figures = await ask_all(runtime, [m.id for m in live[1:]], "figures")
         figures |= await ask_all(runtime, [runtime.id], "figures")  # with its questions counted
-        holders = [m.id for m in table.everyone_live() if m.id in figures and not m.dedicated]
+        holders = [m.id for m in live if m.id in figures and not m.dedicated]
         if holders:
             await self._refresh_keys(holders[0], figures[holders[0]]["state_hash"])
         own = await status.status(runtime)
-        ids = {(m.name, format_address(m.address)): m.id for m in table.everyone_live()}
+        ids = {(m.name, format_address(m.address)): m.id for m in live}
         members = []
         for member in status.members(runtime):
             member_id = ids.get((member.name, member.address), 0)

@@ -8,9 +8,9 @@ from typing import Any
 from gossipd.api.dashboard.survey import ask_all
 from gossipd.api.errors import Refusal
 from gossipd.errors import GossipError
-from gossipd.runtime.core import Runtime
-from gossipd.runtime.hops import hops_from
-from gossipd.runtime.watching import TRACE_BYTES, Answer
+from gossipd.runtime.dashboard_service import TRACE_BYTES, Answer
+from gossipd.runtime.lifecycle import Runtime
+from gossipd.spreading.hops import hops_from
 
 PUBLISH_S = 5.0
 SPREAD_S = 15.0
@@ -20,7 +20,7 @@ FIRST_LOOK_S = 0.25  # late enough that, as a rule, looking does not disturb the
 async def trace(runtime: Runtime, origin: str | None) -> dict[str, Any]:
     """`origin` is a node's id. Without one, any node publishes."""
     runtime.check_running()
-    nodes = {m.id: m.name for m in runtime.engine.members.everyone_live() if not m.dedicated}
+    nodes = {m.id: m.name for m in runtime.live_members() if not m.dedicated}
     name = secrets.token_hex(8)
     watchers = list(await ask_all(runtime, nodes, "arm", name))
     try:
@@ -36,7 +36,7 @@ async def trace(runtime: Runtime, origin: str | None) -> dict[str, Any]:
         raise Refusal(503, f"{nodes[writer]} published, but then fell silent; try another node")
     start = arrivals.pop(writer) | published  # older nodes do not say when they began to write
     depths = hops_from(writer, {node: arrival["sender"] for node, arrival in arrivals.items()})
-    has_clock = not runtime.engine.cluster.clock.stepped
+    has_clock = not runtime.in_lockstep
     hops = [
         {
             "from": str(arrival["sender"]),

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 from gossipd.errors import GossipError
+from gossipd.lab.bench.launcher import Launcher
 from gossipd.lab.bench.namespace import Namespace
-from gossipd.lab.bench.nursery import Nursery
 from gossipd.lab.bench.plan import Plan
 
 Counts = Counter[str]
@@ -65,9 +65,9 @@ class Fleet(ABC):
     pays_for_stragglers: ClassVar[bool] = True
     patience_s: float = 30  # without one delivery, after which the rest count as missed
 
-    def __init__(self, plan: Plan, nursery: Nursery, namespace: Namespace | None) -> None:
+    def __init__(self, plan: Plan, launcher: Launcher, namespace: Namespace | None) -> None:
         self.plan = plan
-        self.nursery = nursery
+        self.launcher = launcher
         self.namespace = namespace
         self.pids: dict[int, int] = {}  # of the processes that run
         self.live: list[int] = []  # the nodes that must get every update
@@ -172,4 +172,4 @@ class Fleet(ABC):
         self.live.sort()
 
     def _end_process(self, node: int) -> None:
-        self.nursery.kill(self.pids.pop(node))
+        self.launcher.kill(self.pids.pop(node))

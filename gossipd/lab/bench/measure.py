@@ -13,8 +13,8 @@ from gossipd.lab.bench.nodes import Nodes
 from gossipd.lab.bench.running import Played, Progress, Running
 from gossipd.lab.bench.stepping import Stepping
 from gossipd.lab.result import Result, Spread
-from gossipd.runtime.hops import hops_from
-from gossipd.runtime.loops import new_loop
+from gossipd.runtime.event_loop import new_loop
+from gossipd.spreading.hops import hops_from
 from gossipd.wire.ledger import KINDS
 
 T = TypeVar("T")

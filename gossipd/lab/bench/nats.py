@@ -13,9 +13,9 @@ from functools import cached_property, partial
 from typing import Any
 
 from gossipd.lab.bench.fleet import FORMING_S, Account, name_of, until
+from gossipd.lab.bench.launcher import Launcher
 from gossipd.lab.bench.namespace import Namespace
 from gossipd.lab.bench.nats_client import NatsClient
-from gossipd.lab.bench.nursery import Nursery
 from gossipd.lab.bench.plan import Plan
 from gossipd.lab.bench.rival import NODE_HOST, Rival
 from gossipd.limits import MAX_DATA_BYTES, MIB
@@ -36,8 +36,8 @@ class Nats(Rival):
     title = "NATS"
     program = "nats-server"
 
-    def __init__(self, plan: Plan, nursery: Nursery, namespace: Namespace | None) -> None:
-        super().__init__(plan, nursery, namespace)
+    def __init__(self, plan: Plan, launcher: Launcher, namespace: Namespace | None) -> None:
+        super().__init__(plan, launcher, namespace)
         if plan.churn_s and not plan.loss:
             self.patience_s = CHURN_PATIENCE_S
         self._clients: dict[int, NatsClient] = {}
@@ -75,7 +75,7 @@ class Nats(Rival):
         return account
 
     async def _start(self, node: int, via: int | None) -> None:
-        config = self.nursery.directory / f"{self.name}-{name_of(node)}.conf"
+        config = self.launcher.directory / f"{self.name}-{name_of(node)}.conf"
         config.write_text(json.dumps(self._config(node, via), indent=1, ensure_ascii=False))
         new_client = partial(NatsClient, partial(self._on_message, node))
         client = self._clients[node] = await self._launch(node, ["-c", str(config)], new_client)
@@ -110,7 +110,7 @@ class Nats(Rival):
     def _tls(self) -> dict[str, Any]:
         from gossipd.lab.bench.nats_tls import write_certificate
 
-        certificate, key = map(str, write_certificate(self.nursery.directory, NODE_HOST))
+        certificate, key = map(str, write_certificate(self.launcher.directory, NODE_HOST))
         files = {"cert_file": certificate, "ca_file": certificate, "key_file": key}
         return {**files, "timeout": OVERLOAD_S}
 

@@ -13,8 +13,8 @@ from gossipd.errors import GossipError
 from gossipd.lab.bench.channel import UNANSWERED, Channel, Identity, Standing
 from gossipd.lab.bench.fleet import Account, Fleet, name_of
 from gossipd.lab.bench.journal import Journal, checksums
+from gossipd.lab.bench.launcher import Launcher
 from gossipd.lab.bench.namespace import Namespace
-from gossipd.lab.bench.nursery import Nursery
 from gossipd.lab.bench.plan import Plan
 from gossipd.settings import Settings
 
@@ -28,20 +28,20 @@ class Nodes(Fleet):
     def __init__(
         self,
         plan: Plan,
-        nursery: Nursery,
+        launcher: Launcher,
         namespace: Namespace | None,
         options: Mapping[str, Any],
         durable: bool = False,
         name: str | None = None,
     ) -> None:
         """`options` are settings, the same for each node."""
-        super().__init__(plan, nursery, namespace)
+        super().__init__(plan, launcher, namespace)
         self.settings = Settings.checked(options)
         self.name = name or self.settings.protocol
         self.patience_s = max(self.patience_s, PATIENCE_ROUNDS * self.settings.rules.round_us / 1e6)
         self.identities: dict[int, Identity] = {}
         self._durable = durable
-        self._directory = Path(tempfile.mkdtemp(dir=nursery.directory))
+        self._directory = Path(tempfile.mkdtemp(dir=launcher.directory))
         self._channels: dict[int, tuple[Channel, asyncio.Lock]] = {}
         self._journals_of_killed: dict[int, Journal] = {}
         self._loss_in_nodes = 0.0
@@ -50,7 +50,7 @@ class Nodes(Fleet):
         await super().__aexit__(*exception)
         for channel, _ in self._channels.values():
             channel.close()
-        shutil.rmtree(self._directory, ignore_errors=True)  # the nursery removes what is left
+        shutil.rmtree(self._directory, ignore_errors=True)  # the launcher removes what is left
 
     async def ask(self, node: int, order: str, *arguments: Any) -> Any:
         """Call a method of the node's `Worker`."""
@@ -136,7 +136,7 @@ class Nodes(Fleet):
             account.strays += 1
 
     async def _start(self, node: int, via: int | None) -> None:
-        self.pids[node], line = self.nursery.fork_worker()
+        self.pids[node], line = self.launcher.fork_worker()
         self._channels[node] = await Channel.over(line), asyncio.Lock()
         seed = f"dice {self.plan.seed} {node}"
         self.identities[node] = await self.ask(node, "start", self._settings_of(node, via), seed)
@@ -158,7 +158,7 @@ class Nodes(Fleet):
 
     @cached_property
     def _key_file(self) -> Path:
-        from gossipd.runtime.keys import new_key
+        from gossipd.runtime.key_file import new_key
 
         path = self._directory / "cluster.key"
         path.write_text(new_key())

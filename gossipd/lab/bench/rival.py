@@ -16,8 +16,8 @@ from typing import ClassVar, TypeVar
 from gossipd.errors import GossipError
 from gossipd.lab.bench import programs, usage
 from gossipd.lab.bench.fleet import POLL_S, Account, Counts, Fleet, name_of
+from gossipd.lab.bench.launcher import Launcher
 from gossipd.lab.bench.namespace import LOSSLESS_HOST, Namespace
-from gossipd.lab.bench.nursery import Nursery
 from gossipd.lab.bench.plan import Plan
 from gossipd.net.binding import bind_both
 from gossipd.wire.addresses import format_address
@@ -33,8 +33,8 @@ class Rival(Fleet):
     title: ClassVar[str]
     program: ClassVar[str]  # Debian's package has the same name
 
-    def __init__(self, plan: Plan, nursery: Nursery, namespace: Namespace | None) -> None:
-        super().__init__(plan, nursery, namespace)
+    def __init__(self, plan: Plan, launcher: Launcher, namespace: Namespace | None) -> None:
+        super().__init__(plan, launcher, namespace)
         ipv4_host = LOSSLESS_HOST if namespace else NODE_HOST
         self._client_host = IPV6_HOST if _has_ipv6() else ipv4_host
         self._ports = iter(Random().sample(PORTS, len(PORTS)))
@@ -87,8 +87,8 @@ class Rival(Fleet):
         self, node: int, arguments: Sequence[str], new_client: Callable[[], Client]
     ) -> Client:
         """Start its server, and connect to that as soon as it listens."""
-        log = self.nursery.directory / f"{self.name}-{name_of(node)}.log"
-        self.pids[node] = self.nursery.run([self._path(), *arguments], log)
+        log = self.launcher.directory / f"{self.name}-{name_of(node)}.log"
+        self.pids[node] = self.launcher.run([self._path(), *arguments], log)
         loop, deadline = asyncio.get_running_loop(), time.monotonic() + START_S
         while time.monotonic() < deadline and not usage.has_ended(self.pids[node]):
             with suppress(OSError):

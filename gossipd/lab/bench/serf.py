@@ -10,8 +10,8 @@ from functools import partial
 
 from gossipd.errors import ConfigError
 from gossipd.lab.bench.fleet import name_of
+from gossipd.lab.bench.launcher import Launcher
 from gossipd.lab.bench.namespace import Namespace
-from gossipd.lab.bench.nursery import Nursery
 from gossipd.lab.bench.plan import Plan
 from gossipd.lab.bench.rival import Rival
 from gossipd.lab.bench.serf_rpc import Body, SerfRpc
@@ -30,9 +30,9 @@ class Serf(Rival):
     patience_s = 35
 
     def __init__(
-        self, plan: Plan, nursery: Nursery, namespace: Namespace | None, profile: str
+        self, plan: Plan, launcher: Launcher, namespace: Namespace | None, profile: str
     ) -> None:
-        super().__init__(plan, nursery, namespace)
+        super().__init__(plan, launcher, namespace)
         self.name = f"serf-{profile}"
         self._flags = [f"-profile={profile}", "-log-level=err"]
         if plan.sealed:

@@ -11,17 +11,17 @@ from contextlib import suppress
 from random import Random
 from typing import Any
 
+from gossipd.data import updates
+from gossipd.data.writes import Write
 from gossipd.errors import GossipError
 from gossipd.lab.bench import usage
 from gossipd.lab.bench.channel import UNANSWERED, Channel, Identity, Standing
 from gossipd.lab.bench.journal import KEY_BYTES, Arrived, Delivered, Journal, checksums
 from gossipd.limits import KIB
+from gossipd.logs import Event, logger
 from gossipd.protocols.papers.aged import AgedProtocol
-from gossipd.runtime import updates
-from gossipd.runtime.core import Runtime
-from gossipd.runtime.logs import Event, logger
-from gossipd.runtime.loops import new_loop
-from gossipd.runtime.writes import Write
+from gossipd.runtime.event_loop import new_loop
+from gossipd.runtime.lifecycle import Runtime
 from gossipd.settings import Settings
 from gossipd.wire import update
 
@@ -59,7 +59,7 @@ class Worker:
         self._cluster = runtime.engine.cluster
         self._spreading = self._cluster.rounds.spreading
         self._cluster.rounds.lockstep.hold()
-        runtime.engine.replica.observers.append(self._observe)
+        runtime.engine.observers.append(self._observe)
         self._in_background(self._write_backlog())
         if not self._bare:
             self._in_background(self._subscribe())
@@ -90,8 +90,8 @@ class Worker:
     async def finish_publishing(self) -> None:
         """Returns once the protocol has all of the backlog that it has room for."""
         runtime = self._runtime
-        while runtime.engine.replica.has_unstored_writes or (
-            self._backlog and runtime.engine.replica.has_room(time.monotonic())
+        while runtime.engine.has_unstored_writes or (
+            self._backlog and runtime.engine.has_room(time.monotonic())
         ):
             await asyncio.sleep(0.001)
 
@@ -100,7 +100,7 @@ class Worker:
 
     async def silent(self) -> bool:
         protocol = self._spreading.protocol
-        unsent = self._backlog or self._runtime.engine.replica.has_unstored_writes
+        unsent = self._backlog or self._runtime.engine.has_unstored_writes
         hot = protocol.hot(self._round()) if protocol else self._cluster.fast_path.load()[0]
         return not (unsent or hot)
 
@@ -126,7 +126,7 @@ class Worker:
         return self._journal.deaths
 
     async def stop_noting(self) -> None:
-        self._runtime.engine.replica.observers.remove(self._observe)
+        self._runtime.engine.observers.remove(self._observe)
         while self._tasks:
             self._tasks.pop().cancel()
 
@@ -191,7 +191,7 @@ class Worker:
 
         while await self._has_backlog.wait():
             self._has_backlog.clear()
-            await self._runtime.writes.write(writes())
+            await self._runtime.write(writes())
 
     async def _subscribe(self) -> None:
         async for batch in updates.batches(self._runtime, updates.Selection.of_topic(None), None):

@@ -1,1 +1,4 @@
-"""The fault campaign: for each seed, inject faults into whole engines, heal, and then check."""
+"""The fault campaign: for each seed, inject faults into whole engines, heal, and then check.
+
+Read `episode.py` first: it is one seed.
+"""

@@ -1,8 +1,8 @@
 """What must hold once the faults are over."""
 
 from gossipd.lab.campaign.history import History, demand
-from gossipd.lab.world.host import Host
-from gossipd.lab.world.world import World
+from gossipd.lab.engine_sim.cluster import World
+from gossipd.lab.engine_sim.host import Host
 from gossipd.protocols.planned.paced import Planned
 from gossipd.replica.jobs import MOST_UNSTORED_BYTES
 from gossipd.replica.streams import MOST_EARLY_BYTES
@@ -52,13 +52,10 @@ def _unrest(world: World) -> str | None:
     if idle_bytes > IDLE_BYTES_A_SECOND * QUIET_S * len(world.live):
         return f"traffic is {ledger.by_kind}"
     for host in world.replicas:
-        cluster, replica = host.engine.cluster, host.engine.replica
-        if (
-            replica.jobs.unstored_bytes
-            or cluster.rounds.spreading.load(cluster.clock.read(host.now))[0]
-        ):
+        replica = host.engine.replica
+        if replica.jobs.unstored_bytes or host.engine.hot_rumors(host.now):
             return f"{host.name} has queues that do not drain"
-        if replica.snapshot.active or not replica.repair.caught_up:
+        if not replica.caught_up:
             return f"{host.name} has not caught up"
         if host.store.state.to_revive(1 << 62):
             return f"{host.name} still doubts a key"

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from gossipd.lab.campaign import checks
 from gossipd.lab.campaign.faults import Faults
 from gossipd.lab.campaign.history import BrokenPromiseError, History, demand
-from gossipd.lab.world.host import DEFAULT_RETENTION, Setup
-from gossipd.lab.world.network import Weather
-from gossipd.lab.world.world import World
+from gossipd.lab.engine_sim.cluster import World
+from gossipd.lab.engine_sim.host import DEFAULT_RETENTION, Setup
+from gossipd.lab.engine_sim.network import Weather
 from gossipd.protocols import DEFAULT_PROTOCOL, PROTOCOLS
 from gossipd.settings import Settings
 from gossipd.store.store import Retention

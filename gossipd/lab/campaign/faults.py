@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from gossipd.lab.campaign.history import History
-from gossipd.lab.world.host import Host
-from gossipd.lab.world.world import World
+from gossipd.lab.engine_sim.cluster import World
+from gossipd.lab.engine_sim.host import Host
 from gossipd.wire.messages import FIRST_LEVEL, LEVEL
 from gossipd.wire.sends import Send
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from gossipd.errors import CursorError
-from gossipd.lab.world.host import Host
+from gossipd.lab.engine_sim.host import Host
 from gossipd.replica.jobs import Append
 from gossipd.store.log import Log
 from gossipd.wire import update

@@ -23,7 +23,7 @@ from gossipd.errors import MalformedError
 from gossipd.limits import BULK_BYTES, DATAGRAM_BYTES
 from gossipd.protocols.base import Message, Param, Protocol, Rumor, Sends
 from gossipd.protocols.partners import Seat
-from gossipd.protocols.planned.ack_times import AckTimes
+from gossipd.protocols.planned.paced_timeouts import AckTimes
 from gossipd.protocols.planned.schedule import shared_schedule, ternary_rounds
 from gossipd.wire.bulk import SMALLEST_TO_COMPRESS
 

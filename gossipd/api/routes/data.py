@@ -1,0 +1,81 @@
+"""The routes that write updates and read keys."""
+
+import json
+
+from aiohttp import web
+
+from gossipd.api import bodies
+from gossipd.api.errors import Refusal, busy
+from gossipd.api.query import WAIT_PARAMETERS, parameters, rest_of_path, waiting, whole_number
+from gossipd.data import updates
+from gossipd.data.kv import KeyValues, encode_key
+from gossipd.errors import ConfigError
+from gossipd.runtime.lifecycle import Runtime
+
+KEY_ROUTE = r"/v1/kv/{key:[\s\S]*}"  # a dot would not match a line break
+DEFAULT_PAGE_KEYS = 1000
+MOST_PAGE_KEYS = 10_000
+MOST_HELD_WRITERS = 128
+
+
+def add_routes(app: web.Application, runtime: Runtime) -> None:
+    routes = DataRoutes(runtime)
+    app.router.add_get("/v1/kv", routes.list_keys)
+    app.router.add_get(KEY_ROUTE, routes.get)
+    app.router.add_put(KEY_ROUTE, routes.put, expect_handler=bodies.defer_continue)
+    app.router.add_delete(KEY_ROUTE, routes.delete)
+    app.router.add_post("/v1/publish", routes.publish, expect_handler=bodies.defer_continue)
+
+
+def admit_writer(runtime: Runtime) -> None:
+    runtime.check_holds_data()
+    if runtime.held_writers >= MOST_HELD_WRITERS:
+        raise busy("writes are coming faster than the cluster carries them")
+
+
+class DataRoutes:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._kv = KeyValues(runtime)
+
+    async def get(self, request: web.Request) -> web.StreamResponse:
+        parameters(request)
+        value = await self._kv.get(rest_of_path(request))
+        if value is None:
+            raise Refusal(404, "no such key on this node")
+        return await bodies.send(request, value, "application/octet-stream")
+
+    async def put(self, request: web.Request) -> web.Response:
+        wait, timeout_s = waiting(parameters(request, *WAIT_PARAMETERS))
+        key = rest_of_path(request)
+        encode_key(key)  # refused before the body is read
+        admit_writer(self._runtime)
+        async with bodies.received(request, "a value") as value:
+            await self._kv.put(key, value, wait=wait, timeout_s=timeout_s)
+        return web.Response(status=204)
+
+    async def delete(self, request: web.Request) -> web.Response:
+        wait, timeout_s = waiting(parameters(request, *WAIT_PARAMETERS))
+        admit_writer(self._runtime)
+        await self._kv.delete(rest_of_path(request), wait=wait, timeout_s=timeout_s)
+        return web.Response(status=204)
+
+    async def publish(self, request: web.Request) -> web.Response:
+        query = parameters(request, "topic", *WAIT_PARAMETERS)
+        topic, (wait, timeout_s) = query.get("topic", ""), waiting(query)
+        updates.encode_name(topic, "topic")  # refused before the body is read
+        admit_writer(self._runtime)
+        async with bodies.received(request, "an update") as data:
+            await updates.publish(self._runtime, data, topic, wait, timeout_s)
+        return web.Response(status=204)
+
+    async def list_keys(self, request: web.Request) -> web.StreamResponse:
+        query = parameters(request, "prefix", "after", "limit")
+        asked = whole_number(query["limit"]) if query.get("limit") else DEFAULT_PAGE_KEYS
+        if not asked:
+            raise ConfigError(f"limit must be a whole number from 1, not {query['limit']!r:.40}")
+        limit = min(asked, MOST_PAGE_KEYS)
+        prefix, after = query.get("prefix", ""), query.get("after", "")
+        keys = await self._kv.list(prefix, after=after, limit=limit + 1)
+        page = {"keys": keys[:limit], "next": keys[limit - 1] if len(keys) > limit else None}
+        return await bodies.send(request, json.dumps(page).encode(), "application/json")

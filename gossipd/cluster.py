@@ -1,0 +1,167 @@
+"""The half of the engine that ties membership, rounds and spreading together."""
+
+from collections.abc import Callable, Sequence
+from random import Random
+from typing import Any
+
+from gossipd.errors import MalformedError
+from gossipd.membership.failure_detector import TARGET_MASK, Detector
+from gossipd.membership.joining import Joining
+from gossipd.membership.members import Members
+from gossipd.membership.news import Membership
+from gossipd.membership.outbox import Handlers, Outbox
+from gossipd.presets import Tuning
+from gossipd.protocols.planned.round_trips import RoundTrips
+from gossipd.rounds.clock import ClockSync, RoundClock
+from gossipd.rounds.coordinator import Coordinator, first_view
+from gossipd.rounds.views import View, Views
+from gossipd.spreading.fast_path import FastPath
+from gossipd.spreading.round_runner import Rounds
+from gossipd.wire import messages
+from gossipd.wire.addresses import Address
+from gossipd.wire.messages import Ack, Control, Join, Ping, Record, Rules, Welcome
+
+
+class Cluster:
+    def __init__(
+        self,
+        members: Members,
+        outbox: Outbox,
+        rules: Rules,
+        tuning: Tuning,
+        founder: bool,
+        remembered: Sequence[Record],
+        random: Random,
+        now: float,
+    ) -> None:
+        self._members = members
+        self._outbox = outbox
+        self.clock = clock = RoundClock(rules, now)
+        self.sync = ClockSync(clock, members, outbox)
+        first = first_view(members.me, rules, founder, random)
+        self.views = views = Views(first, clock, members, outbox, self._on_entered)
+        self.membership = membership = Membership(members, outbox, tuning, random)
+        trips = RoundTrips(tuning.round_ms / 1000)
+        self.detector = Detector(members, membership, views, outbox, tuning, trips, random, now)
+        self.joining = Joining(members, membership, views, outbox, random, remembered, now)
+        self.coordinator = Coordinator(views, clock, members, outbox)
+        self.fast_path = fast_path = FastPath(members, outbox, trips, self.detector.doubt)
+        self.detector.links_are_active = lambda since: fast_path.active_at > since
+        self.rounds = Rounds(clock, views, self.coordinator, members, outbox, fast_path, random)
+        # The detector is first, so that a stall is noticed before any suspicion runs out.
+        self.timed = (self.detector, membership, self.joining, self.coordinator, self.sync)
+        self.handlers: Handlers = {
+            messages.News: membership.on_news,
+            messages.TableHashes: membership.on_table_hashes,
+            messages.PingFor: self.detector.on_ping_for,
+            messages.Nack: self.detector.on_nack,
+            messages.ViewAsk: views.on_ask,
+            messages.ViewWhole: views.on_whole,
+            messages.ViewChange: views.on_change,
+            messages.ClockAsk: self.coordinator.on_clock_ask,
+            messages.ClockTell: self.sync.on_tell,
+            messages.Go: self.rounds.on_go,
+            messages.Done: self.rounds.lockstep.on_done,
+            messages.Handled: self.rounds.lockstep.on_handled,
+        }
+
+    @property
+    def seated(self) -> bool:
+        """Whether this node has company, in a view that counts it in."""
+        me, view = self._members.me, self.views.current
+        if me.dedicated:
+            return bool(view.roster)
+        led_by_another = view.rank.coordinator != me.id
+        return view.seats(me) and (led_by_another or len(view.roster) > 1)
+
+    @property
+    def has_seeds(self) -> bool:
+        return self.joining.has_seeds
+
+    @property
+    def is_only_seed(self) -> bool:
+        return self.joining.is_only_seed
+
+    @property
+    def probe_deadline(self) -> float:
+        return self.detector.deadline
+
+    def figures(self, now: float) -> dict[str, Any]:
+        """Its part of the status."""
+        view, me = self.views.current, self._members.me
+        leader = view.rank.coordinator
+        coordinator = me if leader == me.id else self._members.get(leader)
+        return {
+            "protocol": view.rules.protocol,
+            "fast_path": bool(view.streams),
+            "round": self.clock.read(now),
+            "round_ms": view.rules.round_us / 1000,
+            "view": view.rank.number,
+            "term": view.rank.term,
+            "coordinator": coordinator.name if coordinator else None,
+            "clock_offset_s": self.sync.offset_s,
+        }
+
+    def carry_summaries(
+        self,
+        summary_for: Callable[[Record, float], tuple[int, ...]],
+        on_skip: Callable[[float], None],
+    ) -> None:
+        self.detector.summary_for, self.detector.on_skip = summary_for, on_skip
+
+    def use_seeds(self, addresses: Sequence[Address], now: float) -> None:
+        self.joining.use_seeds(addresses, now)
+
+    def change_me(self, me: Record, now: float) -> None:
+        self.membership.change_me(me, now)
+
+    def leave(self, now: float) -> None:
+        self.membership.leave(now)
+
+    def ask_for_view(self, member: Record, now: float) -> None:
+        self.views.ask(member, now)
+
+    def notice_changes(self, now: float) -> None:
+        self.coordinator.notice_changes(now)
+        self.joining.notice_changes(now)
+
+    def receive(self, control: Control, source: Address, by_udp: bool, now: float) -> None:
+        if type(control) is Join:
+            self.joining.on_join(control, now)
+        elif type(control) is messages.Invite:
+            self.joining.on_invite(control)
+        elif type(control) is Welcome:
+            self.joining.on_welcome(control, now)
+        elif type(control) is Ping and control.target != self._members.me.id & TARGET_MASK:
+            raise MalformedError("stranger")  # meant for whoever had this address before
+        elif sender := self._members.get(control.sender):
+            self._from_member(control, sender, by_udp, now)
+        elif type(control) is Ping:
+            self.joining.introduce(source, control.sender, now)
+        else:
+            raise MalformedError("stranger")
+
+    def _from_member(self, control: Control, sender: Record, by_udp: bool, now: float) -> None:
+        self._members.heard.add(sender.id)
+        if type(control) is Ping:
+            self.detector.on_ping(control, sender, now, by_udp)
+            if not self._members.is_alive(sender.id):
+                self.membership.tell_of_itself(sender)
+            if control.summary and (handler := self.handlers.get(Ping)):
+                handler(control, sender, now)
+        elif type(control) is Ack:
+            self.detector.on_ack(control, sender, now, by_udp)
+        elif handler := self.handlers.get(type(control)):
+            handler(control, sender, now)
+
+    def _on_entered(self, view: View, previous: View, now: float) -> None:
+        coordinator = view.rank.coordinator
+        if not view.shares_clock_with(previous):
+            self.sync.restart(coordinator, now)
+        if coordinator != previous.rank.coordinator:
+            self.coordinator.follow(now)
+            member = self._members.me if coordinator == self._members.me.id else None
+            if member := member or self._members.get(coordinator):
+                self._outbox.notice("info", "new coordinator", member=member.name)
+        self.fast_path.enter(view, now)
+        self.rounds.spreading.enter(view, self.clock.read(now), now)

@@ -1,0 +1,23 @@
+"""What publishing, keys and subscriptions need of a running node."""
+
+from collections.abc import Callable, Iterable
+from typing import Protocol, TypeVar
+
+from gossipd.data.log_reader import Feed
+from gossipd.data.writes import WAIT_S, Wait, Write
+from gossipd.store.store import Store
+
+T = TypeVar("T")
+
+
+class Source(Protocol):
+    feed: Feed
+
+    def check_holds_data(self) -> None:
+        """Raises unless the node is running, and is no dedicated coordinator."""
+
+    async def write(
+        self, writes: Iterable[Write], wait: Wait = None, timeout_s: float = WAIT_S
+    ) -> int: ...
+
+    async def read(self, query: Callable[[Store], T]) -> T: ...

@@ -1,0 +1,151 @@
+"""A writer's way in: wait for room, wait for the store, and if asked, wait for other nodes."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import Literal
+
+from gossipd.engine import Engine
+from gossipd.errors import ClosedError, ConfigError, GossipError, WaitTimeoutError
+
+Wait = int | Literal["all"] | None
+Write = tuple[int, bytes, bytes]
+"""An update's kind, its topic or key, and its data."""
+
+WAIT_S = 10.0
+LONGEST_NAP_S = 0.02
+STOPPED_WAITING = "the node stopped while waiting for others; the write stands"
+
+Queue = deque[tuple[int, asyncio.Future[None]]]
+"""Futures, each with the number of the update that it waits for, in that order."""
+
+
+class Writes:
+    def __init__(self, engine: Engine, wake: Callable[[], None]) -> None:
+        self._engine = engine
+        self._wake = wake  # has the driver act on what the engine was given
+        self._stream = engine.me.boot
+        self._loop = asyncio.get_running_loop()
+        self._door = asyncio.Lock()
+        self._progress = asyncio.Event()
+        self._unstored: Queue = deque()
+        self._unconfirmed: dict[Wait, Queue] = {}
+        self._closed = False
+        self._abandoned = False
+        self.held_back = 0  # writers that are waiting for room
+
+    async def write(
+        self, writes: Iterable[Write], wait: Wait = None, timeout_s: float = WAIT_S
+    ) -> int:
+        """Returns the last update's number, once it and those before it are stored."""
+        check_wait(wait, timeout_s)
+        number, remaining = 0, iter(writes)  # drawn one at a time, as there is room
+        batches: deque[asyncio.Future[None]] = deque()
+        try:
+            write = next(remaining, None)
+            while write:
+                if self._closed or self.held_back or not self._has_room():
+                    await self._wait_for_room()
+                while batches and batches[0].done():
+                    batches.popleft().result()  # a failure ends the run here
+                number, write = self._write_batch(write, remaining)
+                batches.append(self._loop.create_future())
+                self._unstored.append((number, batches[-1]))
+            for batch in batches:
+                await batch
+        finally:
+            for batch in batches:
+                batch.cancel()  # or asyncio would log the errors that nobody is left to read
+        if number and wait not in (None, 1):
+            await self._confirm(number, wait, timeout_s)
+        return number
+
+    def on_stored(self) -> None:
+        self._progress.set()
+        head = self._engine.stored.get(self._stream, 0)
+        while self._unstored and self._unstored[0][0] <= head:
+            _settle(self._unstored.popleft()[1])
+
+    def on_failed(self, error: GossipError) -> None:
+        while self._unstored:
+            _settle(self._unstored.popleft()[1], error)
+
+    def check_receipts(self) -> None:
+        for wait, queue in list(self._unconfirmed.items()):
+            while queue and (queue[0][1].done() or self._enough(queue[0][0], wait)):
+                _settle(queue.popleft()[1])
+            if not queue:
+                del self._unconfirmed[wait]
+
+    def refuse_more(self) -> None:
+        self._closed = True
+
+    def abandon(self) -> None:
+        self._abandoned = True
+        self.on_failed(ClosedError("the node stopped during the write, which may not be stored"))
+        for queue in self._unconfirmed.values():
+            for _, future in queue:
+                _settle(future, ClosedError(STOPPED_WAITING))
+
+    def _has_room(self) -> bool:
+        return self._engine.has_room(time.monotonic())
+
+    async def _wait_for_room(self) -> None:
+        """Writers go on in the order in which they came. A commit makes room, or else a round."""
+        self.held_back += 1
+        try:
+            async with self._door:
+                while not (self._closed or self._has_room()):
+                    round_s = self._engine.round_s
+                    self._progress.clear()
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(min(LONGEST_NAP_S, round_s)):
+                            await self._progress.wait()
+        finally:
+            self.held_back -= 1
+        if self._closed:
+            raise ClosedError("the node has stopped")
+
+    def _write_batch(self, write: Write, more: Iterator[Write]) -> tuple[int, Write | None]:
+        """As many as fit. Returns the last one's number, and the first that did not fit."""
+        self._wake()
+        while True:
+            number = self._engine.write(*write, time.monotonic())
+            following = next(more, None)
+            if following is None or not self._has_room():
+                return number, following
+            write = following
+
+    async def _confirm(self, number: int, wait: Wait, timeout_s: float) -> None:
+        if self._abandoned:
+            raise ClosedError(STOPPED_WAITING)
+        future = self._loop.create_future()
+        self._unconfirmed.setdefault(wait, deque()).append((number, future))
+        self._engine.await_receipts(number, time.monotonic())
+        self._wake()
+        try:
+            async with asyncio.timeout(timeout_s):
+                await future
+        except TimeoutError:
+            holders, live = self._engine.tally(number)
+            raise WaitTimeoutError(holders, wait if isinstance(wait, int) else live) from None
+        finally:
+            self._engine.forget_receipts(number)
+
+    def _enough(self, number: int, wait: Wait) -> bool:
+        holders, live = self._engine.tally(number)
+        return holders >= (wait if isinstance(wait, int) else live)
+
+
+def check_wait(wait: object, timeout_s: object) -> None:
+    if not (wait is None or wait == "all" or (type(wait) is int and wait >= 1)):
+        raise ConfigError(f'wait must be "all" or a number of nodes from 1, not {wait!r:.40}')
+    if not (isinstance(timeout_s, int | float) and 0 < timeout_s < 1e9):
+        raise ConfigError(f"timeout_s must be a number of seconds above 0, not {timeout_s!r:.40}")
+
+
+def _settle(future: asyncio.Future[None], error: GossipError | None = None) -> None:
+    if not future.done():
+        future.set_exception(error) if error else future.set_result(None)

@@ -1,0 +1,208 @@
+"""One simulated machine: its disk, its clocks, and the engine that it runs."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from random import Random
+from typing import Any
+
+from gossipd.engine import Config, Engine
+from gossipd.lab.engine_sim.network import Network
+from gossipd.lab.engine_sim.simulated_time import Schedule
+from gossipd.membership.outbox import Notice
+from gossipd.presets import PRESETS, Tuning
+from gossipd.replica.jobs import Append, Job
+from gossipd.settings import RETENTION_BYTES_ON_DISK, WEEK_S, Settings
+from gossipd.store.database import Database
+from gossipd.store.store import Retention, Store
+from gossipd.wire.addresses import Address
+from gossipd.wire.messages import LEVEL, Record, Rules, State
+from gossipd.wire.sends import Send
+
+WALL_AT_ZERO = 1_800_000_000.0
+MOST_UNREAD = 256  # what a paused process's socket holds
+TIMER_GRAIN_S = 1e-5
+DEFAULT_RULES = Settings().rules
+DEFAULT_RETENTION = Retention(WEEK_S, RETENTION_BYTES_ON_DISK, WEEK_S)
+
+
+@dataclass(frozen=True)
+class Setup:
+    rules: Rules = DEFAULT_RULES
+    tuning: Tuning = PRESETS["lan"]
+    retention: Retention = DEFAULT_RETENTION
+    cluster: str = "sim"
+    sync_s: float = 0.0  # the most that a job takes on the disk
+    sealed: bool = False  # as with a key: a message opens only at the boot that it was meant for
+    repair: bool = True
+
+
+class Host:
+    engine: Engine
+    store: Store
+
+    def __init__(
+        self,
+        name: str,
+        address: Address,
+        setup: Setup,
+        schedule: Schedule,
+        network: Network,
+        random: Random,
+        dedicated: bool = False,
+    ) -> None:
+        self.name, self.address, self.setup, self.dedicated = name, address, setup, dedicated
+        self._schedule = schedule
+        self._network = network
+        self._random = random
+        self.database = Database.in_memory(_empty_disk())
+        self.seeds: Sequence[Address] = ()
+        self.level = LEVEL
+        self.up = False
+        self.wall_error_s = 0.0
+        self.disk_full = False
+        self.drops: Counter[str] = Counter()
+        self.notices: list[Notice] = []
+        self.on_appended: Callable[[Host, Append], None] = lambda host, job: None
+        self.on_failed: Callable[[Host], None] = lambda host: None
+        # May end the process before it has sent all of these, and return those that got out.
+        self.intercept: Callable[[Host, list[Send]], list[Send]] | None = None
+        self._boot = 0
+        self._clock_lead_s = 0.0
+        self._timer_at = math.inf
+        self._busy = False
+        self._unread: deque[tuple[Callable[..., None], tuple[Any, ...]]] | None = None
+
+    @property
+    def now(self) -> float:
+        return self._schedule.now + self._clock_lead_s
+
+    @property
+    def paused(self) -> bool:
+        return self._unread is not None
+
+    def start(self) -> None:
+        random, setup = self._random, self.setup
+        self._boot, self._clock_lead_s = 1 + random.getrandbits(62), random.uniform(10, 10_000)
+        self.store = Store(
+            self.database, setup.retention, 1 + random.getrandbits(62), self._boot, self.now
+        )
+        recovered, alive = self.store.recovered(), int(State.ALIVE)
+        me = Record(
+            recovered.node_id, 0, alive, self._boot, *self.address, self.name, self.dedicated
+        )._replace(level=self.level)
+        config = Config(me, setup.cluster, setup.rules, setup.tuning, not self.seeds, setup.repair)
+        self.engine = Engine(config, recovered, self._drop, random, self._wall, self.now)
+        self.engine.use_seeds(self.seeds, self.now)
+        self.up, self._busy, self._timer_at = True, False, math.inf
+        self._network.endpoints[self.address] = self
+        self._act()
+
+    def crash(self) -> None:
+        """What the store had not finished is lost."""
+        self.up, self._boot, self._unread = False, 0, None
+
+    def leave(self) -> None:
+        self.engine.leave(self.now)
+        self._send()
+        self.crash()
+
+    def pause(self) -> None:
+        self._unread = self._unread or deque()
+
+    def resume(self) -> None:
+        unread, self._unread = self._unread or (), None
+        for action, arguments in unread:
+            action(*arguments)
+
+    def backup(self) -> bytes:
+        return self.database.connection.serialize()
+
+    def restore(self, backup: bytes) -> None:
+        self.database.close()
+        self.database = Database.in_memory(backup)
+
+    def write(self, kind: int, name: bytes, data: bytes) -> int | None:
+        """The update's number, unless the node has no room."""
+        if not self.engine.has_room(self.now):
+            return None
+        number = self.engine.write(kind, name, data, self.now)
+        self._schedule.after(0, self._if_running, self._boot, self._act)
+        return number
+
+    def arrive(self, send: Send, source: Address, by_udp: bool) -> None:
+        if not self.up or (self.setup.sealed and send.boot not in (0, self._boot)):
+            return
+        if self._unread is None:
+            self.engine.receive(send.packet.data, source, by_udp, self.now)
+            self._act()
+        elif len(self._unread) < MOST_UNREAD or not by_udp:
+            self._unread.append((self.arrive, (send, source, by_udp)))
+
+    @property
+    def _wall(self) -> float:
+        return WALL_AT_ZERO + self._schedule.now + self.wall_error_s
+
+    def _drop(self, reason: str) -> None:
+        self.drops[reason] += 1
+
+    def _if_running(self, boot: int, action: Callable[..., None], *arguments: Any) -> None:
+        if boot != self._boot:
+            return
+        if self._unread is None:
+            action(*arguments)
+        else:
+            self._unread.append((self._if_running, (boot, action, *arguments)))
+
+    def _on_timer(self, deadline: float) -> None:
+        if deadline == self._timer_at:
+            self._timer_at = math.inf
+            self.engine.tick(self._wall, self.now)
+            self._act()
+
+    def _act(self) -> None:
+        self._send()
+        self.engine.take_in()
+        while self.up and not self._busy and (job := self.engine.next_job()) is not None:
+            if self.setup.sync_s:
+                self._busy = True
+                delay_s = self._random.uniform(0, self.setup.sync_s)
+                self._schedule.after(delay_s, self._if_running, self._boot, self._on_synced, job)
+            else:
+                self._run(job)
+                self._send()
+        deadline = min(self.engine.deadline, self.engine.link_deadline)
+        if self.up and deadline < self._timer_at:
+            self._timer_at = deadline
+            delay_s = max(0, deadline - self.now) + TIMER_GRAIN_S
+            self._schedule.after(delay_s, self._if_running, self._boot, self._on_timer, deadline)
+
+    def _on_synced(self, job: Job) -> None:
+        self._busy = False
+        self._run(job)
+        self._act()
+
+    def _run(self, job: Job) -> None:
+        if self.disk_full:
+            self.engine.failed(self.now)
+            self.on_failed(self)
+            return
+        self.engine.completed(job, self.store.run(job, self.now), self.now)
+        if type(job) is Append:
+            self.on_appended(self, job)
+
+    def _send(self) -> None:
+        sends, notices = self.engine.drain()
+        self.notices += notices
+        for send in self.intercept(self, sends) if self.intercept else sends:
+            self._network.send(self.address, send)
+
+
+@cache
+def _empty_disk() -> bytes:
+    database = Database.in_memory()
+    image = database.connection.serialize()
+    database.close()
+    return image

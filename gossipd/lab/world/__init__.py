@@ -1,1 +1,0 @@
-"""Whole engines, each with a real SQLite store, on a seeded network and a simulated clock."""

@@ -1,0 +1,201 @@
+"""Spreads what is known of members: SWIM's suspicion and refutation, and the table's repair.
+
+A finding goes straight from its finder to every member. That costs the same n messages as
+gossip would at best, and takes one hop. Probes carry a hash of the table, which catches the rest.
+"""
+
+import math
+from collections.abc import Iterable
+from random import Random
+
+from gossipd.errors import MalformedError
+from gossipd.membership.members import Members, record_hash
+from gossipd.membership.outbox import Outbox
+from gossipd.membership.suspicion import Suspicion
+from gossipd.presets import Tuning
+from gossipd.wire.addresses import check_address
+from gossipd.wire.messages import News, Record, State, TableHashes
+
+GATHER_S = 0.02  # news waits this long for more news
+MEMBERS_A_BUCKET = 4
+DEPARTED_IN_SYNC = 64
+MOST_INCARNATIONS = 1 << 62  # so that there is always room to refute
+CLASHES_OF_A_CLONE = 6  # a restart meets its former self once or twice; a clone never stops
+
+
+class Membership:
+    def __init__(self, members: Members, outbox: Outbox, tuning: Tuning, random: Random) -> None:
+        self._members = members
+        self._outbox = outbox
+        self._tuning = tuning
+        self._random = random
+        self.suspicions: dict[int, Suspicion] = {}
+        self._news: dict[int, Record] = {}
+        self._also_tell: dict[int, Record] = {}  # beside the live members
+        self._announce_at = math.inf
+        self._compare_after = 0.0
+        self._clashes = 0
+
+    @property
+    def deadline(self) -> float:
+        if not self.suspicions:
+            return self._announce_at
+        return min([self._announce_at, *(each.deadline for each in self.suspicions.values())])
+
+    def tick(self, now: float) -> None:
+        for member_id, suspicion in list(self.suspicions.items()):
+            if now >= suspicion.deadline:
+                verdict = self._members.live[member_id]._replace(state=int(State.DEAD))
+                self._accept(verdict, now)
+                if suspicion.mine:
+                    self.announce(verdict, now, also_tell=[verdict])
+        if now >= self._announce_at:
+            self._send_news()
+
+    def announce(self, record: Record, now: float, also_tell: Iterable[Record] = ()) -> None:
+        self._news[record.id] = record
+        self._also_tell.update((member.id, member) for member in also_tell)
+        self._announce_at = min(self._announce_at, now + GATHER_S)
+
+    def change_me(self, me: Record, now: float) -> None:
+        self._members.become(me._replace(incarnation=me.incarnation + 1))
+        self.announce(self._members.me, now)
+
+    def leave(self, now: float) -> None:
+        self.change_me(self._members.me._replace(state=int(State.LEFT)), now)
+        self._send_news()
+
+    def suspect(self, member: Record, now: float) -> None:
+        """This node's own probe of `member` failed."""
+        accused = member._replace(state=int(State.SUSPECT))
+        self.learn(accused, now)
+        if self._members.live.get(member.id) != accused:
+            return  # it has refuted, or died, in the meantime
+        suspicion = self.suspicions[member.id]
+        if not (suspicion.mine or suspicion.confirmed):
+            self.announce(accused, now)
+        suspicion.mine = True
+        suspicion.accusers.add(self._members.me.id)
+
+    def excuse_stall(self, stalled_s: float) -> None:
+        """Refutations may be waiting unread, so time spent stalled does not count."""
+        for suspicion in self.suspicions.values():
+            suspicion.began += stalled_s
+
+    def tell_of_itself(self, held: Record, running_as: Record | None = None) -> None:
+        """Give a member the chance to refute: it is held suspect or dead, or has restarted."""
+        me = self._members.me
+        self._outbox.send(running_as or held, News(me.id, (held, me), False))
+
+    def on_news(self, news: News, sender: Record, now: float) -> None:
+        firsthand = news.firsthand and sender.live
+        for record in news.records:
+            if record.id == self._members.me.id and record != self._members.me:
+                self._hear_of_me(record, now)
+                me = self._members.me
+                self._outbox.send(sender, News(me.id, (me,), True))
+                continue
+            self.learn(record, now, firsthand)
+            if firsthand and record.state == State.SUSPECT == self._state_of(record):
+                self.suspicions[record.id].accusers.add(sender.id)
+
+    def learn(self, record: Record, now: float, firsthand: bool = False) -> bool:
+        """Merge a record into the table. True if that changed it."""
+        check_address(record.address)
+        if record.state > State.LEFT or record.incarnation >= MOST_INCARNATIONS:
+            raise MalformedError
+        if record.id == self._members.me.id:
+            self._hear_of_me(record, now)
+            return False
+        known = self._members.get(record.id)
+        if known is None and not record.live:
+            return False
+        if known and known.live and record.state == State.DEAD and not firsthand:
+            record = self._doubt_death(record, known, now)
+        if known and record <= known:
+            if record.live and (known.state == State.DEAD or record.boot != known.boot):
+                self.tell_of_itself(known, record)
+            return False
+        self._accept(record, now)
+        return True
+
+    def compare_tables(self, peer: Record, now: float) -> None:
+        if now >= self._compare_after:
+            self._compare_after = now + self._tuning.probe_interval_s / 2
+            buckets = 1 + len(self._members.live) // MEMBERS_A_BUCKET
+            self._outbox.send(peer, TableHashes(self._members.me.id, self._hashes(buckets), True))
+
+    def on_table_hashes(self, theirs: TableHashes, sender: Record, now: float) -> None:
+        buckets = len(theirs.hashes)
+        if not buckets:
+            raise MalformedError
+        members, mine = self._members, self._hashes(buckets)
+        records = tuple(
+            record
+            for record in (*members.everyone_live(), *members.recently_departed(DEPARTED_IN_SYNC))
+            if mine[record.id % buckets] != theirs.hashes[record.id % buckets]
+        )
+        if records:
+            self._outbox.send(sender, News(members.me.id, records, False))
+        if theirs.reply and mine != theirs.hashes:
+            self._outbox.send(sender, TableHashes(members.me.id, mine, False))
+
+    def _state_of(self, record: Record) -> int | None:
+        known = self._members.live.get(record.id)
+        return known.state if known and known.incarnation == record.incarnation else None
+
+    def _hashes(self, buckets: int) -> tuple[int, ...]:
+        hashes = [0] * buckets
+        for member in self._members.everyone_live():
+            hashes[member.id % buckets] ^= record_hash(member)
+        return tuple(hashes)
+
+    def _doubt_death(self, verdict: Record, known: Record, now: float) -> Record:
+        """A copied verdict may date from the far side of a partition: it starts a suspicion."""
+        suspicion = self.suspicions.get(verdict.id)
+        if verdict < known or (suspicion and now >= suspicion.began + suspicion.shortest_s):
+            return verdict
+        self.tell_of_itself(verdict)
+        return verdict._replace(state=int(State.SUSPECT))
+
+    def _accept(self, record: Record, now: float) -> None:
+        known = self._members.get(record.id)
+        self._members.put(record)
+        self._news.pop(record.id, None)
+        self.suspicions.pop(record.id, None)
+        if record.state == State.SUSPECT:
+            others = len(self._members.live)
+            shortest_s = self._tuning.suspicion_s * max(1, math.log10(others + 1))
+            self.suspicions[record.id] = Suspicion(now, shortest_s, others - 1)
+        was_live = known is not None and known.live
+        if record.live and not was_live:
+            self._outbox.notice("info", "member joined", member=record.name)
+        elif was_live and record.state == State.DEAD:
+            self._outbox.notice("warning", "member died", member=record.name)
+        elif was_live and record.state == State.LEFT:
+            self._outbox.notice("info", "member left", member=record.name)
+
+    def _hear_of_me(self, record: Record, now: float) -> None:
+        me = self._members.me
+        if record <= me or me.state == State.LEFT:
+            return
+        self._clashes += record.boot != me.boot and record.state == State.ALIVE
+        if self._clashes >= CLASHES_OF_A_CLONE:
+            self._clashes = 0
+            me = me._replace(id=self._random.getrandbits(63))
+            self._outbox.notice(
+                "warning", "another node runs on a copy of this data directory; taking a new id"
+            )
+        self.change_me(me._replace(incarnation=record.incarnation), now)
+        if record.state == State.DEAD:
+            # Those who hold this node dead may well be held dead here: a partition has healed.
+            lost = [each for each in self._members.departed.values() if each.state == State.DEAD]
+            self.announce(self._members.me, now, also_tell=lost)
+
+    def _send_news(self) -> None:
+        if self._news:
+            news = News(self._members.me.id, tuple(self._news.values()), True)
+            self._outbox.send_to_all(list((self._also_tell | self._members.live).values()), news)
+        self._news.clear()
+        self._also_tell.clear()
+        self._announce_at = math.inf

@@ -1,0 +1,136 @@
+"""One TCP connection. It carries frames one way only, from the side that opened it."""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from typing import cast
+
+from gossipd.errors import MalformedError
+from gossipd.net import tcp_cost
+from gossipd.net.seal_and_count import Gate
+from gossipd.wire.addresses import Address
+from gossipd.wire.framing import LENGTH, Deframer
+from gossipd.wire.ledger import Packet
+
+UNACKNOWLEDGED_MS = 10_000  # then start afresh, rather than sit out TCP's long back-off
+
+
+class Link(asyncio.Protocol):
+    accepted = False
+
+    def __init__(self, gate: Gate, on_closed: Callable[["Link"], None]) -> None:
+        self._gate = gate
+        self._on_closed = on_closed
+        self._transport: asyncio.Transport | None = None
+        self._written = self._unsent = 0
+        self.ip_version = 4
+        self.closed = False
+        self.idle_sweeps = 0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        host = (transport.get_extra_info("peername") or ("",))[0]
+        self.ip_version = 6 if ":" in host and "." not in host else 4
+        if self.closed:
+            self._transport.abort()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if not self.closed:
+            self.closed = True
+            self._on_closed(self)
+            if self._transport:
+                self._transport.abort()
+
+    def is_draining(self) -> bool:
+        """Whether what waits to be sent has changed since this was last asked."""
+        before = self._unsent
+        self._unsent = self._transport.get_write_buffer_size() if self._transport else 0
+        return self._unsent != before
+
+    def ip_bytes(self) -> int:
+        if self._transport is None:
+            return tcp_cost.syn_bytes(self.ip_version) if self.closed else 0
+        sock = self._transport.get_extra_info("socket")
+        return tcp_cost.ip_bytes_sent(
+            sock, self.ip_version, self.accepted, self._written, self.closed
+        )
+
+
+class Outgoing(Link):
+    def __init__(self, gate: Gate, on_closed: Callable[[Link], None]) -> None:
+        super().__init__(gate, on_closed)
+        self._waiting: list[Packet] = []  # for the connection
+        self._waiting_bytes = 0
+
+    @property
+    def queued_bytes(self) -> int:
+        return self._transport.get_write_buffer_size() if self._transport else self._waiting_bytes
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        if self.closed:
+            return
+        if option := getattr(socket, "TCP_USER_TIMEOUT", None):
+            transport.get_extra_info("socket").setsockopt(
+                socket.IPPROTO_TCP, option, UNACKNOWLEDGED_MS
+            )
+        waiting, self._waiting = self._waiting, []
+        self._write(waiting)
+
+    def data_received(self, data: bytes) -> None:
+        self.close()  # whatever this is, it is no gossipd
+
+    def send(self, packet: Packet) -> None:
+        self.idle_sweeps = 0
+        if self._transport:
+            self._write([packet])
+        else:
+            self._waiting.append(packet)
+            self._waiting_bytes += len(packet.data)
+
+    def _write(self, packets: list[Packet]) -> None:
+        assert self._transport
+        if self._transport.is_closing():
+            self._gate.drop("unreachable")
+            return
+        parts = []
+        for packet in packets:
+            parts += [LENGTH.pack(len(packet.data)), packet.data]
+            self._written += LENGTH.size + len(packet.data)
+            self._gate.ledger.record(packet, LENGTH.size)
+        self._transport.writelines(parts)
+
+
+class Incoming(Link):
+    accepted = True
+
+    def __init__(
+        self,
+        gate: Gate,
+        on_closed: Callable[[Link], None],
+        on_frames: Callable[["Incoming", list[bytes]], None],
+    ) -> None:
+        super().__init__(gate, on_closed)
+        self._on_frames = on_frames
+        self.deframer = Deframer()
+        self.peer: Address | None = None  # known once it has said hello
+
+    def data_received(self, data: bytes) -> None:
+        frames = []
+        try:
+            for frame in self.deframer.feed(data):
+                plain = self._gate.open(frame)
+                if self.peer:
+                    frames.append(plain)
+                else:
+                    self.peer = self._gate.address_in_hello(plain)
+                    self.deframer.trust()
+        except MalformedError as error:
+            self._gate.drop(error.reason)
+            self.close()
+        if self.peer:
+            self.idle_sweeps = 0
+            self._on_frames(self, frames)

@@ -1,0 +1,159 @@
+"""The pool of TCP connections, with its limits and time-outs."""
+
+import asyncio
+import socket
+from collections.abc import Callable
+
+from gossipd.limits import BULK_BYTES, MAX_FRAME_BYTES, MIB
+from gossipd.net.resolving import is_wildcard
+from gossipd.net.seal_and_count import Gate
+from gossipd.net.tcp_connection import Incoming, Link, Outgoing
+from gossipd.wire.addresses import Address
+from gossipd.wire.ledger import Packet
+
+MOST_OUTGOING = 256
+MOST_INCOMING = 512
+MOST_STRANGERS = 256
+LINK_QUEUE_BYTES = 4 * MIB  # a link takes one more frame, of any size, while it has less queued
+ALL_QUEUES_BYTES = 96 * MIB
+ALL_PARTIAL_FRAMES_BYTES = 3 * MAX_FRAME_BYTES
+CONNECT_S = 3.0
+
+SWEEP_S = 5.0
+SWEEPS_FOR_HELLO = 1
+SWEEPS_FOR_PARTIAL_FRAME = 6
+SWEEPS_FOR_IDLE_OUTGOING = 12
+SWEEPS_FOR_IDLE_INCOMING = 24
+
+Lane = tuple[Address, int, bool]
+"""A peer's address and boot, and whether this is its connection for bulk."""
+
+
+class Tcp:
+    def __init__(
+        self, listener: socket.socket, gate: Gate, deliver: Callable[[bytes, Address], None]
+    ) -> None:
+        self._listener = listener
+        self._gate = gate
+        self._deliver = deliver
+        self._loop = asyncio.get_running_loop()
+        host = listener.getsockname()[0]
+        self._local = None if is_wildcard(host) else (host, 0)
+        self._outgoing: dict[Lane, Outgoing] = {}
+        self._incoming: dict[Incoming, None] = {}  # oldest first
+        self._connecting: set[asyncio.Task[None]] = set()
+        self._server: asyncio.Server | None = None
+        self._sweeper: asyncio.TimerHandle | None = None
+        self._ip_bytes_of_closed = 0
+
+    @property
+    def queued_bytes(self) -> int:
+        return sum(link.queued_bytes for link in self._outgoing.values())
+
+    @property
+    def ip_bytes(self) -> int:
+        return self._ip_bytes_of_closed + sum(link.ip_bytes() for link in self._links())
+
+    async def start(self) -> None:
+        self._server = await self._loop.create_server(
+            self._accept, sock=self._listener, backlog=MOST_INCOMING
+        )
+
+    async def stop(self, flush_s: float) -> None:
+        deadline = self._loop.time() + flush_s
+        while self.queued_bytes and self._loop.time() < deadline:
+            await asyncio.sleep(0.005)
+        (self._server or self._listener).close()
+        if self._sweeper:
+            self._sweeper.cancel()
+        for link in self._links():
+            link.close()
+        for task in self._connecting:
+            task.cancel()
+        await asyncio.gather(*self._connecting, return_exceptions=True)
+
+    def send(self, packet: Packet, address: Address, boot: int, bulk: bool = False) -> None:
+        size = len(packet.data)
+        lane = (address, boot, bulk or size > BULK_BYTES)
+        link = self._outgoing.get(lane) or self._open(lane)
+        queued = link.queued_bytes
+        if size > MAX_FRAME_BYTES - 1024:
+            self._gate.drop("oversized")
+        elif queued > LINK_QUEUE_BYTES or (
+            queued + size > BULK_BYTES and self.queued_bytes + size > ALL_QUEUES_BYTES
+        ):
+            self._gate.drop("queue_full")  # the protocol, or else repair, sends it again
+        else:
+            link.send(self._gate.seal(packet, boot))
+
+    def _open(self, lane: Lane) -> Outgoing:
+        if len(self._outgoing) >= MOST_OUTGOING:
+            max(self._outgoing.values(), key=lambda link: link.idle_sweeps).close()
+
+        def on_closed(link: Link) -> None:
+            self._ip_bytes_of_closed += link.ip_bytes()
+            del self._outgoing[lane]
+
+        link = self._outgoing[lane] = Outgoing(self._gate, on_closed)
+        link.send(self._gate.hello(lane[1]))
+        task = self._loop.create_task(self._connect(link, lane[0]))
+        self._connecting.add(task)
+        task.add_done_callback(self._connecting.discard)
+        self._keep_sweeping()
+        return link
+
+    async def _connect(self, link: Outgoing, address: Address) -> None:
+        try:
+            async with asyncio.timeout(CONNECT_S):
+                await self._loop.create_connection(lambda: link, *address, local_addr=self._local)
+        except OSError:
+            self._gate.drop("unreachable")
+            link.close()
+
+    def _accept(self) -> Incoming:
+        strangers = [link for link in self._incoming if not link.peer]
+        if len(strangers) >= MOST_STRANGERS or len(self._incoming) >= MOST_INCOMING:
+            self._gate.drop("too_many_connections")
+            max(strangers or self._incoming, key=lambda link: link.idle_sweeps).close()
+        link = Incoming(self._gate, self._on_incoming_closed, self._on_frames)
+        self._incoming[link] = None
+        self._keep_sweeping()
+        return link
+
+    def _on_incoming_closed(self, link: Link) -> None:
+        assert isinstance(link, Incoming)
+        self._ip_bytes_of_closed += link.ip_bytes()
+        del self._incoming[link]
+
+    def _on_frames(self, link: Incoming, frames: list[bytes]) -> None:
+        assert link.peer
+        for frame in frames:
+            self._deliver(frame, link.peer)
+        if link.deframer.held_bytes > BULK_BYTES and (
+            sum(each.deframer.held_bytes for each in self._incoming) > ALL_PARTIAL_FRAMES_BYTES
+        ):
+            self._gate.drop("queue_full")
+            link.close()
+
+    def _links(self) -> list[Link]:
+        return [*self._outgoing.values(), *self._incoming]
+
+    def _keep_sweeping(self) -> None:
+        self._sweeper = self._sweeper or self._loop.call_later(SWEEP_S, self._sweep)
+
+    def _sweep(self) -> None:
+        self._sweeper = None
+        for link in self._links():
+            link.idle_sweeps = 0 if link.is_draining() else link.idle_sweeps + 1
+            if link.idle_sweeps > _sweeps_allowed(link):
+                link.close()
+        if self._outgoing or self._incoming:
+            self._keep_sweeping()
+
+
+def _sweeps_allowed(link: Link) -> int:
+    if not isinstance(link, Incoming):
+        return SWEEPS_FOR_IDLE_OUTGOING
+    if not link.peer:
+        return SWEEPS_FOR_HELLO
+    return SWEEPS_FOR_PARTIAL_FRAME if link.deframer.held_bytes else SWEEPS_FOR_IDLE_INCOMING

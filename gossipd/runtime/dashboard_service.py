@@ -1,0 +1,158 @@
+"""What a node tells a dashboard, which may run on any member.
+
+It only answers questions, so it sends nothing while nobody looks. The one thing that it leaves
+behind, an observer of arriving updates, removes itself.
+"""
+
+import asyncio
+import json
+import time
+from collections import Counter
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any
+
+from gossipd.data.writes import Writes
+from gossipd.engine import Engine
+from gossipd.errors import GossipError
+from gossipd.net.seal_and_count import Gate
+from gossipd.runtime.peer_requests import Services
+from gossipd.store.runner import Storage
+from gossipd.wire import update
+from gossipd.wire.framing import LENGTH
+from gossipd.wire.messages import Request, Response
+
+SERVICE = "dashboard"
+TOPIC = b"gossipd.dashboard"
+TRACE_S = 30.0  # how long a node watches for a traced update, if it is not told to stop
+MOST_TRACES = 16
+TRACE_BYTES = 1000  # of payload: it fits one datagram
+KEYS_SHOWN = 12
+VALUE_BYTES_SHOWN = 120
+
+Answer = dict[str, Any]
+
+
+class Watching:
+    def __init__(
+        self,
+        engine: Engine,
+        gate: Gate,
+        storage: Storage,
+        writes: Writes,
+        services: Services,
+        floor_bytes: Callable[[], int],
+    ) -> None:
+        self._engine, self._gate = engine, gate
+        self._storage = storage
+        self._writes = writes
+        self._services = services
+        self._floor_bytes = floor_bytes
+        self._arrivals: dict[str, Answer] = {}  # by trace; empty until the update comes
+        self._expiries: dict[str, asyncio.TimerHandle] = {}
+        self._questions: dict[str, Callable[[str], Awaitable[Answer]]] = {
+            "figures": self._figures,
+            "keys": self._keys,
+            "arm": self._arm,
+            "publish": self._publish,
+            "arrival": self._arrival,
+            "disarm": self._disarm,
+        }
+        self._own_bytes: Counter[str] = Counter()  # by kind: what looking has cost this node
+        self._own_messages = 0
+        services.serve(SERVICE, self._serve)
+
+    async def ask(self, member_id: int, question: str, trace: str, timeout_s: float) -> Answer:
+        """Raises `GossipError` if the member, which may be this one, gives no answer."""
+        my_id, body = self._engine.me.id, f"{question} {trace}".encode()
+        if member_id == my_id:
+            reply = await self._answer(body)
+        else:
+            reply = await self._services.ask(member_id, SERVICE, body, timeout_s)
+            self._count(Request(my_id, self._own_messages, SERVICE, body))
+        answer: Answer = json.loads(reply)
+        return answer
+
+    async def _serve(self, asker: int, body: bytes) -> bytes:
+        reply = await self._answer(body)
+        self._count(Response(self._engine.me.id, self._own_messages, True, reply))
+        return reply
+
+    def _count(self, message: Request | Response) -> None:
+        """Exact but for the token's byte or two, which is only known where it is sent."""
+        self._own_messages += 1
+        self._own_bytes.update(dict(self._engine.encode(message).shares))
+        self._own_bytes.update(header=LENGTH.size, crypto=self._gate.seal_bytes)
+
+    async def _answer(self, body: bytes) -> bytes:
+        question, _, trace = body.decode(errors="replace").partition(" ")
+        if question not in self._questions:
+            raise GossipError("it does not know that question; run one version on every node")
+        return json.dumps(await self._questions[question](trace), separators=(",", ":")).encode()
+
+    async def _figures(self, _: str) -> Answer:
+        keys, state_hash = await self._storage.read(lambda s: (s.state.count, s.state.hash))
+        sent = self._gate.ledger.by_kind
+        return {
+            "bytes": {kind: max(0, sent[kind] - self._own_bytes[kind]) for kind in sent},
+            "floor_bytes": self._floor_bytes(),
+            "keys": keys,
+            "state_hash": state_hash,
+        }
+
+    async def _keys(self, _: str) -> Answer:
+        items = await self._storage.read(lambda s: s.state.items(b"", b"", KEYS_SHOWN))
+        return {
+            "keys": [
+                {"key": _text(key), "value": _text(value[:VALUE_BYTES_SHOWN]), "bytes": len(value)}
+                for key, value in items
+            ]
+        }
+
+    async def _arm(self, trace: str) -> Answer:
+        if trace not in self._arrivals:
+            if len(self._arrivals) >= MOST_TRACES:
+                raise GossipError("too many updates are being traced; try again shortly")
+            if not self._arrivals:
+                self._engine.observers.append(self._observe)
+            self._arrivals[trace] = {}
+            loop = asyncio.get_running_loop()
+            self._expiries[trace] = loop.call_later(TRACE_S, self._forget, trace)
+        return {}
+
+    async def _publish(self, trace: str) -> Answer:
+        if self._engine.me.dedicated:
+            raise GossipError("a coordinator holds no data; publish from one of the nodes")
+        # Read first: by the time that the writer observes its own update, others may have it.
+        at_us = self._clock_us()
+        await self._writes.write([(update.Kind.PUBLISH, TOPIC, trace.encode().ljust(TRACE_BYTES))])
+        return {"at_us": at_us}
+
+    async def _arrival(self, trace: str) -> Answer:
+        return self._arrivals.get(trace, {})
+
+    async def _disarm(self, trace: str) -> Answer:
+        self._forget(trace)
+        return {}
+
+    def _forget(self, trace: str) -> None:
+        if self._arrivals.pop(trace, None) is not None:
+            self._expiries.pop(trace).cancel()
+            if not self._arrivals:
+                self._engine.observers.remove(self._observe)
+
+    def _observe(self, bodies: Sequence[bytes], sender: int, round_: int | None) -> None:
+        for body in bodies:
+            if body.endswith(TOPIC, 0, len(body) - TRACE_BYTES):
+                trace = _text(body[-TRACE_BYTES:].rstrip())
+                if self._arrivals.get(trace) == {}:
+                    at_us = self._clock_us()
+                    if round_ is None:  # sent at once; an older node's dashboard needs a number
+                        round_ = self._engine.round(time.monotonic())
+                    self._arrivals[trace] = {"sender": sender, "round": round_, "at_us": at_us}
+
+    def _clock_us(self) -> int:
+        return self._engine.shared_time_us(time.monotonic())
+
+
+def _text(data: bytes) -> str:
+    return data.decode(errors="replace")

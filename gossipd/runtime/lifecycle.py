@@ -1,0 +1,287 @@
+"""A running node: starts its parts in order, offers them to the layers above, and stops them."""
+
+import asyncio
+import socket
+import time
+from collections.abc import AsyncGenerator, Callable, Coroutine, Iterable
+from contextlib import AsyncExitStack
+from random import Random
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from gossipd.data.log_reader import Entry, Feed
+from gossipd.data.writes import WAIT_S, Wait, Write, Writes
+from gossipd.engine import Config, Engine
+from gossipd.errors import ClosedError, ConfigError, StoreError
+from gossipd.limits import RUMOR_HEADER_BYTES
+from gossipd.net import resolving
+from gossipd.net.binding import Sockets
+from gossipd.net.seal_and_count import Gate
+from gossipd.replica.delay_histogram import Delays
+from gossipd.replica.jobs import Append, InstallPage, Job
+from gossipd.runtime.addresses import advertised, keep_address_current, keep_resolving, listen
+from gossipd.runtime.dashboard_service import Watching
+from gossipd.runtime.driver import Driver
+from gossipd.runtime.event_loop import until
+from gossipd.runtime.leaving import leave
+from gossipd.runtime.peer_requests import Handler, Services
+from gossipd.settings import Settings
+from gossipd.store.runner import Storage, random_id
+from gossipd.store.store import Store
+from gossipd.wire import update
+from gossipd.wire.addresses import Address, format_address
+from gossipd.wire.messages import LEVEL, Hello, Record, State
+
+if TYPE_CHECKING:
+    from gossipd.runtime.key_file import KeyFile
+
+T = TypeVar("T")
+
+JOIN_S = 2.0  # how long a start waits for the cluster; it goes on trying afterwards
+KEY_RELOAD_S = 1.0
+
+
+class Runtime:
+    """Starts once. Its parts exist from then on."""
+
+    stream: int  # also names this boot
+    storage: Storage
+    driver: Driver
+    engine: Engine
+    writes: Writes
+    feed: Feed
+    services: Services
+    watching: Watching
+
+    def __init__(
+        self,
+        settings: Settings,
+        dedicated: bool = False,
+        repair: bool = True,
+        random: Random | None = None,
+    ) -> None:
+        self.settings = settings
+        self.dedicated = dedicated
+        self.running = False
+        self.received_updates = 0
+        self.received_bytes = 0  # of users' data: what one copy of each update would have cost
+        self.table_status: Callable[[], dict[str, dict[str, Any]]] = dict
+        self.tables_caught_up = not settings.sqlite
+        self._repair = repair
+        self._random = random
+        self._exit = AsyncExitStack()
+
+    async def start(self) -> None:
+        try:
+            await self._start()
+        except BaseException:
+            await self.stop()
+            raise
+
+    async def stop(self) -> None:
+        self.running = False
+        await self._exit.aclose()
+
+    def check_running(self) -> None:
+        if not self.running:
+            raise ClosedError("the node is not running; use it inside `with`, or start it first")
+
+    def check_holds_data(self) -> None:
+        self.check_running()
+        if self.dedicated:
+            raise ConfigError("this is a coordinator, which holds no data; ask one of the nodes")
+
+    @property
+    def me(self) -> Record:
+        return self.engine.me
+
+    @property
+    def cursor(self) -> str:
+        return self.feed.cursor
+
+    @property
+    def held_writers(self) -> int:
+        return self.writes.held_back
+
+    @property
+    def delays(self) -> Delays:
+        return self.engine.delays
+
+    @property
+    def in_lockstep(self) -> bool:
+        return self.engine.in_lockstep
+
+    @property
+    def id(self) -> int:
+        return self.me.id
+
+    @property
+    def address(self) -> str:
+        return format_address(self.me.address)
+
+    @property
+    def joined(self) -> bool:
+        return self.engine.seated or self.engine.is_only_seed or not self.settings.join
+
+    @property
+    def caught_up(self) -> bool:
+        if self.dedicated or not self.peers():
+            return self.joined
+        return self.engine.caught_up
+
+    @property
+    def ready(self) -> bool:
+        return self.joined and self.caught_up and self.tables_caught_up
+
+    def peers(self) -> list[Record]:
+        """The other live members that hold data."""
+        return self.engine.peers()
+
+    def heads(self) -> dict[int, int]:
+        """By stream, the last update that is stored here."""
+        return dict(self.engine.stored)
+
+    def floors(self) -> dict[int, int]:
+        """By stream, the last update that is no longer in the log, or never was."""
+        return self.feed.floors()
+
+    def live_members(self) -> list[Record]:
+        """This one first."""
+        return [self.me, *self.engine.others().values()]
+
+    def departed_members(self) -> list[Record]:
+        return self.engine.departed()
+
+    def figures(self) -> dict[str, Any]:
+        """The counts of the engine and the network, for the status."""
+        return self.engine.figures(time.monotonic()) | self.driver.figures()
+
+    async def write(
+        self, writes: Iterable[Write], wait: Wait = None, timeout_s: float = WAIT_S
+    ) -> int:
+        return await self.writes.write(writes, wait, timeout_s)
+
+    async def read(self, query: Callable[[Store], T]) -> T:
+        return await self.storage.read(query)
+
+    async def check_cursor(self, cursor: str) -> None:
+        await self.feed.check(cursor)
+
+    async def holds_between(self, after: str | None, through: str) -> bool:
+        return await self.feed.holds_between(after, through)
+
+    def follow(
+        self, after: str | None, across_gaps: bool = False
+    ) -> AsyncGenerator[list[Entry], None]:
+        return self.feed.follow(after, across_gaps)
+
+    def serve(self, service: str, handler: Handler) -> None:
+        self.services.serve(service, handler)
+
+    async def ask(self, member_id: int, service: str, body: bytes, timeout_s: float) -> bytes:
+        return await self.services.ask(member_id, service, body, timeout_s)
+
+    def on_completed(self, job: Job, result: Any) -> None:
+        if type(job) is Append:
+            bodies, own = job
+            _, rows, size, label_bytes = result
+            self.received_updates += len(bodies) - len(own)
+            self.received_bytes += size - label_bytes - RUMOR_HEADER_BYTES * len(bodies)
+            if own:
+                self.received_bytes -= update.data_bytes(own)
+            if own or self.writes.held_back:
+                self.writes.on_stored()
+            self.feed.on_appended(rows)
+        elif type(job) is InstallPage and job.page.last:
+            self.feed.on_snapshot()
+
+    def on_failed(self, error: StoreError) -> None:
+        self.writes.on_failed(error)
+
+    def on_chores(self) -> None:
+        self.writes.check_receipts()
+
+    async def _start(self) -> None:
+        settings, on_exit = self.settings, self._exit.push_async_callback
+        self.stream = random_id()  # only now, or workers forked from one node would share it
+        keys = self._key_file()
+        sockets = await listen(settings)
+        for each in sockets:
+            self._exit.callback(each.close)
+        seeds = await resolving.resolve_all(settings.join)
+        address = await advertised(settings, sockets, seeds)
+
+        self.storage = Storage(settings)
+        on_exit(self.storage.close)
+        await self.storage.open(self.stream)
+        remembers = await self._assemble(sockets, address, keys)
+        self.engine.use_seeds(seeds, time.monotonic())
+        on_exit(self._shut_down)
+        await self.driver.start()
+        on_exit(leave, self.engine, self.driver, self.writes)
+        self._in_background(keep_resolving(settings.join, self.engine, self.driver))
+        if resolving.is_wildcard(bound := sockets[0].getsockname()[0]) and not settings.advertise:
+            self._in_background(keep_address_current(bound, self.engine, self.driver))
+        if keys:
+            self._in_background(_keep_reloading(keys))
+        self.running = True
+        if self.engine.has_seeds or remembers:
+            await until(lambda: self.engine.seated, JOIN_S)
+
+    def _key_file(self) -> "KeyFile | None":
+        if not self.settings.key_file:
+            return None
+        from gossipd.runtime.key_file import KeyFile  # only a node with a key pays for the cipher
+
+        return KeyFile(self.settings.key_file, self.stream)
+
+    async def _assemble(self, sockets: Sockets, address: Address, keys: "KeyFile | None") -> bool:
+        """True if the store remembers members that were alive."""
+        settings = self.settings
+        recovered = await self.storage.read(lambda store: store.recovered())
+        me = Record(
+            id=recovered.node_id,
+            incarnation=0,
+            state=int(State.ALIVE),
+            boot=self.stream,
+            host=address[0],
+            port=address[1],
+            name=settings.name or f"{socket.gethostname()[:64]}-{address[1]}",
+            dedicated=self.dedicated,
+            tcp_only=settings.transport == "tcp",
+            level=LEVEL,
+        )
+        rules, founder, random = settings.rules, not settings.join, self._random or Random()
+        config = Config(me, settings.cluster, rules, settings.tuning, founder, self._repair)
+        self.engine = engine = Engine(
+            config, recovered, lambda why: gate.drop(why), random, time.time(), time.monotonic()
+        )
+        gate: Gate = Gate(engine.codec, Hello(me.id, *address), keys.sealer if keys else None)
+        self.driver = Driver(engine, self.storage, sockets, gate, settings.transport, self)
+        self.writes = Writes(engine, self.driver.wake)
+        self.feed = Feed(self.storage)
+        self.services = Services(engine, self.driver.wake)
+        self.watching = Watching(
+            engine, gate, self.storage, self.writes, self.services, lambda: self.received_bytes
+        )
+        return any(member.live for member in recovered.members)
+
+    def _in_background(self, work: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(work)
+
+        async def cancel() -> None:
+            task.cancel()
+            await asyncio.wait([task])
+
+        self._exit.push_async_callback(cancel)
+
+    async def _shut_down(self) -> None:
+        await self.services.stop()
+        await self.driver.stop()
+        self.feed.close()
+        self.writes.abandon()
+
+
+async def _keep_reloading(keys: "KeyFile") -> None:
+    while True:
+        await asyncio.sleep(KEY_RELOAD_S)
+        keys.reload()

@@ -1,0 +1,81 @@
+"""Questions from one node to another, for the parts that run beside the engine."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+
+from gossipd.engine import Engine
+from gossipd.errors import GossipError
+from gossipd.wire.messages import Record, Request, Response
+
+Handler = Callable[[int, bytes], Awaitable[bytes]]
+"""Answers a member, given its id and its question. A `GossipError` is passed on to the asker."""
+
+MOST_ANSWERS = 32  # at a time
+
+
+class Services:
+    def __init__(self, engine: Engine, wake: Callable[[], None]) -> None:
+        self._engine = engine
+        self._wake = wake
+        self._handlers: dict[str, Handler] = {}
+        self._answering: set[asyncio.Task[None]] = set()
+        self._asked: dict[tuple[int, int], asyncio.Future[Response]] = {}
+        self._token = 0
+        engine.handle(Request, self._on_request)
+        engine.handle(Response, self._on_response)
+
+    def serve(self, service: str, handler: Handler) -> None:
+        self._handlers[service] = handler
+
+    async def ask(self, member_id: int, service: str, body: bytes, timeout_s: float) -> bytes:
+        """Raises `GossipError` if the member refuses, or gives no answer in time."""
+        member = self._engine.others().get(member_id)
+        if member is None:
+            raise GossipError("that member is not alive")
+        self._token += 1
+        key = (member_id, self._token)
+        self._asked[key] = asyncio.get_running_loop().create_future()
+        self._send(member, Request(self._engine.me.id, self._token, service, body))
+        try:
+            async with asyncio.timeout(timeout_s):
+                response = await self._asked[key]
+        except TimeoutError:
+            raise GossipError(f"{member.name} did not answer in time") from None
+        finally:
+            del self._asked[key]
+        if not response.ok:
+            raise GossipError(f"{member.name}: {response.body.decode(errors='replace')}")
+        return response.body
+
+    async def stop(self) -> None:
+        self._handlers.clear()
+        for task in self._answering:
+            task.cancel()
+        await asyncio.gather(*self._answering, return_exceptions=True)
+
+    def _on_request(self, request: Request, sender: Record, now: float) -> None:
+        handler = self._handlers.get(request.service)
+        if handler is None or len(self._answering) >= MOST_ANSWERS:
+            self._answer(request, sender, False, b"busy" if handler else b"no such service")
+            return
+        task = asyncio.create_task(self._work(handler, request, sender))
+        self._answering.add(task)
+        task.add_done_callback(self._answering.discard)
+
+    async def _work(self, handler: Handler, request: Request, sender: Record) -> None:
+        try:
+            self._answer(request, sender, True, await handler(sender.id, request.body))
+        except GossipError as error:
+            self._answer(request, sender, False, str(error).encode(errors="replace"))
+
+    def _answer(self, request: Request, asker: Record, ok: bool, body: bytes) -> None:
+        self._send(asker, Response(self._engine.me.id, request.token, ok, body))
+
+    def _on_response(self, response: Response, sender: Record, now: float) -> None:
+        answer = self._asked.get((sender.id, response.token))
+        if answer and not answer.done():
+            answer.set_result(response)
+
+    def _send(self, to: Record, message: Request | Response) -> None:
+        self._engine.send(to, message)
+        self._wake()

@@ -1,0 +1,46 @@
+"""All that replicated tables need of a node: its log, and a way to ask a peer."""
+
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
+from typing import Protocol
+
+from gossipd.data.log_reader import Entry
+from gossipd.data.writes import Write
+from gossipd.wire.messages import Record
+
+
+class ClusterLog(Protocol):
+    stream: int  # of this node's own updates
+    tables_caught_up: bool  # the replicator sets it, and the node is not ready before
+
+    @property
+    def joined(self) -> bool: ...
+
+    @property
+    def caught_up(self) -> bool: ...
+
+    @property
+    def cursor(self) -> str:
+        """Of the newest update."""
+
+    def heads(self) -> dict[int, int]:
+        """By stream, the last update that is stored here."""
+
+    def floors(self) -> dict[int, int]:
+        """By stream, the last update that is no longer in the log, or never was."""
+
+    async def write(self, writes: Iterable[Write]) -> int:
+        """Returns once they are stored here."""
+
+    def follow(
+        self, after: str | None, across_gaps: bool = False
+    ) -> AsyncGenerator[list[Entry], None]: ...
+
+    async def holds_between(self, after: str | None, through: str) -> bool:
+        """Whether a follower at `after` has more to get before it has passed `through`."""
+
+    def peers(self) -> list[Record]:
+        """The other live members that hold data."""
+
+    def serve(self, service: str, handler: Callable[[int, bytes], Awaitable[bytes]]) -> None: ...
+
+    async def ask(self, member_id: int, service: str, body: bytes, timeout_s: float) -> bytes: ...

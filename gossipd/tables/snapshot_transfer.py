@@ -1,0 +1,178 @@
+"""Asks peers for a table's snapshot when the log no longer has what the file lacks.
+
+A gap may never close: the updates in it need not have been changes to tables at all. But a change
+is always covered by its writer, so it is enough to keep asking whoever turns up.
+"""
+
+import asyncio
+import random
+import time
+from functools import partial
+from typing import NamedTuple
+
+import msgpack
+
+from gossipd.errors import GossipError, MalformedError
+from gossipd.logs import log
+from gossipd.tables.cluster_log import ClusterLog
+from gossipd.tables.exchange import snapshot
+from gossipd.tables.exchange.replica import Replica
+from gossipd.tables.exchange.snapshot import Bookmark, Slice
+from gossipd.tables.file.coverage import Coverage, Span
+from gossipd.tables.merge.change_format import Section
+from gossipd.tables.worker import TableWorker
+from gossipd.wire import validation
+from gossipd.wire.messages import Record
+
+OFFER, PAGE = "tables/1/offer", "tables/1/page"
+CHECK_S = 0.5
+LONGEST_RETRY_S = 120.0
+OFFER_PATIENCE_S = 5.0
+PAGE_PATIENCE_S = 60.0
+
+
+class Question(NamedTuple):
+    name: bytes
+    key_text: bytes
+    after: bytes = b""
+    offset: int = 0
+
+    @property
+    def table(self) -> tuple[str, str]:
+        return self.name.decode(errors="replace"), self.key_text.decode(errors="replace")
+
+
+class Retry(NamedTuple):
+    at: float
+    pause_s: float
+
+
+_read_question = validation.reader(Question)
+_read_offer = validation.reader(tuple[Span, ...])
+_read_slice = validation.reader(Slice)
+
+
+class TableSnapshots:
+    def __init__(self, cluster: ClusterLog, worker: TableWorker) -> None:
+        self.taking: str | None = None  # a table's name
+        self._cluster, self._worker = cluster, worker
+        self._gaps: dict[tuple[str, str], Coverage] = {}
+        self._retries: dict[tuple[str, int], Retry] = {}  # by table name and peer
+        self._own_gap_end = 0
+        self._filling = asyncio.Lock()
+        cluster.serve(OFFER, self._answer_offer)
+        cluster.serve(PAGE, self._answer_page)
+
+    async def keep_filling_gaps(self) -> None:
+        while True:
+            await self.fill_gaps()
+            await asyncio.sleep(CHECK_S)
+
+    async def fill_gaps(self) -> None:
+        """Ask each peer whose turn has come, once."""
+        async with self._filling:
+            if floors := self._cluster.floors():
+                await self._fill_gaps(floors)
+
+    async def _fill_gaps(self, floors: dict[int, int]) -> None:
+        gaps = await self._worker.run(lambda replica: snapshot.gaps(replica.file, floors))
+        peers = self._cluster.peers()
+        if gaps != self._gaps:
+            self._gaps, self._retries = gaps, {}
+            await self._resend_what_was_missed()
+        live = {peer.id for peer in peers}
+        self._retries = {key: retry for key, retry in self._retries.items() if key[1] in live}
+        for (name, key_text), gap in gaps.items():
+            question = Question(name.encode(), key_text.encode())
+            for peer in random.sample(peers, len(peers)):
+                if self._is_due(name, peer) and await self._try(peer, question, gap):
+                    break
+
+    async def _resend_what_was_missed(self) -> None:
+        """Parts leave the outbox when they come back in the log, and those in a gap never will."""
+        stream = self._cluster.stream
+        end = max((last for gap in self._gaps.values() for *_, last in gap.of(stream)), default=0)
+        if end > self._own_gap_end:
+            self._own_gap_end = end
+            await self._worker.run(lambda replica: replica.outgoing.send_again())
+
+    def _is_due(self, name: str, peer: Record) -> bool:
+        now = time.monotonic()
+        at, pause_s = self._retries.get((name, peer.id), Retry(now, CHECK_S))
+        if now >= at:
+            self._retries[name, peer.id] = Retry(now + pause_s, min(LONGEST_RETRY_S, 2 * pause_s))
+        return now >= at
+
+    async def _try(self, peer: Record, question: Question, gap: Coverage) -> bool:
+        name, _ = question.table
+        try:
+            offered = await self._offer(peer, question)
+            if not offered & gap:
+                return False
+            self.taking = name
+            log("info", "taking a snapshot of a table", table=name, member=peer.name)
+            await self._take(peer, question, offered, gap)
+        except GossipError as error:
+            # Most often the peer replicates no tables.
+            log("warning" if self.taking else "debug", f"no snapshot: {error}", table=name)
+            return False
+        finally:
+            self.taking = None
+        log("info", "the table's snapshot is complete", table=name)
+        return True
+
+    async def _take(
+        self, peer: Record, question: Question, offered: Coverage, gap: Coverage
+    ) -> None:
+        """Pages from several peers together stand in for what all of those peers cover."""
+        worker, (name, key_text) = self._worker, question.table
+        mark = await worker.run(lambda replica: snapshot.bookmark(replica.file, name))
+        if mark and mark.key_text == key_text and Coverage(mark.offered) & offered & gap:
+            offered &= Coverage(mark.offered)
+            question = question._replace(after=mark.after)
+        while page := await self._page(peer, question):
+            if (
+                page.table != name
+                or page.key_text != key_text
+                or page.rows[-1][0] <= question.after
+            ):
+                raise MalformedError
+            question = question._replace(after=page.rows[-1][0])
+            install = partial(_install, page, Bookmark(key_text, list(offered), question.after))
+            while not await worker.run(install):
+                await worker.run(Replica.work)
+        offered &= await self._offer(peer, question)  # its file may have been restored meanwhile
+        await worker.run(lambda replica: replica.incoming.cover(name, key_text, offered))
+
+    async def _offer(self, peer: Record, question: Question) -> Coverage:
+        answer = await self._cluster.ask(peer.id, OFFER, msgpack.packb(question), OFFER_PATIENCE_S)
+        return Coverage(_read_offer(validation.unpack(answer)))
+
+    async def _page(self, peer: Record, question: Question) -> Section | None:
+        whole, first = bytearray(), None
+        while first is None or len(whole) < first.page_bytes:
+            body = msgpack.packb(question._replace(offset=len(whole)))
+            answer = await self._cluster.ask(peer.id, PAGE, body, PAGE_PATIENCE_S)
+            piece: Slice = _read_slice(validation.unpack(answer))
+            first = first or piece
+            if piece.checksum != first.checksum or (first.page_bytes and not piece.data):
+                raise GossipError(f"a large row changed on {peer.name} while it was being read")
+            whole += piece.data
+        return snapshot.open_page(bytes(whole)) if whole else None
+
+    async def _answer_offer(self, asker: int, body: bytes) -> bytes:
+        table = _read_question(validation.unpack(body)).table
+        return msgpack.packb(await self._worker.run(lambda r: snapshot.offer(r.file, *table)))
+
+    async def _answer_page(self, asker: int, body: bytes) -> bytes:
+        asked: Question = _read_question(validation.unpack(body))
+        piece = await self._worker.run(
+            lambda replica: snapshot.read(replica.file, *asked.table, asked.after, asked.offset)
+        )
+        if piece is None:
+            raise GossipError("this node does not replicate that table with that key")
+        return msgpack.packb(piece)
+
+
+def _install(page: Section, mark: Bookmark, replica: Replica) -> bool:
+    return replica.incoming.apply_page(page, mark)

@@ -1,0 +1,212 @@
+"""The thread that owns the user's SQLite file. It watches for writes, and runs jobs in between."""
+
+import asyncio
+import queue
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from contextlib import closing, suppress
+from functools import partial
+from typing import Any, TypeVar
+
+from gossipd.errors import ClosedError, MalformedError
+from gossipd.tables.exchange import status
+from gossipd.tables.exchange.incoming import Logged
+from gossipd.tables.exchange.replica import Replica
+from gossipd.tables.exchange.status import Status
+from gossipd.tables.file.user_file import Identity
+from gossipd.tables.schema.sql import BusyError, explained
+
+T = TypeVar("T")
+Job = tuple[Callable[[Replica], Any], Future[Any]]
+
+# SQLite tells nobody of a commit, so the file is polled: faster while it is being written.
+IDLE_POLL_S = 0.05
+ACTIVE_POLL_S = 0.015
+ACTIVE_S = 1.0
+# A writer that waits for the lock only tries again now and then, so leave it a share of the time.
+REST_SHARE = 0.2
+LONGEST_REST_S = 0.12  # just over the longest that SQLite sleeps between two tries
+REPORT_S = 0.2
+REPORT_SHARE = 0.05  # of the time, at most, goes on counting the backlog
+SAVE_S = 30.0
+LONG_LOCKED_S = 5.0
+
+
+class TableWorker:
+    """It ends at the first error other than a busy file, after which it takes a new worker."""
+
+    def __init__(self, identity: Identity, names: Sequence[str]) -> None:
+        self.waiting: Sequence[Logged] = ()  # read from the log, and not yet applied
+        self.status: dict[str, Status] = {}
+        self._identity, self._path, self._names = identity, identity.path, names
+        self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()  # one for each caller
+        self._taker: Future[list[bytes]] | None = None
+        self._stopping = threading.Event()
+        self._busy: tuple[float, BusyError] | None = None  # since when
+        self._changed = self._may_have_parts = True
+        self._active_until = self._report_at = self._look_at = 0.0
+        self._save_at = time.monotonic() + SAVE_S
+        self._first_cursor: Future[str | None] = Future()
+        self._first_cursor.set_running_or_notify_cancel()
+        ended: Future[None] = Future()
+        ended.set_running_or_notify_cancel()
+        self._ended = asyncio.wrap_future(ended)
+        threading.Thread(
+            target=self._main, args=[ended], name="gossipd-tables", daemon=True
+        ).start()
+
+    @property
+    def locked_out(self) -> str | None:
+        busy = self._busy
+        return str(busy[1]) if busy and time.monotonic() > busy[0] + LONG_LOCKED_S else None
+
+    async def opened(self) -> str | None:
+        """Wait until the file is open, and return how far it has read the log."""
+        return await self._outcome(self._first_cursor)
+
+    async def run(self, job: Callable[[Replica], T]) -> T:
+        """Waits for as long as the file is busy."""
+        while True:
+            done: Future[T] = Future()
+            self._jobs.put((job, done))
+            with suppress(BusyError):
+                return await self._outcome(done)
+
+    async def parts(self) -> list[bytes]:
+        """Wait for updates to write to the log."""
+        taker: Future[list[bytes]] = Future()
+        self._taker = taker
+        self._jobs.put(None)
+        return await self._outcome(taker)
+
+    async def watch(self) -> None:
+        """Raise the error that ends the thread."""
+        await asyncio.shield(self._ended)
+
+    async def close(self) -> None:
+        self._stopping.set()
+        self._jobs.put(None)
+        with suppress(Exception):  # `watch` is there to report it
+            await asyncio.shield(self._ended)
+
+    async def _outcome(self, done: Future[T]) -> T:
+        outcome = asyncio.wrap_future(done)
+        try:
+            either: list[asyncio.Future[Any]] = [outcome, self._ended]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            if outcome.done():
+                return outcome.result()
+            raise self._ended.exception() or ClosedError("the node is stopping")
+        finally:
+            outcome.cancel()
+
+    def _main(self, ended: Future[None]) -> None:
+        try:
+            with suppress(ClosedError), closing(self._open()) as replica:
+                replica.file.on_try = partial(self._tried_lock, replica)
+                self._report(replica)
+                self._first_cursor.set_result(replica.cursor)
+                while not self._stopping.is_set():
+                    self._turn(replica)
+                with suppress(BusyError), explained(self._path):
+                    replica.save()
+        except Exception as error:
+            ended.set_exception(error)
+        else:
+            ended.set_result(None)
+
+    def _open(self) -> Replica:
+        while not self._stopping.is_set():
+            self._identity.check()
+            try:
+                with explained(self._path):
+                    return Replica(self._path, self._names, stopping=self._stopping)
+            except BusyError as error:
+                self._note_busy(error)
+        raise ClosedError("the node is stopping")
+
+    def _turn(self, replica: Replica) -> None:
+        job = None
+        with suppress(queue.Empty):
+            job = self._jobs.get(timeout=max(0, self._look_at - time.monotonic()))
+            self._may_have_parts = True
+        try:
+            with explained(self._path):
+                if job:
+                    self._do(replica, *job)
+                if time.monotonic() >= self._look_at:
+                    self._look(replica)
+                self._hand_over(replica)
+        except BusyError as error:
+            self._note_busy(error)
+        self._report_if_due(replica)
+
+    def _do(self, replica: Replica, job: Callable[[Replica], T], done: Future[T]) -> None:
+        if not done.set_running_or_notify_cancel():
+            return
+        began, writes = time.monotonic(), replica.file.commits
+        try:
+            with explained(self._path):
+                done.set_result(job(replica))
+        except BusyError as error:
+            self._note_busy(error)
+            done.set_exception(error)
+        except MalformedError as error:
+            done.set_exception(error)
+        if replica.file.commits != writes:
+            self._after_writing(replica, began)
+
+    def _look(self, replica: Replica) -> None:
+        began = time.monotonic()
+        self._look_at = began + (ACTIVE_POLL_S if began < self._active_until else IDLE_POLL_S)
+        self._identity.check()
+        if replica.has_work():
+            if replica.outgoing.needs_view():  # which may take long
+                self._report(replica)
+            replica.work()
+            self._active_until = time.monotonic() + ACTIVE_S
+            self._after_writing(replica, began)
+        elif began >= self._save_at:
+            self._save_at = began + SAVE_S
+            with suppress(BusyError), explained(self._path):
+                replica.save()
+
+    def _hand_over(self, replica: Replica) -> None:
+        taker = self._taker
+        if not (taker and self._may_have_parts):
+            return
+        bodies, self._may_have_parts = replica.outgoing.take(), False
+        if bodies:
+            self._taker = None
+            if taker.set_running_or_notify_cancel():
+                taker.set_result(bodies)
+
+    def _after_writing(self, replica: Replica, began: float) -> None:
+        self._busy = None
+        self._changed = self._may_have_parts = True
+        self._hand_over(replica)
+        self._stopping.wait(min(LONGEST_REST_S, (time.monotonic() - began) * REST_SHARE))
+
+    def _tried_lock(self, replica: Replica, error: BusyError | None) -> None:
+        if error is None:
+            self._busy = None
+        else:
+            self._note_busy(error)
+            self._report_if_due(replica)
+
+    def _note_busy(self, error: BusyError) -> None:
+        self._busy = self._busy or (time.monotonic(), error)
+        self._changed = True
+        self._stopping.wait(0.002)  # not every lock is one that SQLite waits for
+
+    def _report_if_due(self, replica: Replica) -> None:
+        if self._changed and time.monotonic() >= self._report_at:
+            self._report(replica)
+
+    def _report(self, replica: Replica) -> None:
+        began = time.monotonic()
+        with suppress(BusyError), explained(self._path):
+            self.status, self._changed = status.read(replica.file, self.waiting), False
+        self._report_at = began + max(REPORT_S, (time.monotonic() - began) / REPORT_SHARE)

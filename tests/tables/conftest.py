@@ -1,0 +1,173 @@
+"""Replicas on real files, joined by a log that the test delivers by hand."""
+
+import itertools
+import sqlite3
+from contextlib import suppress
+from random import Random
+
+import pytest
+
+from gossipd.errors import ClosedError
+from gossipd.tables.exchange import snapshot, status
+from gossipd.tables.exchange.incoming import Logged
+from gossipd.tables.exchange.replica import Replica
+from gossipd.tables.file.coverage import Coverage
+from gossipd.tables.schema import bookkeeping
+from gossipd.tables.schema.sql import connect, fold, quote
+
+
+class Fuse:
+    """Stands in for the event that stops a replica, and blows in the middle of its work."""
+
+    checks_left = None
+
+    def is_set(self):
+        if self.checks_left is None:
+            return False
+        self.checks_left -= 1
+        return self.checks_left < 0
+
+
+class Site:
+    """A user's file, the user's connection to it, and the node beside it."""
+
+    def __init__(self, world, path, tables):
+        self.world, self.path, self.tables = world, path, tables
+        self.log = []
+        self.heads = {}
+        self.replica = None
+        self.skew_ms = 0
+        self.connect()
+
+    def connect(self):
+        self.db = connect(self.path, 0)
+        self.db.execute("PRAGMA synchronous = OFF")
+        # The triggers' clock, so that a seed gives the same run every time.
+        self.db.create_function("julianday", 1, lambda _: self._now())
+
+    def _now(self):
+        return 2461000.5 + (next(self.world.clock) + self.skew_ms) / 86_400_000
+
+    def start(self):
+        bookkeeping.check(self.path, self.tables)
+        self.fuse = Fuse()
+        self.replica = Replica(self.path, self.tables, self.world.rng, self.fuse)
+        self.replica.file.db.execute("PRAGMA synchronous = OFF")
+        self.stream = self.world.rng.getrandbits(63)
+        self.world.streams[self.stream] = []
+        self.work()
+        return self
+
+    def stop(self):
+        if self.replica:
+            self.replica.close()
+            self.replica = None
+
+    def crash(self, after_checks):
+        """Stop part of the way through capturing or applying."""
+        self.fuse.checks_left = after_checks
+        with suppress(ClosedError):
+            self.apply()
+            self.work()
+        self.stop()
+
+    def sql(self, statement, *values):
+        return self.db.execute(statement, values).fetchall()
+
+    def rows(self, table="t"):
+        """In a form that tells 1 from 1.0."""
+        return sorted(map(repr, self.sql(f"SELECT * FROM {quote(table)}")))
+
+    def status(self, table="t"):
+        return status.read(self.replica.file)[fold(table)]
+
+    def work(self):
+        while self.replica.has_work():
+            self.replica.work()
+
+    def send(self):
+        """Write the next few parts to the log, and return them."""
+        self.work()
+        bodies = self.replica.outgoing.take()
+        self.world.streams[self.stream] += bodies
+        self.receive(self.stream)
+        return bodies
+
+    def receive(self, stream, count=None):
+        have = self.heads.get(stream, 0)
+        for number, body in enumerate(self.world.streams[stream][have:][:count], have + 1):
+            self.log.append(Logged(str(len(self.log) + 1), stream, number, body))
+            self.heads[stream] = number
+
+    def apply(self):
+        while pending := self.log[int(self.replica.cursor or 0) :]:
+            if not self.replica.incoming.apply(pending):
+                self.work()
+
+    def pull(self, peer, name="t"):
+        """Take a snapshot of one table."""
+        key_text = self.replica.file.catalog.usable[name].key_text
+        offered, after = snapshot.offer(peer.replica.file, name, key_text), b""
+        while data := snapshot.read(peer.replica.file, name, key_text, after, 0).data:
+            page = snapshot.open_page(data)
+            after = page.rows[-1][0]
+            while not self.replica.incoming.apply_page(
+                page, snapshot.Bookmark(key_text, offered, after)
+            ):
+                self.work()
+        self.replica.incoming.cover(name, key_text, Coverage(offered))
+
+
+class World:
+    def __init__(self, directory):
+        self.directory = directory
+        self.rng = Random(0)
+        self.clock = itertools.count(step=10)
+        self.streams = {}
+        self.sites = []
+
+    def add(self, schema="", tables=("t",), copy_of=None):
+        path = self.directory / f"{len(self.sites)}.db"
+        db = sqlite3.connect(path)
+        db.execute("PRAGMA synchronous = OFF")
+        if copy_of:
+            copy_of.db.backup(db)
+        db.executescript(schema)
+        db.close()
+        self.sites.append(Site(self, path, list(tables)))
+        return self.sites[-1]
+
+    def start(self, count, schema, tables=("t",)):
+        sites = [self.add(schema, tables).start() for _ in range(count)]
+        self.sync()
+        return sites
+
+    def sync(self):
+        """Deliver everything to every running node, and return how many updates were written."""
+        running, total = [site for site in self.sites if site.replica], 0
+        while True:
+            for site in running:
+                for stream in self.streams:
+                    site.receive(stream)
+                site.apply()
+            sent = sum(len(site.send()) for site in running)
+            if not sent:
+                return total
+            total += sent
+
+    def agreed(self, table="t"):
+        """Sync, check that all replicas are equal, and return their rows."""
+        self.sync()
+        first, *others = self.sites
+        for other in others:
+            assert other.rows(table) == first.rows(table)
+        return sorted(first.sql(f"SELECT * FROM {quote(table)}"), key=repr)
+
+
+@pytest.fixture
+def world(tmp_path):
+    world = World(tmp_path)
+    yield world
+    for site in world.sites:
+        site.stop()
+        site.db.close()

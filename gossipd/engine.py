@@ -18,7 +18,7 @@ from gossipd.membership.members import Members
 from gossipd.membership.outbox import Notice, Outbox, Route
 from gossipd.presets import Tuning
 from gossipd.replica.delay_histogram import Delays
-from gossipd.replica.jobs import Append, Job, Recovered
+from gossipd.replica.jobs import Append, Job, Recovered, SaveMembers
 from gossipd.replica.replica import Observer, Replica
 from gossipd.wire import link_packets
 from gossipd.wire.addresses import Address
@@ -27,6 +27,8 @@ from gossipd.wire.ledger import Packet
 from gossipd.wire.messages import Call, Control, Record, Rules
 from gossipd.wire.sends import Send
 
+SAVE_INTERVAL_S = 1.0
+DEPARTED_SAVED = 32
 FAST_PATH_START = bytes([link_packets.FIRST_BYTE])
 
 
@@ -90,6 +92,7 @@ class Engine:
         self._chores_at = self.deadline = now
         self.link_timers = self._fast_path.timers
         self._jobs, self._receipts, self._stamps = replica.jobs, replica.receipts, replica.clock
+        self._saved_version, self._save_after = members.version, now
         self._round_clock = self.cluster.clock
         self.has_room, self.write = replica.has_room, replica.write
         self.next_job = replica.jobs.take
@@ -113,6 +116,9 @@ class Engine:
                 if now >= part.deadline:
                     part.tick(now)
             self.replica.tick_if_nearly_due(now)
+            if self._saved_version != self.members.version and now >= self._save_after:
+                self._save_after = now + SAVE_INTERVAL_S
+                self.save_members()
             self._plan_chores(now)
         self.replan()
 
@@ -212,7 +218,10 @@ class Engine:
         self._plan_chores(now)
 
     def save_members(self) -> None:
-        self.replica.save_members()
+        members, self._saved_version = self.members, self.members.version
+        # Those that left are kept too: after a whole cluster stops, they are all there is.
+        known = [*members.live.values(), *members.recently_departed(DEPARTED_SAVED)]
+        self._jobs.submit(SaveMembers(members.me.id, known))
 
     def leave(self, now: float) -> None:
         self.cluster.leave(now)

@@ -29,6 +29,7 @@ class Recovered(NamedTuple):
     newest_stamp: int
     members: Sequence[Record]
     snapshot: Progress | None
+    identity: bytes = b""  # what membership saved about its cluster
 
 
 class Append(NamedTuple):
@@ -73,6 +74,7 @@ class DropSnapshot(NamedTuple):
 class SaveMembers(NamedTuple):
     node_id: int
     members: Sequence[Record]
+    identity: bytes = b""
 
 
 class Tidy(NamedTuple):
@@ -120,6 +122,8 @@ class Jobs:
         """A peer's read is dropped when too many wait: the peer will ask again."""
         if isinstance(job, ReadSpans | ReadPage) and len(self._queue) >= MOST_READS:
             return
+        if type(job) is SaveMembers:  # a stalled disk must not pile them up
+            self._queue = deque(each for each in self._queue if type(each) is not SaveMembers)
         if batch := self._close_batch():
             self._queue.append(batch)
         self._queue.append(job)

@@ -24,7 +24,6 @@ CHORES_INTERVAL_S = 1.9
 CHORES_SLACK_S = 1.2
 TIMELINE_MARGIN_S = 5.0  # for a peer whose cutoff is older than this node's own
 LONGEST_GOSSIP_S = 5.0
-CLOCK_AHEAD_S = 60.0
 
 Observer = Callable[[Sequence[bytes], int, int | None], None]
 """Sees updates as they first arrive, in any order: the updates, their sender's id, and the round
@@ -73,8 +72,6 @@ class Replica:
         self.deadline = now
         self._gossip_delay_s = 0.0  # the worst of late
         self._tidying = False
-        self._saved_version = members.version
-        self._clock_reported = False
         self.handlers: Handlers = {
             messages.Summary: self.repair.on_summary,
             messages.Ping: self.repair.on_ping,
@@ -162,23 +159,6 @@ class Replica:
         if not self._tidying:
             self._tidying = True
             self.jobs.submit(jobs.Tidy(self.repair.expects_more(now)))
-            if self._saved_version != self._members.version:
-                self.save_members()
-        if self.clock.ahead_s > CLOCK_AHEAD_S and not self._clock_reported:
-            self._outbox.notice(
-                "warning",
-                "a member's wall clock is, or once was, ahead of this one's; writes are still "
-                "ordered rightly, but check the time on each machine",
-                ahead_s=round(self.clock.ahead_s),
-            )
-        self._clock_reported = self.clock.ahead_s > CLOCK_AHEAD_S
-
-    def save_members(self) -> None:
-        members = self._members
-        self._saved_version = members.version
-        # Those that left are kept too: after a whole cluster stops, they are all there is.
-        known = [*members.live.values(), *members.recently_departed(32)]
-        self.jobs.submit(jobs.SaveMembers(members.me.id, known))
 
     def appended(self, job: jobs.Append, result: jobs.Appended, now: float) -> None:
         heads, _, size, _ = result

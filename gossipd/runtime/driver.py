@@ -29,6 +29,9 @@ class Listener(Protocol):
     def on_chores(self) -> None:
         """The engine has done something other than move updates."""
 
+    def on_timer(self) -> None:
+        """It is called at least every few seconds."""
+
 
 class Timer:
     __slots__ = ("_action", "_handle", "_loop", "at")
@@ -73,7 +76,7 @@ class Driver:
         self._running = False
         self._job: asyncio.Future[Any] | None = None
         self._turn: asyncio.Handle | None = None
-        self._timer = Timer(self._loop, self._on_timer)
+        self._timer = Timer(self._loop, self._on_chore_timer)
         self._link_timer = Timer(self._loop, self._on_timer)
 
     @property
@@ -129,6 +132,10 @@ class Driver:
                 self._act()
             else:
                 self.wake()
+
+    def _on_chore_timer(self) -> None:
+        self._on_timer()
+        self._listener.on_timer()
 
     def _on_timer(self) -> None:
         try:

@@ -16,6 +16,7 @@ from gossipd.limits import RUMOR_HEADER_BYTES
 from gossipd.net import resolving
 from gossipd.net.binding import Sockets
 from gossipd.net.seal_and_count import Gate
+from gossipd.problems import Problem
 from gossipd.replica.delay_histogram import Delays
 from gossipd.replica.jobs import Append, InstallPage, Job
 from gossipd.runtime.addresses import advertised, keep_address_current, keep_resolving, listen
@@ -24,6 +25,7 @@ from gossipd.runtime.driver import Driver
 from gossipd.runtime.event_loop import until
 from gossipd.runtime.leaving import leave
 from gossipd.runtime.peer_requests import Handler, Services
+from gossipd.runtime.problem_list import ProblemList
 from gossipd.settings import Settings
 from gossipd.store.runner import Storage, random_id
 from gossipd.store.store import Store
@@ -66,6 +68,8 @@ class Runtime:
         self.received_bytes = 0  # of users' data: what one copy of each update would have cost
         self.table_status: Callable[[], dict[str, dict[str, Any]]] = dict
         self.tables_caught_up = not settings.sqlite
+        self._problems = ProblemList()
+        self.report_problems_of = self._problems.add_source
         self._repair = repair
         self._random = random
         self._exit = AsyncExitStack()
@@ -151,6 +155,10 @@ class Runtime:
     def departed_members(self) -> list[Record]:
         return self.engine.departed()
 
+    def problems(self) -> list[Problem]:
+        """All that is wrong now. A part that knows of a change may call this to have it logged."""
+        return self._problems.review()
+
     def figures(self) -> dict[str, Any]:
         """The counts of the engine and the network, for the status."""
         return self.engine.figures(time.monotonic()) | self.driver.figures()
@@ -199,6 +207,10 @@ class Runtime:
 
     def on_chores(self) -> None:
         self.writes.check_receipts()
+
+    def on_timer(self) -> None:
+        if self.running:
+            self._problems.review()
 
     async def _start(self) -> None:
         settings, on_exit = self.settings, self._exit.push_async_callback
@@ -250,6 +262,7 @@ class Runtime:
             tcp_only=settings.transport == "tcp",
             level=LEVEL,
         )
+        self._problems.node = me.name
         rules, founder, random = settings.rules, not settings.join, self._random or Random()
         config = Config(me, settings.cluster, rules, settings.tuning, founder, self._repair)
         self.engine = engine = Engine(

@@ -43,6 +43,7 @@ async def status(runtime: Runtime) -> dict[str, Any]:
         "role": _member(me).role,
         "cluster": runtime.settings.cluster,
         "ready": runtime.ready,
+        "problems": [{"code": each.code, "message": each.message} for each in runtime.problems()],
         "sealed": runtime.settings.key_file is not None,
         "durable": runtime.settings.data_dir is not None,
         "members": {state: states[state] for state in STATE_NAMES},

@@ -70,7 +70,8 @@ class Store:
         database = self.database
         members = [Record(*fields) for fields in msgpack.unpackb(database.get("members", b"\x90"))]
         heads, stamp = self.log.heads(), self.log.newest_stamp()
-        return Recovered(database.get("node_id"), heads, stamp, members, self._pages.progress())
+        progress, identity = self._pages.progress(), database.get("identity", b"")
+        return Recovered(database.get("node_id"), heads, stamp, members, progress, identity)
 
     def run(self, job: Job, now: float) -> Any:
         at = int((now - self._zero) * 1000)
@@ -112,9 +113,9 @@ class Store:
                 self._pages.install(progress, page, at)
             case jobs.DropSnapshot():
                 self._pages.drop()
-            case jobs.SaveMembers(node_id, members):
+            case jobs.SaveMembers(node_id, members, identity):
                 kept = [member[:MEMBER_FIELDS] for member in members]
-                self.database.set(node_id=node_id, members=msgpack.packb(kept))
+                self.database.set(node_id=node_id, members=msgpack.packb(kept), identity=identity)
         return None
 
     def _append(self, bodies: list[bytes], at: int) -> jobs.Appended:

@@ -13,6 +13,7 @@ from gossipd.logs import log
 from gossipd.net.binding import Sockets
 from gossipd.net.network import Network
 from gossipd.net.seal_and_count import Gate
+from gossipd.problems import Problem
 from gossipd.replica.jobs import Append, Job
 from gossipd.store.runner import Storage
 from gossipd.wire.addresses import Address
@@ -96,6 +97,9 @@ class Driver:
             "drops": dict(ledger.drops),
             "tcp_bytes": self.network.queued_bytes,
         }
+
+    def problems(self) -> list[Problem]:
+        return [Problem("store_failing", self.store_failure)] if self.store_failure else []
 
     def move_to(self, host: str) -> None:
         self.engine.move_to(host, monotonic())
@@ -200,8 +204,6 @@ class Driver:
         self._job.add_done_callback(on_done)
 
     def _on_failed(self, error: StoreError) -> None:
-        if self.store_failure is None:
-            log("error", str(error), node=self._name)
         self.store_failure = str(error)
         self.engine.failed(monotonic())
         self._listener.on_failed(error)
@@ -209,6 +211,5 @@ class Driver:
     def _on_completed(self, job: Job, result: Any, now: float) -> None:
         if self.store_failure and type(job) is Append:
             self.store_failure = None
-            log("info", "the store works again", node=self._name)
         self.engine.completed(job, result, now)
         self._listener.on_completed(job, result)

@@ -204,6 +204,7 @@ class Runtime:
 
     def on_failed(self, error: StoreError) -> None:
         self.writes.on_failed(error)
+        self.problems()  # logged now, in case it is over before the next review
 
     def on_chores(self) -> None:
         self.writes.check_receipts()
@@ -270,6 +271,7 @@ class Runtime:
         )
         gate: Gate = Gate(engine.codec, Hello(me.id, *address), keys.sealer if keys else None)
         self.driver = Driver(engine, self.storage, sockets, gate, settings.transport, self)
+        self.report_problems_of(self.driver.problems)
         self.writes = Writes(engine, self.driver.wake)
         self.feed = Feed(self.storage)
         self.services = Services(engine, self.driver.wake)

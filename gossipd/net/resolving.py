@@ -3,11 +3,12 @@
 import asyncio
 import errno
 import socket
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from ipaddress import ip_address
 
 from gossipd.errors import ConfigError
+from gossipd.net.interfaces import interface_hosts
 from gossipd.wire.addresses import Address, is_ip, parse_address
 
 # From the ranges kept for documentation. Nothing is sent there: see `_source_toward`.
@@ -25,9 +26,9 @@ async def resolve(host: str, port: int) -> list[Address]:
     return [(ip, port) for ip in sorted({str(each[4][0]) for each in found}, key=_ipv4_first)]
 
 
-async def resolve_all(texts: Iterable[str]) -> list[Address]:
+async def resolve_each(texts: Sequence[str]) -> dict[str, list[Address]]:
     found = await asyncio.gather(*(resolve(*parse_address(text)) for text in texts))
-    return list(dict.fromkeys(address for addresses in found for address in addresses))
+    return dict(zip(texts, found, strict=True))
 
 
 async def resolve_own(text: str, default_port: int, setting: str) -> Address:
@@ -56,20 +57,38 @@ def is_own(host: str) -> bool:
     return True
 
 
-async def reachable_host(bound: str, seeds: list[Address]) -> str:
-    """For a node bound to a wildcard: the address of the interface that faces the cluster."""
+def leads_here(host: str) -> bool:
+    """Unlike `is_own`, this is not misled by a machine that lets programs bind any IP."""
+    return is_loopback(host) or _source_toward(host) == host
+
+
+def hosts_facing(bound: str, others: Iterable[Address]) -> list[str]:
+    """This machine's IPs on the routes to those addresses, if other machines can use them."""
+    return _usable(bound, (_source_toward(host) for host, _ in others))
+
+
+async def reachable_host(bound: str, others: Iterable[Address]) -> str:
+    """The IP at which peers are likeliest to reach this node; loopback if the machine has none."""
     if not is_wildcard(bound):
         return bound
-    versions = (4,) if ip_address(bound).version == 4 else (6, 4)
-    toward = [host for host, _ in seeds] + [FAR_AWAY[version] for version in versions]
-    candidates = [_source_toward(host) for host in toward]
-    if not any(host and not is_loopback(host) for host in candidates):
-        candidates += [host for host, _ in await resolve(socket.gethostname(), 0)]
-    for host in filter(None, candidates):
-        address = ip_address(host)
-        if address.version in versions and not (address.is_loopback or address.is_link_local):
-            return host
-    return "127.0.0.1" if versions[0] == 4 else "::1"
+    far_away = [(FAR_AWAY[version], 0) for version in _versions(bound)]
+    if routed := hosts_facing(bound, [*others, *far_away]):
+        return routed[0]
+    named = [host for host, _ in await resolve(socket.gethostname(), 0) if leads_here(host)]
+    hosts = _usable(bound, [*named, *interface_hosts()])
+    return hosts[0] if hosts else "::1" if ":" in bound else "127.0.0.1"
+
+
+def _versions(bound: str) -> tuple[int, ...]:
+    return (6, 4) if ":" in bound else (4,)
+
+
+def _usable(bound: str, hosts: Iterable[str | None]) -> list[str]:
+    return [
+        str(ip)
+        for ip in map(ip_address, filter(None, hosts))
+        if ip.version in _versions(bound) and not (ip.is_loopback or ip.is_link_local)
+    ]
 
 
 def _source_toward(host: str) -> str | None:

@@ -13,13 +13,12 @@ from gossipd.data.writes import WAIT_S, Wait, Write, Writes
 from gossipd.engine import Config, Engine
 from gossipd.errors import ClosedError, ConfigError, StoreError
 from gossipd.limits import RUMOR_HEADER_BYTES
-from gossipd.net import resolving
 from gossipd.net.binding import Sockets
 from gossipd.net.seal_and_count import Gate
 from gossipd.problems import Problem
 from gossipd.replica.delay_histogram import Delays
 from gossipd.replica.jobs import Append, InstallPage, Job
-from gossipd.runtime.addresses import advertised, keep_address_current, keep_resolving, listen
+from gossipd.runtime.addresses import Addresses, listen
 from gossipd.runtime.dashboard_service import Watching
 from gossipd.runtime.driver import Driver
 from gossipd.runtime.event_loop import until
@@ -220,20 +219,20 @@ class Runtime:
         sockets = await listen(settings)
         for each in sockets:
             self._exit.callback(each.close)
-        seeds = await resolving.resolve_all(settings.join)
-        address = await advertised(settings, sockets, seeds)
+        addresses = Addresses(settings, sockets)
+        address = await addresses.advertised()
 
         self.storage = Storage(settings)
         on_exit(self.storage.close)
         await self.storage.open(self.stream)
         remembers = await self._assemble(sockets, address, keys)
-        self.engine.use_seeds(seeds, time.monotonic())
+        addresses.attach(self.engine, self.driver)
+        self.report_problems_of(addresses.problems)
         on_exit(self._shut_down)
         await self.driver.start()
         on_exit(leave, self.engine, self.driver, self.writes)
-        self._in_background(keep_resolving(settings.join, self.engine, self.driver))
-        if resolving.is_wildcard(bound := sockets[0].getsockname()[0]) and not settings.advertise:
-            self._in_background(keep_address_current(bound, self.engine, self.driver))
+        self._in_background(addresses.keep_resolving())
+        self._in_background(addresses.keep_address_current())
         if keys:
             self._in_background(_keep_reloading(keys))
         self.running = True

@@ -1,16 +1,25 @@
 """The half of the engine that ties membership, rounds and spreading together."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from random import Random
 from typing import Any
 
 from gossipd.errors import MalformedError
+from gossipd.membership import saved
 from gossipd.membership.failure_detector import TARGET_MASK, Detector
+from gossipd.membership.handshake import Handshake, Start
+from gossipd.membership.identity import Identity
+from gossipd.membership.join_problems import Findings
 from gossipd.membership.joining import Joining
+from gossipd.membership.member_problems import member_problems
 from gossipd.membership.members import Members
 from gossipd.membership.news import Membership
 from gossipd.membership.outbox import Handlers, Outbox
+from gossipd.membership.seeds import Seeds
+from gossipd.membership.wall_clocks import WallClocks
 from gossipd.presets import Tuning
+from gossipd.problems import Problem
 from gossipd.protocols.planned.round_trips import RoundTrips
 from gossipd.rounds.clock import ClockSync, RoundClock
 from gossipd.rounds.coordinator import Coordinator, first_view
@@ -19,7 +28,18 @@ from gossipd.spreading.fast_path import FastPath
 from gossipd.spreading.round_runner import Rounds
 from gossipd.wire import messages
 from gossipd.wire.addresses import Address
-from gossipd.wire.messages import Ack, Control, Join, Ping, Record, Rules, Welcome
+from gossipd.wire.messages import FAST_LEVEL, Ack, Control, Join, Ping, Record, Rules, Welcome
+from gossipd.wire.sends import Outcome
+
+
+@dataclass(frozen=True)
+class Config:
+    me: Record
+    cluster: str
+    rules: Rules  # in force only while this node's view is the cluster's
+    tuning: Tuning
+    founder: bool  # it was given nobody to join
+    repair: bool = True
 
 
 class Cluster:
@@ -27,30 +47,54 @@ class Cluster:
         self,
         members: Members,
         outbox: Outbox,
-        rules: Rules,
-        tuning: Tuning,
-        founder: bool,
-        remembered: Sequence[Record],
+        config: Config,
+        kept: saved.Saved,
+        had_data: bool,
         random: Random,
+        wall: float,
         now: float,
     ) -> None:
         self._members = members
         self._outbox = outbox
+        self._random = random
+        self._member_problems: tuple[int, list[Problem]] = (members.version, [])
+        rules, tuning = config.rules, config.tuning
         self.clock = clock = RoundClock(rules, now)
         self.sync = ClockSync(clock, members, outbox)
-        first = first_view(members.me, rules, founder, random)
+        first = first_view(members.me, rules, config.founder, random)
         self.views = views = Views(first, clock, members, outbox, self._on_entered)
-        self.membership = membership = Membership(members, outbox, tuning, random)
+        self.identity = identity = Identity(members, outbox, random, kept.ids, kept.forgotten)
+        self.membership = membership = Membership(members, identity, outbox, tuning, random)
+        self.wall_clocks = walls = WallClocks(members, membership, wall, now)
         trips = RoundTrips(tuning.round_ms / 1000)
-        self.detector = Detector(members, membership, views, outbox, tuning, trips, random, now)
-        self.joining = Joining(members, membership, views, outbox, random, remembered, now)
+        self.detector = Detector(
+            members, membership, views, outbox, tuning, trips, walls, random, now
+        )
+        self._refusals = self.detector.refusals
+        self._seeds = seeds = Seeds(members, kept.answers)
+        self._findings = findings = Findings(members, config.cluster)
+        start = Start(now, config.founder, not (had_data or kept.ids or members.remembered))
+        self.handshake = Handshake(
+            members, membership, views, outbox, identity, seeds, findings, start
+        )
+        self.joining = Joining(members, seeds, self.handshake, findings, random, now)
+        membership.on_twin, membership.on_new_id = self.handshake.look_for_twin, self._on_new_id
         self.coordinator = Coordinator(views, clock, members, outbox)
         self.fast_path = fast_path = FastPath(members, outbox, trips, self.detector.doubt)
         self.detector.links_are_active = lambda since: fast_path.active_at > since
         self.rounds = Rounds(clock, views, self.coordinator, members, outbox, fast_path, random)
         # The detector is first, so that a stall is noticed before any suspicion runs out.
-        self.timed = (self.detector, membership, self.joining, self.coordinator, self.sync)
+        self.timed = (
+            self.detector,
+            self._refusals,
+            membership,
+            self.handshake,
+            self.joining,
+            self.coordinator,
+            self.sync,
+        )
         self.handlers: Handlers = {
+            messages.Common: identity.on_common,
             messages.News: membership.on_news,
             messages.TableHashes: membership.on_table_hashes,
             messages.PingFor: self.detector.on_ping_for,
@@ -76,11 +120,11 @@ class Cluster:
 
     @property
     def has_seeds(self) -> bool:
-        return self.joining.has_seeds
+        return bool(self._seeds.addresses)
 
     @property
     def is_only_seed(self) -> bool:
-        return self.joining.is_only_seed
+        return self._seeds.is_only_seed
 
     @property
     def probe_deadline(self) -> float:
@@ -109,8 +153,39 @@ class Cluster:
     ) -> None:
         self.detector.summary_for, self.detector.on_skip = summary_for, on_skip
 
-    def use_seeds(self, addresses: Sequence[Address], now: float) -> None:
-        self.joining.use_seeds(addresses, now)
+    def problems(self, now: float) -> list[Problem]:
+        if self._member_problems[0] != self._members.version:
+            self._member_problems = (self._members.version, member_problems(self._members))
+        return [*self.joining.problems(now), *self._member_problems[1], *self.detector.problems()]
+
+    def to_save(self) -> bytes:
+        identity = self.identity
+        return saved.pack(saved.Saved(identity.ids, identity.forgotten, tuple(self._seeds.answers)))
+
+    def use_seeds(self, joins: Mapping[str, Sequence[Address]], now: float) -> None:
+        self.joining.use_seeds(joins, now)
+
+    def tell_whether_data_is_held(self, holds_data: Callable[[], bool]) -> None:
+        self.handshake.holds_data = holds_data
+
+    def forget(self, name: str) -> None:
+        self.identity.forget(name)
+
+    def see_wall(self, wall: float, now: float) -> None:
+        self.wall_clocks.see_wall(wall, now)
+
+    def on_clock_jump(self, wall: float, slept_s: float, now: float) -> None:
+        """Not every system tells how long it slept, so the coordinator is asked in any case."""
+        self.wall_clocks.see_wall(wall, now, slept_s)
+        self.clock.zero -= slept_s
+        self.sync.start_over(now)
+
+    def on_outcome(self, address: Address, boot: int, outcome: Outcome, now: float) -> None:
+        if not boot:
+            self._findings.note(address, outcome, now)
+            self.handshake.on_outcome(address, outcome, now)
+        elif (member := self._members.at(address)) and member.boot == boot:
+            self.detector.on_outcome(member, outcome, now)
 
     def change_me(self, me: Record, now: float) -> None:
         self.membership.change_me(me, now)
@@ -124,14 +199,15 @@ class Cluster:
     def notice_changes(self, now: float) -> None:
         self.coordinator.notice_changes(now)
         self.joining.notice_changes(now)
+        self._refusals.notice_changes(now)
 
     def receive(self, control: Control, source: Address, by_udp: bool, now: float) -> None:
         if type(control) is Join:
-            self.joining.on_join(control, now)
+            self.handshake.on_join(control, self.wall_clocks.read(now), now)
         elif type(control) is messages.Invite:
-            self.joining.on_invite(control)
+            self.handshake.on_invite(control, now)
         elif type(control) is Welcome:
-            self.joining.on_welcome(control, now)
+            self.handshake.on_welcome(control, now)
         elif type(control) is Ping and control.target != self._members.me.id & TARGET_MASK:
             raise MalformedError("stranger")  # meant for whoever had this address before
         elif sender := self._members.get(control.sender):
@@ -154,6 +230,11 @@ class Cluster:
         elif handler := self.handlers.get(type(control)):
             handler(control, sender, now)
 
+    def _on_new_id(self, now: float) -> None:
+        if not self._members.live:
+            self.coordinator.start_afresh(self._random, now)
+        self.joining.hurry(now)
+
     def _on_entered(self, view: View, previous: View, now: float) -> None:
         coordinator = view.rank.coordinator
         if not view.shares_clock_with(previous):
@@ -163,5 +244,10 @@ class Cluster:
             member = self._members.me if coordinator == self._members.me.id else None
             if member := member or self._members.get(coordinator):
                 self._outbox.notice("info", "new coordinator", member=member.name)
+        if view.streams and not previous.streams:
+            # All can take the fast path, so a record that says otherwise was cut short on its way.
+            for member in self._members.live.values():
+                if member.level < FAST_LEVEL:
+                    self.membership.tell_of_itself(member)
         self.fast_path.enter(view, now)
         self.rounds.spreading.enter(view, self.clock.read(now), now)

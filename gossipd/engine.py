@@ -7,16 +7,17 @@ simulator drive it alike.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from random import Random
 from typing import Any, Protocol
 
-from gossipd.cluster import Cluster
+from gossipd.cluster import Cluster, Config
 from gossipd.errors import MalformedError
+from gossipd.membership import saved
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Notice, Outbox, Route
-from gossipd.presets import Tuning
+from gossipd.problems import Problem
 from gossipd.replica.delay_histogram import Delays
 from gossipd.replica.jobs import Append, Job, Recovered, SaveMembers
 from gossipd.replica.replica import Observer, Replica
@@ -24,22 +25,13 @@ from gossipd.wire import link_packets
 from gossipd.wire.addresses import Address
 from gossipd.wire.codec import Codec
 from gossipd.wire.ledger import Packet
-from gossipd.wire.messages import Call, Control, Record, Rules
-from gossipd.wire.sends import Send
+from gossipd.wire.messages import Call, Control, Record
+from gossipd.wire.sends import Outcome, Send
 
 SAVE_INTERVAL_S = 1.0
 DEPARTED_SAVED = 32
+MOST_EARLY_CALLS = 64
 FAST_PATH_START = bytes([link_packets.FIRST_BYTE])
-
-
-@dataclass(frozen=True)
-class Config:
-    me: Record
-    cluster: str
-    rules: Rules  # in force only while this node's view is the cluster's
-    tuning: Tuning
-    founder: bool  # it was given nobody to join
-    repair: bool = True
 
 
 class Timed(Protocol):
@@ -60,23 +52,17 @@ class Engine:
         now: float,
     ) -> None:
         self.codec = Codec(config.cluster)
-        self.members = members = Members(config.me)
+        self.members = members = Members(config.me, recovered.members)
         self.outbox = outbox = Outbox(self.codec, members)
-        self.cluster = Cluster(
-            members,
-            outbox,
-            config.rules,
-            config.tuning,
-            config.founder,
-            recovered.members,
-            random,
-            now,
-        )
+        kept, had_data = saved.unpack(recovered.identity), bool(recovered.heads)
+        self.cluster = Cluster(members, outbox, config, kept, had_data, random, wall, now)
         self.replica = replica = Replica(
             members, outbox, self.cluster.rounds, config.tuning, recovered, random, wall, now
         )
         if config.founder and not recovered.members:
             replica.repair.assume_caught_up()  # or its first joiner would make it unready
+        self.cluster.tell_whether_data_is_held(lambda: bool(replica.written or replica.stored))
+        self._early_calls: deque[tuple[Call, int]] = deque(maxlen=MOST_EARLY_CALLS)
         self._on_drop = on_drop
         self._rounds, self._fast_path = self.cluster.rounds, self.cluster.fast_path
         self._timed: list[Timed] = [*self.cluster.timed, replica]
@@ -112,6 +98,7 @@ class Engine:
             self._rounds.tick(now)
         if now >= self._chores_at:
             self._stamps.see_wall(wall, now)
+            self.cluster.see_wall(wall, now)
             for part in self._timed:
                 if now >= part.deadline:
                     part.tick(now)
@@ -137,8 +124,21 @@ class Engine:
                 self.replan()
                 return
             self.cluster.receive(message, source, by_udp, now)
+            if self._early_calls:
+                self._take_in_early_calls(now)
         except MalformedError as error:
             self._on_drop(error.reason)
+        self._plan_chores(now)
+
+    def on_outcome(self, address: Address, boot: int, outcome: Outcome, now: float) -> None:
+        """A TCP connection to that address, for that boot, was made, failed or ended."""
+        self.cluster.on_outcome(address, boot, outcome, now)
+        self._plan_chores(now)
+
+    def on_clock_jump(self, wall: float, slept_s: float, now: float) -> None:
+        """The wall clock was set, or the machine was suspended for `slept_s`."""
+        self._stamps.see_wall(wall, now, slept_s)
+        self.cluster.on_clock_jump(wall, slept_s, now)
         self._plan_chores(now)
 
     def take_in(self) -> None:
@@ -209,8 +209,16 @@ class Engine:
         rumors = {"rumors": self.hot_rumors(now)}
         return self.cluster.figures(now) | self.replica.figures() | rumors
 
-    def use_seeds(self, addresses: Sequence[Address], now: float) -> None:
-        self.cluster.use_seeds(addresses, now)
+    def problems(self, now: float) -> list[Problem]:
+        return self.cluster.problems(now)
+
+    def forget(self, name: str, now: float) -> None:
+        self.cluster.forget(name)
+        self._plan_chores(now)
+
+    def use_seeds(self, joins: Mapping[str, Sequence[Address]], now: float) -> None:
+        """Each `--join` as the user wrote it, with the addresses that it has now."""
+        self.cluster.use_seeds(joins, now)
         self._plan_chores(now)
 
     def move_to(self, host: str, now: float) -> None:
@@ -220,8 +228,9 @@ class Engine:
     def save_members(self) -> None:
         members, self._saved_version = self.members, self.members.version
         # Those that left are kept too: after a whole cluster stops, they are all there is.
-        known = [*members.live.values(), *members.recently_departed(DEPARTED_SAVED)]
-        self._jobs.submit(SaveMembers(members.me.id, known))
+        lost = [*members.recently_departed(DEPARTED_SAVED), *members.remembered.values()]
+        known = [*members.live.values(), *(lost[:DEPARTED_SAVED] if members.live else lost)]
+        self._jobs.submit(SaveMembers(members.me.id, known, self.cluster.to_save()))
 
     def leave(self, now: float) -> None:
         self.cluster.leave(now)
@@ -313,6 +322,8 @@ class Engine:
         caller = self._rounds.caller(call)
         if caller is None:
             caller = self._on_call_of_unknown_view(call, source, now)
+            if not call.token:
+                return
         elif not self._rounds.on_call(call, caller, now):
             return
         self.members.heard.add(caller)
@@ -320,10 +331,18 @@ class Engine:
             self.replica.accept(rumors, caller, self._rounds.sent_in(call), now)
 
     def _on_call_of_unknown_view(self, call: Call, source: Address, now: float) -> int:
-        """Its rumors are delivered now, and passed on if the view follows."""
+        """It may be from a stranger on a member's address, so its rumors wait for the view."""
         caller = self.members.at(source)
         if caller is None or self.members.me.dedicated:
             raise MalformedError("stranger")
         self.cluster.ask_for_view(caller, now)
         self._rounds.on_call_of_unknown_view(call, caller.id)
+        if call.message.rumors and not call.token:
+            self._early_calls.append((call, caller.id))
         return caller.id
+
+    def _take_in_early_calls(self, now: float) -> None:
+        for call, caller in list(self._early_calls):
+            if self._rounds.caller(call) == caller:
+                self._early_calls.remove((call, caller))
+                self.replica.accept(call.message.rumors, caller, self._rounds.sent_in(call), now)

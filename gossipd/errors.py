@@ -9,6 +9,10 @@ class ConfigError(GossipError, ValueError):
     """A setting or an argument is wrong."""
 
 
+class UnknownMemberError(ConfigError):
+    """No member has this name."""
+
+
 class TooLargeError(GossipError, ValueError):
     """A key, topic, value or update is over its limit."""
 

@@ -55,3 +55,19 @@ def events(host, event):
 
 def isolate(world, *hosts):
     world.network.cut(host.address for host in hosts)
+
+
+def state_at(observer, host):
+    return observer.engine.members.get(host.engine.members.me.id).state
+
+
+def deaths(world):
+    return {each["member"] for host in world.hosts for each in events(host, "member died")}
+
+
+def problems(host):
+    return host.engine.problems(host.now)
+
+
+def codes(host):
+    return [problem.code for problem in problems(host)]

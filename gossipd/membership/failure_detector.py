@@ -1,7 +1,8 @@
 """SWIM's failure detector, with Lifeguard's slowing of a node that is itself unwell.
 
 Each interval one member is pinged. If it is silent, it is pinged again, over TCP, and through
-a few others. If it stays silent, and has sent no other traffic either, it is suspected.
+a few others. If it stays silent, and has sent no other traffic either, it is suspected. Members
+often fail together, so each new suspect makes the next interval ping several more.
 
 Each update on the fast path tests a link to every member. So while updates flow, the pings are
 fewer, and a member whose link falls silent is pinged out of turn.
@@ -15,14 +16,20 @@ from random import Random
 from gossipd.membership.members import Members
 from gossipd.membership.news import Membership
 from gossipd.membership.outbox import Outbox, Route
+from gossipd.membership.refusals import Refusals
 from gossipd.membership.view_source import ViewSource
+from gossipd.membership.wall_clocks import WallClocks
 from gossipd.presets import Tuning
+from gossipd.problems import Problem
 from gossipd.protocols.planned.round_trips import RoundTrips
-from gossipd.wire.messages import Ack, Nack, Ping, PingFor, Record
+from gossipd.wire.messages import FAST_LEVEL, Ack, Nack, News, Ping, PingFor, Record
+from gossipd.wire.sends import Outcome
 
 HELPERS = 3
 WORST_HEALTH = 4
 MOST_ERRANDS = 64
+MORE_PROBES_A_SUSPECT = 4
+MOST_PROBES = 32
 TURNS_SKIPPED = 2  # after an answered ping, while updates flow
 PROBES_TO_SHOW_UDP_BLOCKED = 3
 TARGET_MASK = 0xFFFFFFFF
@@ -45,6 +52,8 @@ class Errand:
     asker: Record
     token: int
     nack_at: float
+    target: Record
+    refused: bool = False
 
 
 class Detector:
@@ -56,6 +65,7 @@ class Detector:
         outbox: Outbox,
         tuning: Tuning,
         round_trips: RoundTrips,
+        wall_clocks: WallClocks,
         random: Random,
         now: float,
     ) -> None:
@@ -65,6 +75,16 @@ class Detector:
         self._outbox = outbox
         self._tuning = tuning
         self._round_trips = round_trips
+        self._wall_clocks = wall_clocks
+        self.refusals = Refusals(
+            members,
+            membership,
+            outbox,
+            tuning.probe_timeout_s,
+            self._next_token,
+            self._ping,
+            random,
+        )
         # What a probe may carry for repair, which saves both sides a message and a wake-up.
         self.summary_for: Callable[[Record, float], tuple[int, ...]] = lambda member, now: ()
         self._random = random
@@ -72,7 +92,7 @@ class Detector:
         self.links_are_active: Callable[[float], bool] = lambda since: False
         self._doubted: dict[int, None] = {}
         self.health = 0  # 0 is well; each point stretches the time-outs once more
-        self._probe: Probe | None = None
+        self._probes: dict[int, Probe] = {}  # by token
         self._next_probe_at = now + random.random() * tuning.probe_interval_s
         self._turns: list[int] = []
         self._errands: dict[int, Errand] = {}
@@ -82,35 +102,60 @@ class Detector:
 
     @property
     def deadline(self) -> float:
-        insist_at = self._probe.insist_at if self._probe else math.inf
-        nacks_at = [errand.nack_at for errand in self._errands.values()] if self._errands else ()
-        return min(self._next_probe_at, insist_at, *nacks_at)
+        if not (self._probes or self._errands):
+            return self._next_probe_at
+        insists_at = [probe.insist_at for probe in self._probes.values()]
+        nacks_at = [errand.nack_at for errand in self._errands.values()]
+        return min(self._next_probe_at, *insists_at, *nacks_at)
+
+    def problems(self) -> list[Problem]:
+        me = self._members.me
+        if not me.tcp_only or self._tcp_by_choice:
+            return []
+        message = (
+            f"UDP is blocked between {me.name} and its peers, so it uses TCP alone, which is "
+            f"slower after a loss. Open port {me.port} for UDP too, or pass --transport tcp"
+        )
+        return [Problem("udp_blocked", message, me.name)]
 
     def tick(self, now: float) -> None:
         stalled_s = now - self.deadline
         if stalled_s > self._tuning.probe_timeout_s:
-            self._probe = None  # its answer may be waiting unread
+            self._probes.clear()  # their answers may be waiting unread
+            self._errands.clear()
             self.health = min(WORST_HEALTH, self.health + 1)
             self._membership.excuse_stall(stalled_s)
         for token, errand in list(self._errands.items()):
             if now >= errand.nack_at:
                 del self._errands[token]
-                self._outbox.send(errand.asker, Nack(self._members.me.id, errand.token))
-        if self._probe and now >= self._probe.insist_at:
-            self._insist(self._probe)
+                nack = Nack(self._members.me.id, errand.token, errand.refused)
+                self._outbox.send(errand.asker, nack)
+        for probe in self._probes.values():
+            if now >= probe.insist_at:
+                self._insist(probe)
         if now >= self._next_probe_at:
-            self._conclude(now)
-            self._begin(now)
+            new_suspects = self._conclude(now)
+            self._begin(min(MOST_PROBES, 1 + MORE_PROBES_A_SUSPECT * new_suspects), now)
 
     def doubt(self, member_id: int, now: float) -> None:
         self._doubted[member_id] = None
-        if not self._probe:
+        if not self._probes:
             self._next_probe_at = min(self._next_probe_at, now)
 
+    def on_outcome(self, member: Record, outcome: Outcome, now: float) -> None:
+        errands = [errand for errand in self._errands.values() if errand.target == member]
+        if outcome is Outcome.REFUSED and self.refusals.is_evidence(member):
+            for errand in errands:
+                errand.refused = True
+        self.refusals.on_outcome(member, outcome, now, check=not errands)
+
     def on_ping(self, ping: Ping, sender: Record, now: float, by_udp: bool) -> None:
-        ack = Ack(self._members.me.id, ping.token)
-        self._outbox.send(sender, ack, Route.UDP if by_udp else Route.TCP)
-        if ping.table != self._members.hash:
+        me = self._members.me
+        wall_s = max(1, int(self._wall_clocks.read(now))) if me.level >= FAST_LEVEL else 0
+        self._outbox.send(
+            sender, Ack(me.id, ping.token, wall_s), Route.UDP if by_udp else Route.TCP
+        )
+        if not self._membership.agrees_with(ping.table):
             self._membership.compare_tables(sender, now)
         if ping.view != self._views.key:
             self._views.ask(sender, now)
@@ -118,46 +163,64 @@ class Detector:
     def on_ack(self, ack: Ack, sender: Record, now: float, by_udp: bool) -> None:
         if errand := self._errands.pop(ack.token, None):
             self._outbox.send(errand.asker, Ack(self._members.me.id, errand.token))
-        probe = self._probe
-        if probe and probe.token == ack.token:
-            self._probe = None
+            if errand.refused:
+                self.refusals.note_alive(errand.target)
+        elif probe := self._probes.pop(ack.token, None):
             self.health = max(0, self.health - 1)
             if probe.insist_at != math.inf:
-                self._round_trips.to(sender.id).note(now - probe.sent_at)
-                if self._can_skip(now):
-                    self._next_probe_at += TURNS_SKIPPED * self._tuning.probe_interval_s
-                    self.on_skip(self._next_probe_at)
+                self._on_prompt_answer(probe, ack, sender, now)
             self._saved_by_tcp += probe.insist_at == math.inf and not probe.target.tcp_only
+        else:
+            self.refusals.on_ack(ack.token)
         if by_udp:
             self._saved_by_tcp = 0
             if self._members.me.tcp_only and not self._tcp_by_choice:
-                self._outbox.notice("info", "UDP gets through again")
                 self._membership.change_me(self._members.me._replace(tcp_only=False), now)
 
     def on_ping_for(self, request: PingFor, sender: Record, now: float) -> None:
         target = self._members.get(request.target)
-        if target and len(self._errands) < MOST_ERRANDS:
-            token = self._next_token()
-            self._errands[token] = Errand(sender, request.token, now + self._tuning.probe_timeout_s)
-            self._ping(target, token, Route.ANY)
+        if not target or len(self._errands) >= MOST_ERRANDS:
+            return
+        if request.refused and not target.live:
+            # The asker has missed the news, which may be of a graceful leave.
+            self._outbox.send(sender, News(self._members.me.id, (target,), False))
+        token, nack_at = self._next_token(), now + self._tuning.probe_timeout_s
+        self._errands[token] = Errand(sender, request.token, nack_at, target)
+        for route in (Route.UDP, Route.TCP) if request.refused else (Route.ANY,):
+            self._ping(target, token, route)
 
     def on_nack(self, nack: Nack, sender: Record, now: float) -> None:
-        if self._probe and self._probe.token == nack.token:
-            self._probe.unanswered_helpers = False
+        if probe := self._probes.get(nack.token):
+            probe.unanswered_helpers = False
+        elif nack.refused:
+            self.refusals.on_witnessed(nack.token, now)
 
-    def _begin(self, now: float) -> None:
-        slowness = 1 + self.health
+    def _on_prompt_answer(self, probe: Probe, ack: Ack, sender: Record, now: float) -> None:
+        self._round_trips.to(sender.id).note(now - probe.sent_at)
+        if ack.wall_s and now - probe.sent_at < self._tuning.probe_interval_s:
+            self._wall_clocks.note(sender, ack.wall_s, now)
+            if sender.level < FAST_LEVEL:
+                self._membership.tell_of_itself(sender)  # it will send its whole record
+        if not self._probes and self._can_skip(now):
+            self._next_probe_at += TURNS_SKIPPED * self._tuning.probe_interval_s
+            self.on_skip(self._next_probe_at)
+
+    def _begin(self, probes: int, now: float) -> None:
+        slowness, live = 1 + self.health, self._members.live
         self._next_probe_at = now + self._tuning.probe_interval_s * slowness
         self._members.heard.clear()
         for member_id, suspicion in self._membership.suspicions.items():
-            if suspicion.mine:
-                self._membership.tell_of_itself(self._members.live[member_id])
-        if target := self._next_target():
-            insist_at = now + self._tuning.probe_timeout_s * slowness
-            self._probe = Probe(target, self._next_token(), now, insist_at)
-            self._ping(target, self._probe.token, Route.ANY, self.summary_for(target, now))
+            if suspicion.mine and member_id in live:
+                self._membership.tell_of_itself(live[member_id])
+        insist_at = now + self._tuning.probe_timeout_s * slowness
+        targets = dict.fromkeys(self._next_target() for _ in range(min(probes, len(live))))
+        for target in filter(None, targets):
+            token = self._next_token()
+            summary = () if self._probes else self.summary_for(target, now)
+            self._probes[token] = Probe(target, token, now, insist_at)
+            self._ping(target, token, Route.ANY, summary)
             if self._members.me.tcp_only and not self._tcp_by_choice:
-                self._ping(target, self._probe.token, Route.UDP)
+                self._ping(target, token, Route.UDP)
 
     def _can_skip(self, now: float) -> bool:
         is_well = not (self._doubted or self.health or self._membership.suspicions)
@@ -175,17 +238,20 @@ class Detector:
         probe.unanswered_helpers = bool(helpers)
         self._outbox.send_to_all(helpers, PingFor(members.me.id, probe.target.id, probe.token))
 
-    def _conclude(self, now: float) -> None:
-        probe, self._probe = self._probe, None
-        if probe and probe.target.id not in self._members.heard:
-            self.health = min(WORST_HEALTH, self.health + probe.unanswered_helpers)
-            self._membership.suspect(probe.target, now)
-        if self._saved_by_tcp >= PROBES_TO_SHOW_UDP_BLOCKED and not self._members.me.tcp_only:
-            self._outbox.notice(
-                "warning",
-                "UDP is blocked, so this node uses TCP alone; open its gossip port for UDP too",
-            )
-            self._membership.change_me(self._members.me._replace(tcp_only=True), now)
+    def _conclude(self, now: float) -> int:
+        """Returns how many members have failed a probe for the first time."""
+        members = self._members
+        failed = [probe for probe in self._probes.values() if probe.target.id not in members.heard]
+        self._probes.clear()
+        new_suspects = sum(members.is_alive(probe.target.id) for probe in failed)
+        is_unwell = any(probe.unanswered_helpers for probe in failed)
+        self.health = min(WORST_HEALTH, self.health + is_unwell)
+        for probe in failed:
+            if members.get(probe.target.id):  # or it has been forgotten
+                self._membership.suspect(probe.target, now)
+        if self._saved_by_tcp >= PROBES_TO_SHOW_UDP_BLOCKED and not members.me.tcp_only:
+            self._membership.change_me(members.me._replace(tcp_only=True), now)
+        return new_suspects
 
     def _next_target(self) -> Record | None:
         """Each live member in turn, in a new random order each time round."""
@@ -207,6 +273,6 @@ class Detector:
     def _ping(
         self, target: Record, token: int, route: Route, summary: tuple[int, ...] = ()
     ) -> None:
-        members, view = self._members, self._views
-        ping = Ping(members.me.id, target.id & TARGET_MASK, token, members.hash, view.key, summary)
+        me, table = self._members.me, self._membership.table_hash_for(target)
+        ping = Ping(me.id, target.id & TARGET_MASK, token, table, self._views.key, summary)
         self._outbox.send(target, ping, route)

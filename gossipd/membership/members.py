@@ -1,6 +1,6 @@
 """The table of members. Of two records of one member, the greater tuple is the newer."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from gossipd.wire.addresses import Address
@@ -15,10 +15,12 @@ def record_hash(record: Record) -> int:
 
 
 class Members:
-    def __init__(self, me: Record) -> None:
+    def __init__(self, me: Record, remembered: Iterable[Record] = ()) -> None:
         self.me = me
         self.live: dict[int, Record] = {}  # the others that are alive or suspect
         self.departed: dict[int, Record] = {}  # dead or left, oldest first
+        # From before this node's restart, and not heard of since.
+        self.remembered = {member.id: member for member in remembered}
         self.hash = record_hash(me)  # of the live, this node included
         self.version = 0
         self.heard: set[int] = set()  # senders of any traffic since the last probe began
@@ -28,6 +30,19 @@ class Members:
 
     def at(self, address: Address) -> Record | None:
         return next((member for member in self.live.values() if member.address == address), None)
+
+    def has_met(self, member_id: int) -> bool:
+        return self.get(member_id) is not None or member_id in self.remembered
+
+    def has_lost(self, name: str) -> bool:
+        """Whether the name is that of a departed member, and of no live one."""
+        lost = (*self.departed.values(), *self.remembered.values())
+        is_live = any(member.name == name for member in self.everyone_live())
+        return not is_live and any(member.name == name for member in lost)
+
+    def addresses_ever(self) -> set[Address]:
+        tables = (self.live, self.departed, self.remembered)
+        return {member.address for table in tables for member in table.values()}
 
     def is_alive(self, member_id: int) -> bool:
         member = self.live.get(member_id)
@@ -51,6 +66,7 @@ class Members:
     def put(self, record: Record) -> None:
         old = self.live.pop(record.id, None)
         self.departed.pop(record.id, None)
+        self.remembered.pop(record.id, None)
         if old:
             self.hash ^= record_hash(old)
         if record.live:
@@ -60,6 +76,19 @@ class Members:
             self.departed[record.id] = record
             if len(self.departed) > MOST_DEPARTED:
                 del self.departed[next(iter(self.departed))]
+        self.version += 1
+
+    def forget(self, name: str) -> None:
+        """A suspect goes too: whoever gave the order has already seen it die."""
+        for member in list(self.live.values()):
+            if member.name == name and member.state == State.SUSPECT:
+                self.put(member._replace(state=int(State.DEAD)))
+        for table in (self.departed, self.remembered):
+            for member_id in [each.id for each in table.values() if each.name == name]:
+                del table[member_id]
+
+    def note_change(self) -> None:
+        """Of something that is saved with the table."""
         self.version += 1
 
     def become(self, me: Record) -> None:

@@ -5,27 +5,32 @@ gossip would at best, and takes one hop. Probes carry a hash of the table, which
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from random import Random
 
 from gossipd.errors import MalformedError
+from gossipd.membership.identity import Identity
 from gossipd.membership.members import Members, record_hash
 from gossipd.membership.outbox import Outbox
 from gossipd.membership.suspicion import Suspicion
 from gossipd.presets import Tuning
-from gossipd.wire.addresses import check_address
-from gossipd.wire.messages import News, Record, State, TableHashes
+from gossipd.wire.addresses import Address, check_address
+from gossipd.wire.messages import FAST_LEVEL, News, Record, State, TableHashes
 
 GATHER_S = 0.02  # news waits this long for more news
 MEMBERS_A_BUCKET = 4
 DEPARTED_IN_SYNC = 64
 MOST_INCARNATIONS = 1 << 62  # so that there is always room to refute
-CLASHES_OF_A_CLONE = 6  # a restart meets its former self once or twice; a clone never stops
+# A restart meets its former self once or twice. A clone that cannot be reached never stops.
+CLASHES_OF_A_CLONE = 6
 
 
 class Membership:
-    def __init__(self, members: Members, outbox: Outbox, tuning: Tuning, random: Random) -> None:
+    def __init__(
+        self, members: Members, identity: Identity, outbox: Outbox, tuning: Tuning, random: Random
+    ) -> None:
         self._members = members
+        self._identity = identity
         self._outbox = outbox
         self._tuning = tuning
         self._random = random
@@ -35,6 +40,8 @@ class Membership:
         self._announce_at = math.inf
         self._compare_after = 0.0
         self._clashes = 0
+        self.on_twin: Callable[[Address], None] = lambda address: None
+        self.on_new_id: Callable[[float], None] = lambda now: None
 
     @property
     def deadline(self) -> float:
@@ -44,7 +51,9 @@ class Membership:
 
     def tick(self, now: float) -> None:
         for member_id, suspicion in list(self.suspicions.items()):
-            if now >= suspicion.deadline:
+            if member_id not in self._members.live:
+                del self.suspicions[member_id]  # forgotten
+            elif now >= suspicion.deadline:
                 verdict = self._members.live[member_id]._replace(state=int(State.DEAD))
                 self._accept(verdict, now)
                 if suspicion.mine:
@@ -76,6 +85,36 @@ class Membership:
             self.announce(accused, now)
         suspicion.mine = True
         suspicion.accusers.add(self._members.me.id)
+
+    def declare_dead(self, member: Record, now: float) -> None:
+        """Its process is known to have ended, so it gets no time to refute."""
+        held = self._members.live.get(member.id)
+        if held and held.boot == member.boot:
+            verdict = held._replace(state=int(State.DEAD))
+            self._accept(verdict, now)
+            self.announce(verdict, now)
+
+    def replace_whoever_was_at(self, joiner: Record, now: float) -> None:
+        """The joiner has just answered at its address, so no other member is there any more."""
+        for member in list(self._members.live.values()):
+            if member.address == joiner.address and member.id != joiner.id:
+                self.declare_dead(member, now)
+
+    def take_new_id(self, now: float) -> None:
+        self._clashes = 0
+        self._outbox.notice(
+            "info", "another node runs on a copy of this data directory; taking a new id"
+        )
+        self._news.pop(self._members.me.id, None)
+        self.change_me(self._members.me._replace(id=self._random.getrandbits(63)), now)
+        self.on_new_id(now)
+
+    def table_hash_for(self, peer: Record) -> int:
+        reads_common = min(peer.level, self._members.me.level) >= FAST_LEVEL
+        return self._members.hash ^ (self._identity.hash if reads_common else 0)
+
+    def agrees_with(self, table_hash: int) -> bool:
+        return table_hash ^ self._members.hash in (0, self._identity.hash)
 
     def excuse_stall(self, stalled_s: float) -> None:
         """Refutations may be waiting unread, so time spent stalled does not count."""
@@ -123,7 +162,8 @@ class Membership:
         if now >= self._compare_after:
             self._compare_after = now + self._tuning.probe_interval_s / 2
             buckets = 1 + len(self._members.live) // MEMBERS_A_BUCKET
-            self._outbox.send(peer, TableHashes(self._members.me.id, self._hashes(buckets), True))
+            hashes = TableHashes(self._members.me.id, self._hashes(buckets), True)
+            self._outbox.send(peer, hashes._replace(common=self._identity.hash))
 
     def on_table_hashes(self, theirs: TableHashes, sender: Record, now: float) -> None:
         buckets = len(theirs.hashes)
@@ -137,6 +177,8 @@ class Membership:
         )
         if records:
             self._outbox.send(sender, News(members.me.id, records, False))
+        if theirs.common not in (0, self._identity.hash):
+            self._identity.tell(sender)
         if theirs.reply and mine != theirs.hashes:
             self._outbox.send(sender, TableHashes(members.me.id, mine, False))
 
@@ -171,7 +213,7 @@ class Membership:
         if record.live and not was_live:
             self._outbox.notice("info", "member joined", member=record.name)
         elif was_live and record.state == State.DEAD:
-            self._outbox.notice("warning", "member died", member=record.name)
+            self._outbox.notice("info", "member died", member=record.name)
         elif was_live and record.state == State.LEFT:
             self._outbox.notice("info", "member left", member=record.name)
 
@@ -179,13 +221,12 @@ class Membership:
         me = self._members.me
         if record <= me or me.state == State.LEFT:
             return
-        self._clashes += record.boot != me.boot and record.state == State.ALIVE
+        if record.boot != me.boot and record.state == State.ALIVE:
+            self._clashes += 1
+            self.on_twin(record.address)
         if self._clashes >= CLASHES_OF_A_CLONE:
-            self._clashes = 0
-            me = me._replace(id=self._random.getrandbits(63))
-            self._outbox.notice(
-                "warning", "another node runs on a copy of this data directory; taking a new id"
-            )
+            self.take_new_id(now)
+            return
         self.change_me(me._replace(incarnation=record.incarnation), now)
         if record.state == State.DEAD:
             # Those who hold this node dead may well be held dead here: a partition has healed.

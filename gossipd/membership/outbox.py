@@ -9,7 +9,7 @@ from gossipd.wire.addresses import Address
 from gossipd.wire.codec import Codec
 from gossipd.wire.ledger import Packet
 from gossipd.wire.messages import Call, Control, Record
-from gossipd.wire.sends import Send
+from gossipd.wire.sends import WATCH, Send
 
 Level = Literal["debug", "info", "warning", "error"]
 
@@ -47,6 +47,9 @@ class Outbox:
     def send_to_anyone_at(self, address: Address, control: Control, route: Route) -> None:
         tcp = route is Route.TCP or self._members.me.tcp_only
         self.sends.append(Send(self._codec.encode(control), address, 0, tcp))
+
+    def watch(self, member: Record) -> None:
+        self.sends.append(Send(Packet(b"", ()), member.address, member.boot, True, WATCH))
 
     def call(self, to: Record, call: Call) -> None:
         self._post(to, self._codec.encode_call(call), Route.ANY)

@@ -10,10 +10,10 @@ from gossipd.errors import MalformedError
 from gossipd.limits import DATAGRAM_BYTES
 from gossipd.net.binding import Sockets
 from gossipd.net.seal_and_count import Gate
-from gossipd.net.tcp_pool import Tcp
+from gossipd.net.tcp_pool import OnOutcome, Tcp
 from gossipd.wire.addresses import Address
 from gossipd.wire.ledger import IP_HEADER_BYTES, UDP_HEADER_BYTES
-from gossipd.wire.sends import BULK, DATAGRAM, FRAME, Send
+from gossipd.wire.sends import BULK, DATAGRAM, FRAME, WATCH, Send
 
 # With `udp`, whatever one datagram can hold at all goes in one, and IP cuts it up if it must.
 DATAGRAM_LIMITS = {"auto": DATAGRAM_BYTES, "udp": 65_000, "tcp": 0}
@@ -49,6 +49,9 @@ class Network(asyncio.DatagramProtocol):
     def queued_bytes(self) -> int:
         return self.tcp.queued_bytes
 
+    def report_outcomes_to(self, listener: OnOutcome) -> None:
+        self.tcp.on_outcome = listener
+
     async def start(self) -> None:
         loop = asyncio.get_running_loop()
         await loop.create_datagram_endpoint(lambda: self, sock=self._udp)
@@ -65,7 +68,10 @@ class Network(asyncio.DatagramProtocol):
     def send(self, send: Send) -> None:
         packet, address, boot, tcp, lane = send
         if tcp or lane > self._last_udp_lane or len(packet[0]) > self._datagram_limit:
-            self.tcp.send(packet, address, boot, lane == BULK)
+            if lane == WATCH:
+                self.tcp.watch(address, boot)
+            else:
+                self.tcp.send(packet, address, boot, lane == BULK)
             return
         if self._gate.seal_bytes:
             packet = self._gate.seal(packet, boot)

@@ -3,13 +3,16 @@
 from typing import TYPE_CHECKING
 
 from gossipd.errors import MalformedError
-from gossipd.wire.addresses import Address, check_address
+from gossipd.wire.addresses import check_address
 from gossipd.wire.codec import Codec
 from gossipd.wire.ledger import Ledger, Packet
 from gossipd.wire.messages import Hello
+from gossipd.wire.sends import Outcome
 
 if TYPE_CHECKING:
     from gossipd.wire.sealing import Sealer
+
+SEALED_STARTS = (b"\x01", b"\x02")  # see wire/sealing.py, which a node without a key never loads
 
 
 class Gate:
@@ -31,13 +34,20 @@ class Gate:
 
     def greet_with(self, hello: Hello) -> None:
         self._hello = self._codec.encode(hello)
+        self._joiners_hello = self._codec.encode(hello._replace(wants_reply=True))
 
     def hello(self, boot: int) -> Packet:
-        return self.seal(self._hello, boot)
+        return self.seal(self._hello if boot else self._joiners_hello, boot)
 
-    def address_in_hello(self, plain: bytes) -> Address:
+    def read_hello(self, plain: bytes) -> Hello:
         hello = self._codec.decode(plain)
         if not isinstance(hello, Hello):
             raise MalformedError
         check_address((hello.host, hello.port))
-        return (hello.host, hello.port)
+        return hello
+
+    def reason_to_give(self, hello: bytes, error: MalformedError) -> Outcome | None:
+        """Why a hello was refused, if its sender may know."""
+        if error.reason == "cluster":
+            return Outcome.OTHER_CLUSTER
+        return Outcome.KEY_UNWANTED if not self._sealer and hello[:1] in SEALED_STARTS else None

@@ -9,8 +9,9 @@ from gossipd.errors import MalformedError
 from gossipd.net import tcp_cost
 from gossipd.net.seal_and_count import Gate
 from gossipd.wire.addresses import Address
-from gossipd.wire.framing import LENGTH, Deframer
+from gossipd.wire.framing import LENGTH, REPLIES, Deframer, read_reply
 from gossipd.wire.ledger import Packet
+from gossipd.wire.sends import Outcome
 
 UNACKNOWLEDGED_MS = 10_000  # then start afresh, rather than sit out TCP's long back-off
 
@@ -37,11 +38,14 @@ class Link(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self.close()
 
-    def close(self) -> None:
+    def close(self, last_words: bytes = b"") -> None:
         if not self.closed:
             self.closed = True
             self._on_closed(self)
-            if self._transport:
+            if self._transport and last_words:
+                self._transport.write(last_words)
+                self._transport.close()
+            elif self._transport:
                 self._transport.abort()
 
     def is_draining(self) -> bool:
@@ -60,8 +64,17 @@ class Link(asyncio.Protocol):
 
 
 class Outgoing(Link):
-    def __init__(self, gate: Gate, on_closed: Callable[[Link], None]) -> None:
+    def __init__(
+        self,
+        gate: Gate,
+        on_closed: Callable[[Link], None],
+        on_outcome: Callable[[Outcome], None],
+        is_knock: bool,
+    ) -> None:
         super().__init__(gate, on_closed)
+        self._on_outcome = on_outcome
+        self._awaits_reply = is_knock
+        self.ending = Outcome.CLOSED
         self._waiting: list[Packet] = []  # for the connection
         self._waiting_bytes = 0
 
@@ -79,9 +92,22 @@ class Outgoing(Link):
             )
         waiting, self._waiting = self._waiting, []
         self._write(waiting)
+        self._on_outcome(Outcome.CONNECTED)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if self._awaits_reply and not isinstance(exc, TimeoutError):
+            # A node with a key hangs up without a word on whoever lacks it.
+            self.ending = Outcome.KEY_REJECTED if self._gate.seal_bytes else Outcome.KEY_NEEDED
+        self.close()
 
     def data_received(self, data: bytes) -> None:
-        self.close()  # whatever this is, it is no gossipd
+        if self._awaits_reply:
+            self._awaits_reply = False
+            if (reply := read_reply(data)) is Outcome.ACCEPTED:
+                self._on_outcome(reply)
+                return
+            self.ending = reply
+        self.close()
 
     def send(self, packet: Packet) -> None:
         self.idle_sweeps = 0
@@ -119,18 +145,25 @@ class Incoming(Link):
         self.peer: Address | None = None  # known once it has said hello
 
     def data_received(self, data: bytes) -> None:
-        frames = []
+        frames, frame = [], b""
         try:
             for frame in self.deframer.feed(data):
                 plain = self._gate.open(frame)
                 if self.peer:
                     frames.append(plain)
                 else:
-                    self.peer = self._gate.address_in_hello(plain)
-                    self.deframer.trust()
+                    self._greet(plain)
         except MalformedError as error:
             self._gate.drop(error.reason)
-            self.close()
+            reason = None if self.peer else self._gate.reason_to_give(frame, error)
+            self.close(REPLIES[reason] if reason else b"")
         if self.peer:
             self.idle_sweeps = 0
             self._on_frames(self, frames)
+
+    def _greet(self, plain: bytes) -> None:
+        hello = self._gate.read_hello(plain)
+        self.peer = (hello.host, hello.port)
+        self.deframer.trust()
+        if hello.wants_reply and self._transport:
+            self._transport.write(REPLIES[Outcome.ACCEPTED])

@@ -3,6 +3,7 @@
 import asyncio
 import socket
 from collections.abc import Callable
+from functools import partial
 
 from gossipd.limits import BULK_BYTES, MAX_FRAME_BYTES, MIB
 from gossipd.net.resolving import is_wildcard
@@ -10,6 +11,7 @@ from gossipd.net.seal_and_count import Gate
 from gossipd.net.tcp_connection import Incoming, Link, Outgoing
 from gossipd.wire.addresses import Address
 from gossipd.wire.ledger import Packet
+from gossipd.wire.sends import Outcome
 
 MOST_OUTGOING = 256
 MOST_INCOMING = 512
@@ -28,14 +30,22 @@ SWEEPS_FOR_IDLE_INCOMING = 24
 Lane = tuple[Address, int, bool]
 """A peer's address and boot, and whether this is its connection for bulk."""
 
+OnOutcome = Callable[[Address, int, Outcome], None]
+"""Hears what came of a connection to a peer's address and boot."""
+
 
 class Tcp:
     def __init__(
-        self, listener: socket.socket, gate: Gate, deliver: Callable[[bytes, Address], None]
+        self,
+        listener: socket.socket,
+        gate: Gate,
+        deliver: Callable[[bytes, Address], None],
     ) -> None:
         self._listener = listener
         self._gate = gate
         self._deliver = deliver
+        self.on_outcome: OnOutcome = lambda address, boot, outcome: None
+        self._watched: Outgoing | None = None  # it stays open, however idle
         self._loop = asyncio.get_running_loop()
         host = listener.getsockname()[0]
         self._local = None if is_wildcard(host) else (host, 0)
@@ -86,15 +96,20 @@ class Tcp:
         else:
             link.send(self._gate.seal(packet, boot))
 
+    def watch(self, address: Address, boot: int) -> None:
+        lane = (address, boot, False)
+        self._watched = self._outgoing.get(lane) or self._open(lane)
+
     def _open(self, lane: Lane) -> Outgoing:
         if len(self._outgoing) >= MOST_OUTGOING:
             max(self._outgoing.values(), key=lambda link: link.idle_sweeps).close()
 
         def on_closed(link: Link) -> None:
             self._ip_bytes_of_closed += link.ip_bytes()
-            del self._outgoing[lane]
+            report(self._outgoing.pop(lane).ending)
 
-        link = self._outgoing[lane] = Outgoing(self._gate, on_closed)
+        report = partial(self.on_outcome, *lane[:2])
+        link = self._outgoing[lane] = Outgoing(self._gate, on_closed, report, not lane[1])
         link.send(self._gate.hello(lane[1]))
         task = self._loop.create_task(self._connect(link, lane[0]))
         self._connecting.add(task)
@@ -106,8 +121,10 @@ class Tcp:
         try:
             async with asyncio.timeout(CONNECT_S):
                 await self._loop.create_connection(lambda: link, *address, local_addr=self._local)
-        except OSError:
+        except OSError as error:
             self._gate.drop("unreachable")
+            is_refusal = isinstance(error, ConnectionRefusedError)
+            link.ending = Outcome.REFUSED if is_refusal else Outcome.UNREACHABLE
             link.close()
 
     def _accept(self) -> Incoming:
@@ -144,7 +161,8 @@ class Tcp:
     def _sweep(self) -> None:
         self._sweeper = None
         for link in self._links():
-            link.idle_sweeps = 0 if link.is_draining() else link.idle_sweeps + 1
+            is_in_use = link.is_draining() or link is self._watched
+            link.idle_sweeps = 0 if is_in_use else link.idle_sweeps + 1
             if link.idle_sweeps > _sweeps_allowed(link):
                 link.close()
         if self._outgoing or self._incoming:

@@ -11,6 +11,7 @@ class HybridClock:
 
     def __init__(self, wall: float, now: float) -> None:
         self._wall_offset_us = self._offset_us = int((wall - now) * 1e6)
+        self._offset_when_checked_us = self._offset_us
         self._last = 0
 
     @property
@@ -35,6 +36,9 @@ class HybridClock:
             self._offset_us -= age_us
         return 0
 
-    def see_wall(self, wall: float, now: float) -> None:
+    def see_wall(self, wall: float, now: float, slept_s: float = 0) -> None:
+        """The monotonic clock stands still while a machine is suspended."""
         self._wall_offset_us = int((wall - now) * 1e6)
-        self._offset_us = max(self._offset_us, self._wall_offset_us)
+        awake_us = self._offset_when_checked_us + int(slept_s * 1e6)
+        self._offset_us = max(self._offset_us, self._wall_offset_us, awake_us)
+        self._offset_when_checked_us = self._offset_us

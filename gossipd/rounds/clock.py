@@ -11,6 +11,7 @@ from gossipd.wire.messages import ClockAsk, ClockTell, Record, Rules
 FIRST_ASK_INTERVAL_S = 0.1
 LONGEST_ASK_INTERVAL_S = 16.0
 SAMPLES = 4  # few, so that the best one is too recent to have drifted
+MOST_DRIFT_S = 0.05  # between two samples; more shows that one of the clocks has stood still
 MOST_ELAPSED_US = 1 << 55  # a thousand years; beyond it a float no longer tells rounds apart
 
 
@@ -76,6 +77,9 @@ class ClockSync:
         follows = coordinator != self._members.me.id and not self._clock.stepped
         self.deadline = now if follows else math.inf
 
+    def start_over(self, now: float) -> None:
+        self.restart(self._coordinator, now)
+
     def tick(self, now: float) -> None:
         self.deadline = now + self._interval_s
         self._interval_s = min(LONGEST_ASK_INTERVAL_S, self._interval_s * 4)
@@ -93,5 +97,11 @@ class ClockSync:
         round_trip_s = now - self._asked_at
         zero = now - round_trip_s / 2 - tell.clock_us / 1e6
         self.offset_s = zero - self._clock.zero
+        if self._samples:
+            best_trip_s, best_zero = min(self._samples)
+            if abs(zero - best_zero) > round_trip_s + best_trip_s + MOST_DRIFT_S:
+                self._clock.zero = zero
+                self.start_over(now)
+                return
         self._samples.append((round_trip_s, zero))
         self._clock.zero = min(self._samples)[1]

@@ -78,6 +78,11 @@ class Coordinator:
         elif allow_fast_path(view.rules) and view.roster and not view.streams:
             self._tell_level(now)
 
+    def start_afresh(self, random: Random, now: float) -> None:
+        """This node is alone, and has taken a new id, which its view does not know."""
+        self._issued = first_view(self._members.me, self._own_rules, False, random)
+        self._views.publish(self._issued, now)
+
     def renew(self, now: float) -> None:
         """Issue a view that differs only in its seed, so that a measurement's trial is fresh."""
         self._issue(self._views.current.rank, self._views.current.rules, now)

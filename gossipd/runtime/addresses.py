@@ -127,9 +127,9 @@ class Addresses:
         return [seed for found in self._seeds.values() for seed in found]
 
     def _give_seeds(self) -> None:
-        if seeds := [self._as_advertised(seed) for seed in self._all_seeds()]:
-            self._engine.use_seeds(list(dict.fromkeys(seeds)), time.monotonic())
-            self._driver.wake()
+        joins = {text: list(map(self._as_advertised, found)) for text, found in self._seeds.items()}
+        self._engine.use_seeds(joins, time.monotonic())
+        self._driver.wake()
 
     def _as_advertised(self, seed: Address) -> Address:
         """The engine knows itself by one address. Debian gives the machine's name another."""

@@ -15,9 +15,11 @@ from gossipd.net.network import Network
 from gossipd.net.seal_and_count import Gate
 from gossipd.problems import Problem
 from gossipd.replica.jobs import Append, Job
+from gossipd.runtime.clock_jumps import ClockJumps
 from gossipd.store.runner import Storage
 from gossipd.wire.addresses import Address
 from gossipd.wire.messages import Hello
+from gossipd.wire.sends import Outcome
 
 TIMER_GRAIN_S = 0.001  # uvloop's timers may fire this much early
 
@@ -70,6 +72,8 @@ class Driver:
         self._name = engine.me.name
         self.gate = gate
         self.network = Network(sockets, gate, transport, self._deliver)
+        self.network.report_outcomes_to(self._on_outcome)
+        self.check_clocks = ClockJumps(self._on_clock_jump).check
         self.store_failure: str | None = None
         self._store, self._store_thread = storage.store, storage.thread
         self._listener = listener
@@ -129,15 +133,27 @@ class Driver:
     def _deliver(self, data: bytes, source: Address, by_udp: bool) -> None:
         if not self._running:
             return
+        if by_udp and data >= FAST_PATH_START:
+            go_on = self._act
+        else:
+            go_on = self.wake
+            self.check_clocks()
         try:
             self.engine.receive(data, source, by_udp, monotonic())
         finally:
-            if by_udp and data >= FAST_PATH_START:
-                self._act()
-            else:
-                self.wake()
+            go_on()
+
+    def _on_outcome(self, address: Address, boot: int, outcome: Outcome) -> None:
+        if self._running:
+            self.engine.on_outcome(address, boot, outcome, monotonic())
+            self.wake()
+
+    def _on_clock_jump(self, wall: float, slept_s: float, now: float) -> None:
+        self.engine.on_clock_jump(wall, slept_s, now)
+        self.wake()
 
     def _on_chore_timer(self) -> None:
+        self.check_clocks()
         self._on_timer()
         self._listener.on_timer()
 

@@ -8,9 +8,10 @@ from contextlib import AsyncExitStack
 from random import Random
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from gossipd.cluster import Config
 from gossipd.data.log_reader import Entry, Feed
 from gossipd.data.writes import WAIT_S, Wait, Write, Writes
-from gossipd.engine import Config, Engine
+from gossipd.engine import Engine
 from gossipd.errors import ClosedError, ConfigError, StoreError
 from gossipd.limits import RUMOR_HEADER_BYTES
 from gossipd.net.binding import Sockets
@@ -69,6 +70,7 @@ class Runtime:
         self.tables_caught_up = not settings.sqlite
         self._problems = ProblemList()
         self.report_problems_of = self._problems.add_source
+        self._has_led = False  # as a dedicated coordinator
         self._repair = repair
         self._random = random
         self._exit = AsyncExitStack()
@@ -123,6 +125,9 @@ class Runtime:
 
     @property
     def joined(self) -> bool:
+        """It stays so when the others die: a node that has caught up has all that they had."""
+        if self._has_led or self.engine.caught_up:
+            return True
         return self.engine.seated or self.engine.is_only_seed or not self.settings.join
 
     @property
@@ -158,13 +163,21 @@ class Runtime:
         """All that is wrong now. A part that knows of a change may call this to have it logged."""
         return self._problems.review()
 
+    def forget(self, name: str) -> None:
+        """Take a dead or departed member off every node's list."""
+        self.check_running()
+        self.engine.forget(name, time.monotonic())
+        self.driver.wake()
+
     def figures(self) -> dict[str, Any]:
         """The counts of the engine and the network, for the status."""
+        self.driver.check_clocks()
         return self.engine.figures(time.monotonic()) | self.driver.figures()
 
     async def write(
         self, writes: Iterable[Write], wait: Wait = None, timeout_s: float = WAIT_S
     ) -> int:
+        self.driver.check_clocks()  # after a suspend, the stamp would be stale
         return await self.writes.write(writes, wait, timeout_s)
 
     async def read(self, query: Callable[[Store], T]) -> T:
@@ -209,6 +222,7 @@ class Runtime:
         self.writes.check_receipts()
 
     def on_timer(self) -> None:
+        self._has_led = self._has_led or (self.dedicated and self.engine.seated)
         if self.running:
             self._problems.review()
 
@@ -261,6 +275,7 @@ class Runtime:
             dedicated=self.dedicated,
             tcp_only=settings.transport == "tcp",
             level=LEVEL,
+            durable=settings.data_dir is not None,
         )
         self._problems.node = me.name
         rules, founder, random = settings.rules, not settings.join, self._random or Random()
@@ -271,6 +286,7 @@ class Runtime:
         gate: Gate = Gate(engine.codec, Hello(me.id, *address), keys.sealer if keys else None)
         self.driver = Driver(engine, self.storage, sockets, gate, settings.transport, self)
         self.report_problems_of(self.driver.problems)
+        self.report_problems_of(lambda: engine.problems(time.monotonic()))
         self.writes = Writes(engine, self.driver.wake)
         self.feed = Feed(self.storage)
         self.services = Services(engine, self.driver.wake)

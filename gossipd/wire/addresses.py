@@ -9,6 +9,7 @@ Address = tuple[str, int]
 """An IP address, never a name, and a port."""
 
 DEFAULT_PORT = 7950
+NOWHERE: Address = ("", 0)
 
 
 def parse_address(text: str, default_port: int = DEFAULT_PORT) -> tuple[str, int]:

@@ -1,13 +1,28 @@
-"""Messages on a TCP stream: each follows its length, in four bytes."""
+"""Messages on a TCP stream: each follows its length, in four bytes.
+
+Messages go one way. The only bytes that come back are a line that tells a joiner what became of
+its hello. A node with a key sends none until the hello has proved the key.
+"""
 
 import struct
 from collections.abc import Iterator
 
 from gossipd.errors import MalformedError
 from gossipd.limits import MAX_FRAME_BYTES
+from gossipd.wire.sends import Outcome
 
 LENGTH = struct.Struct(">I")
 MAX_HELLO_BYTES = 256
+REPLIES = {
+    Outcome.ACCEPTED: b"gossipd: ok\n",
+    Outcome.OTHER_CLUSTER: b"gossipd: other cluster\n",
+    Outcome.KEY_UNWANTED: b"gossipd: no key\n",
+}
+
+
+def read_reply(data: bytes) -> Outcome:
+    known = next((outcome for outcome, line in REPLIES.items() if line == data), None)
+    return known or (Outcome.HTTP if data.startswith(b"HTTP/") else Outcome.FOREIGN)
 
 
 class Deframer:

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import Literal, NamedTuple
 
-from gossipd.wire.addresses import Address
+from gossipd.wire.addresses import NOWHERE, Address
 from gossipd.wire.validation import Later
 
 # What a member can read. Each level adds to the one before, and is used only toward those with it.
 FIRST_LEVEL = 1
-FAST_LEVEL = 2  # the fast path, and summaries that ride on probes
+FAST_LEVEL = 2  # the fast path, a cluster's identity, and all fields that are marked `Later`
 LEVEL = FAST_LEVEL
 
 
@@ -34,7 +34,10 @@ class Record(NamedTuple):
     name: str
     dedicated: bool = False  # a coordinator that holds no data
     tcp_only: bool = False
-    level: Later[int] = FIRST_LEVEL  # a member of the first level drops it from what it passes on
+    # A member of the first level drops the rest from what it passes on.
+    level: Later[int] = FIRST_LEVEL
+    durable: Later[bool] = False  # it has a data directory
+    clock_error: Later[int] = 0  # twice the seconds that its clock is off, plus 1 if it is behind
 
     @property
     def address(self) -> Address:
@@ -101,13 +104,18 @@ class Hello(NamedTuple):
     sender: int
     host: str
     port: int
+    wants_reply: Later[bool] = False  # see framing.py
 
 
 class Join(NamedTuple):
     sender: int
     record: Record
-    target: int  # the only member that may answer, or 0 for whoever is there
+    target: int  # the member that is looked for, or 0 for whoever is there
     boot: int = 0  # the receiver's, from its `Invite`; without it this is only a knock
+    dialed: Later[Address] = NOWHERE
+    ids: Later[tuple[int, ...]] = ()  # of the sender's cluster
+    adopts: Later[bool] = False  # the sender takes the receiver for a seed that has restarted
+    twin_ruled_out: Later[Address] = NOWHERE
 
 
 class Invite(NamedTuple):
@@ -115,11 +123,29 @@ class Invite(NamedTuple):
 
     sender: int
     record: Record
+    dialed: Later[Address] = NOWHERE  # from the knock
+    ids: Later[tuple[int, ...]] = ()
+    origins: Later[tuple[Address, ...]] = ()  # where the cluster began, if it began with nothing
+    uptime_ms: Later[int] = 0
+    is_empty: Later[bool] = False  # no data, no company so far, and nobody else to join
+    asks_for_you: Later[bool] = False  # the joiner's address is an untried `--join` here
+    twin: Later[Address] = NOWHERE  # another address at which the joiner's id is held to be live
 
 
 class Welcome(NamedTuple):
     sender: int
     records: tuple[Record, ...]
+    ids: Later[tuple[int, ...]] = ()
+
+
+Forgotten = tuple[int, str]
+"""One use of `gossipd forget`: a number that orders it, and the name."""
+
+
+class Common(NamedTuple):
+    sender: int
+    ids: tuple[int, ...]
+    forgotten: tuple[Forgotten, ...]
 
 
 class News(NamedTuple):
@@ -132,13 +158,14 @@ class TableHashes(NamedTuple):
     sender: int
     hashes: tuple[int, ...]
     reply: bool
+    common: Later[int] = 0  # a hash of the sender's `Common`
 
 
 class Ping(NamedTuple):
     sender: int
     target: int  # the low 32 bits of its id
     token: int
-    table: int  # a hash of the live members
+    table: int  # a hash of the live members, and of `Common` if the receiver reads that
     view: int
     summary: Later[tuple[int, ...]] = ()  # a `Summary`'s clock, cutoff (slices before it) and hash
 
@@ -146,12 +173,14 @@ class Ping(NamedTuple):
 class Ack(NamedTuple):
     sender: int
     token: int
+    wall_s: Later[int] = 0  # the sender's wall clock
 
 
 class PingFor(NamedTuple):
     sender: int
     target: int
     token: int
+    refused: Later[bool] = False  # the target refuses the sender's connections: try one too
 
 
 class Nack(NamedTuple):
@@ -159,6 +188,7 @@ class Nack(NamedTuple):
 
     sender: int
     token: int
+    refused: Later[bool] = False  # it refused my connection too
 
 
 # Views and the round clock
@@ -315,6 +345,7 @@ Control = (
     | Join
     | Invite
     | Welcome
+    | Common
     | News
     | TableHashes
     | Ping
@@ -354,6 +385,7 @@ CONTROLS: dict[type[Control], tuple[int, str]] = {
     PingFor: (7, "membership"),
     Nack: (8, "membership"),
     Invite: (9, "membership"),
+    Common: (10, "membership"),
     ViewAsk: (16, "membership"),
     ViewWhole: (17, "membership"),
     ViewChange: (18, "membership"),

@@ -4,16 +4,9 @@ import pytest
 
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.network import Weather
+from gossipd.replica.jobs import SaveMembers
 from gossipd.wire.messages import State
-from tests.worlds import bytes_in, cluster, events, isolate, log_of, publish
-
-
-def state_at(observer, host):
-    return observer.engine.members.get(host.engine.members.me.id).state
-
-
-def deaths(world):
-    return {each["member"] for host in world.hosts for each in events(host, "member died")}
+from tests.worlds import bytes_in, cluster, codes, deaths, isolate, log_of, publish, state_at
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -85,6 +78,7 @@ def test_a_founder_that_restarts_knowing_nobody_is_found_again(sealed):
         assert world.form(3)
         founder = world.hosts[0]
         founder.crash()
+        founder.store.run(SaveMembers(founder.engine.me.id, []), founder.now)
         assert not founder.store.recovered().members
         world.run(20)
         founder.start()
@@ -125,7 +119,7 @@ def test_a_starved_node_gets_no_healthy_node_declared_dead(starved_s):
 def test_halves_find_each_other_after_a_partition_that_outlasts_every_time_out():
     with cluster(6) as world:
         for host in world.hosts:
-            host.engine.use_seeds([], host.now)  # so that only their memory can help
+            host.engine.use_seeds({}, host.now)  # so that only their memory can help
         isolate(world, *world.hosts[:3])
         world.run(900)
         publish(world.hosts[0], b"left")
@@ -165,7 +159,7 @@ def test_a_firewall_that_passes_tcp_only_is_reported_once():
         publish(world.hosts[0], b"in")
         world.run(0.2)
         assert all(sorted(log_of(host)) == [b"in", b"out"] for host in world.hosts)
-        assert [len(events(host, "UDP is blocked")) for host in world.hosts] == [0, 0, 1, 0, 0]
+        assert [codes(host) for host in world.hosts] == [[], [], ["udp_blocked"], [], []]
         assert not deaths(world)
 
 

@@ -71,7 +71,7 @@ def test_rounds_never_go_back_when_an_older_cluster_meets_a_younger():
         younger = world.add([], dedicated=True)
         younger.start()
         before = round_at(elder)
-        elder.engine.use_seeds([younger.address], elder.now)
+        elder.engine.use_seeds({"younger": [younger.address]}, elder.now)
         assert world.settle(15)
         world.run(2)
         assert world.coordinator() is younger

@@ -8,7 +8,8 @@ from functools import cache
 from random import Random
 from typing import Any
 
-from gossipd.engine import Config, Engine
+from gossipd.cluster import Config
+from gossipd.engine import Engine
 from gossipd.lab.engine_sim.network import Network
 from gossipd.lab.engine_sim.simulated_time import Schedule
 from gossipd.membership.outbox import Notice
@@ -17,9 +18,9 @@ from gossipd.replica.jobs import Append, Job
 from gossipd.settings import RETENTION_BYTES_ON_DISK, WEEK_S, Settings
 from gossipd.store.database import Database
 from gossipd.store.store import Retention, Store
-from gossipd.wire.addresses import Address
+from gossipd.wire.addresses import Address, format_address
 from gossipd.wire.messages import LEVEL, Record, Rules, State
-from gossipd.wire.sends import Send
+from gossipd.wire.sends import Outcome, Send
 
 WALL_AT_ZERO = 1_800_000_000.0
 MOST_UNREAD = 256  # what a paused process's socket holds
@@ -60,9 +61,11 @@ class Host:
         self.database = Database.in_memory(_empty_disk())
         self.seeds: Sequence[Address] = ()
         self.level = LEVEL
+        self.durable = True  # as it tells the others; the caller replaces the disk if it is not
         self.up = False
         self.wall_error_s = 0.0
         self.disk_full = False
+        self.disk_stalls_until = 0.0  # on the schedule's clock
         self.drops: Counter[str] = Counter()
         self.notices: list[Notice] = []
         self.on_appended: Callable[[Host, Append], None] = lambda host, job: None
@@ -73,6 +76,7 @@ class Host:
         self._clock_lead_s = 0.0
         self._timer_at = math.inf
         self._busy = False
+        self._suspended_at: float | None = None
         self._unread: deque[tuple[Callable[..., None], tuple[Any, ...]]] | None = None
 
     @property
@@ -92,27 +96,48 @@ class Host:
         recovered, alive = self.store.recovered(), int(State.ALIVE)
         me = Record(
             recovered.node_id, 0, alive, self._boot, *self.address, self.name, self.dedicated
-        )._replace(level=self.level)
+        )._replace(level=self.level, durable=self.durable and self.level == LEVEL)
         config = Config(me, setup.cluster, setup.rules, setup.tuning, not self.seeds, setup.repair)
         self.engine = Engine(config, recovered, self._drop, random, self._wall, self.now)
-        self.engine.use_seeds(self.seeds, self.now)
+        self.engine.use_seeds({format_address(seed): [seed] for seed in self.seeds}, self.now)
         self.up, self._busy, self._timer_at = True, False, math.inf
         self._network.endpoints[self.address] = self
+        self._network.closed_ports.discard(self.address)
         self._act()
 
     def crash(self) -> None:
-        """What the store had not finished is lost."""
-        self.up, self._boot, self._unread = False, 0, None
+        """The machine goes silent. What the store had not finished is lost."""
+        self.up, self._boot, self._unread, self._suspended_at = False, 0, None, None
+
+    def kill(self) -> None:
+        """Only the process ends, so the machine refuses connections."""
+        self.crash()
+        self._network.close_port(self.address)
+
+    def wipe(self) -> None:
+        self.restore(_empty_disk())
 
     def leave(self) -> None:
         self.engine.leave(self.now)
         self._send()
-        self.crash()
+        self.kill()
 
     def pause(self) -> None:
         self._unread = self._unread or deque()
 
+    def suspend(self) -> None:
+        """A pause in which the monotonic clock stands still."""
+        if not self.paused:
+            self._suspended_at = self._schedule.now
+            self.pause()
+
     def resume(self) -> None:
+        if self._suspended_at is not None:
+            slept_s, self._suspended_at = self._schedule.now - self._suspended_at, None
+            self._clock_lead_s -= slept_s
+            self._timer_at = math.inf
+            self.engine.on_clock_jump(self._wall, slept_s, self.now)
+            self._if_running(self._boot, self._act)
         unread, self._unread = self._unread or (), None
         for action, arguments in unread:
             action(*arguments)
@@ -141,6 +166,14 @@ class Host:
         elif len(self._unread) < MOST_UNREAD or not by_udp:
             self._unread.append((self.arrive, (send, source, by_udp)))
 
+    def hear(self, send: Send, outcome: Outcome) -> None:
+        if self.up:
+            self._if_running(self._boot, self._on_outcome, send, outcome)
+
+    def _on_outcome(self, send: Send, outcome: Outcome) -> None:
+        self.engine.on_outcome(send.address, send.boot, outcome, self.now)
+        self._act()
+
     @property
     def _wall(self) -> float:
         return WALL_AT_ZERO + self._schedule.now + self.wall_error_s
@@ -166,9 +199,10 @@ class Host:
         self._send()
         self.engine.take_in()
         while self.up and not self._busy and (job := self.engine.next_job()) is not None:
-            if self.setup.sync_s:
+            stall_s = max(0, self.disk_stalls_until - self._schedule.now)
+            if self.setup.sync_s or stall_s:
                 self._busy = True
-                delay_s = self._random.uniform(0, self.setup.sync_s)
+                delay_s = stall_s + self._random.uniform(0, self.setup.sync_s)
                 self._schedule.after(delay_s, self._if_running, self._boot, self._on_synced, job)
             else:
                 self._run(job)

@@ -145,6 +145,8 @@ class Handshake:
         self._identity.admit(joiner, join.ids, wall)
         welcome = Welcome(members.me.id, tuple(records), self._identity.ids)
         self._outbox.send(joiner, welcome, Route.TCP)
+        if self._identity.forgotten:
+            self._identity.tell(joiner)
         self._views.show(joiner, now)
 
     def _origins(self) -> tuple[Address, ...]:

@@ -41,9 +41,7 @@ class Identity:
             second = min(max(0, int(wall)), LAST_SECOND)
             their_ids = [second << RANDOM_BITS | self._random.getrandbits(RANDOM_BITS)]
         if self._merge(their_ids, ()):
-            self._tell_all()
-        else:
-            self.tell(joiner)
+            self._tell_all(but=joiner.id)  # its welcome has them
 
     def adopt(self, ids: Sequence[int]) -> None:
         """This node has joined a cluster that has these."""
@@ -92,7 +90,7 @@ class Identity:
         parts = [part for number, name in forgotten for part in (number, *name.encode())]
         self.hash = hash_of(*ids, *parts) & 0xFFFFFFFF | 1
 
-    def _tell_all(self) -> None:
+    def _tell_all(self, but: int = 0) -> None:
         for member in self._members.live.values():
-            if member.state == State.ALIVE:
+            if member.state == State.ALIVE and member.id != but:
                 self.tell(member)

@@ -52,6 +52,10 @@ class Seeds:
         for address in self.addresses:
             if member := reached.get(address):
                 self.note_answer(address, member.durable)
+        # If this node moves, whoever takes its address must not pass for a first answer.
+        me = self._members.me
+        if reached and any(set(each) == {me.address} for each in self._joins.values()):
+            self.note_answer(me.address, me.durable)
         return [address for address in self.addresses if address not in reached]
 
     def trust_first_answer(self, address: Address, ids: Sequence[int], now: float) -> bool:

@@ -3,7 +3,18 @@
 import pytest
 
 from gossipd.store.store import Retention
-from tests.worlds import bytes_in, cluster, delete, events, isolate, log_of, publish, put, values
+from tests.worlds import (
+    bytes_in,
+    cluster,
+    delete,
+    events,
+    isolate,
+    log_of,
+    problems,
+    publish,
+    put,
+    values,
+)
 
 YEAR_S = 365 * 24 * 3600
 SHORT = Retention(log_s=5, log_bytes=1 << 20, tombstone_s=10)
@@ -64,8 +75,9 @@ def test_a_clock_a_year_ahead_freezes_no_key_and_is_reported():
         world.run(0.5)
         assert values(world, b"k") == {b"later"}
         world.run(10)
-        (report,) = events(right, "a member's wall clock")
-        assert abs(report["ahead_s"] - YEAR_S) < 5
+        (report,) = problems(right)
+        assert (report.code, report.subject) == ("clock_wrong", fast.name)
+        assert f"{YEAR_S:,.0f} s ahead" in report.message
 
 
 def test_a_clock_set_back_across_a_restart_does_not_undo_a_write():

@@ -94,8 +94,9 @@ def test_a_view_change_costs_bytes_in_proportion_to_the_change():
 
             def note(host, sends):
                 for send in sends:
-                    if isinstance(host.engine.codec.decode(send.packet.data), ViewChange):
-                        sizes.append(len(send.packet.data))
+                    data = send.packet.data
+                    if data and isinstance(host.engine.codec.decode(data), ViewChange):
+                        sizes.append(len(data))
                 return sends
 
             coordinator.intercept = note

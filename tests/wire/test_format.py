@@ -73,6 +73,25 @@ BODIES = [
     # With the fields of level 2.
     (m.News(1, (RECORD._replace(level=2),), True), "0301919a01020304a33a3a3105a16ec3c202c3"),
     (m.Ping(1, 2, 3, 4, 5, (6, 7, 8)), "05010203040593060708"),
+    (m.Hello(1, "::1", 2, True), "0001a33a3a3102c3"),
+    (
+        m.News(1, (RECORD._replace(level=2, durable=True, clock_error=6),), True),
+        "0301919c01020304a33a3a3105a16ec3c202c306c3",
+    ),
+    (
+        m.Join(1, RECORD, 2, 3, ("a", 4), (5,), True, ("b", 6)),
+        "01019901020304a33a3a3105a16ec3c2020392a161049105c392a16206",
+    ),
+    (
+        m.Invite(1, RECORD, ("a", 2), (3,), (("b", 4),), 5, True, True, ("c", 6)),
+        "09019901020304a33a3a3105a16ec3c292a1610291039192a1620405c3c392a16306",
+    ),
+    (m.Welcome(1, (), (2,)), "0201909102"),
+    (m.Common(1, (2,), ((3, "n"),)), "0a019102919203a16e"),
+    (m.TableHashes(1, (2, 3), True, 4), "0401920203c304"),
+    (m.Ack(1, 2, 3), "06010203"),
+    (m.PingFor(1, 2, 3, True), "07010203c3"),
+    (m.Nack(1, 2, True), "080102c3"),
     (m.ViewAsk(1, RANK, True), "10019401020304c3"),
     (
         m.ViewWhole(1, RANK, 2, RULES._replace(params=()), (3, 4), 5, (6, 7), (("paced", 0.0),)),

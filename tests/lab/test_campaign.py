@@ -4,6 +4,7 @@ import pytest
 
 from gossipd.engine import Engine
 from gossipd.lab.campaign.episode import play
+from gossipd.membership.handshake import Handshake
 from gossipd.protocols.planned.lanes import Lane
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.repair import Repair
@@ -97,6 +98,10 @@ def leak_room_in_the_stores_queue(monkeypatch):
     wrap(monkeypatch, Replica, "appended", appended)
 
 
+def trust_whoever_answers(monkeypatch):
+    monkeypatch.setattr(Handshake, "_is_family", lambda *_: True)
+
+
 def crash_on_a_stranger(monkeypatch):
     monkeypatch.setattr(Engine, "_on_packet_of_unknown_view", lambda *_: 1 / 0)
 
@@ -113,6 +118,7 @@ def crash_on_a_stranger(monkeypatch):
         (never_take_over, "no single cluster"),
         (resend_for_ever, "still circulate"),
         (leak_room_in_the_stores_queue, "queues that do not drain"),
+        (trust_whoever_answers, "a stranger was taken"),
         (crash_on_a_stranger, "an engine crashed"),
     ],
     ids=lambda each: getattr(each, "__name__", ""),

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from gossipd.lab.campaign.history import History
+from gossipd.lab.campaign.stranger import Stranger, would_be_trusted
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Host
 from gossipd.wire.messages import FIRST_LEVEL, LEVEL
@@ -22,6 +23,7 @@ class Faults:
         self._calm = world.network.weather
         self._backups: dict[str, bytes] = {}
         self._over = False
+        self._stranger: Stranger | None = None
         self.retired: list[Host] = []
         self.story: list[str] = []
         self._kinds: list[Callable[[], str | None]] = [
@@ -29,13 +31,20 @@ class Faults:
             self.partition,
             self.one_way_partition,
             self.block_udp,
+            self.reject,
             self.pause,
+            self.suspend,
             self.crash,
+            self.kill,
+            self.mass_restart,
+            self.stranger,
+            self.clone,
             self.move,
             self.change_level,
             self.back_up_or_restore,
             self.back_up_or_restore,
             self.fill_disk,
+            self.stall_disk,
             self.jump_clock,
             self.join,
             self.retire,
@@ -58,6 +67,7 @@ class Faults:
         network.weather = self._calm
         network.heal()
         network.udp_blocked.clear()
+        self._dismiss_stranger()
         for host in self.members:
             host.disk_full, host.intercept = False, None
             host.resume()
@@ -87,15 +97,55 @@ class Faults:
         blocked.add(host.address)
         return f"{host.name} {self._later(blocked.discard, host.address)}"
 
+    def reject(self) -> str:
+        """A firewall refuses one member's connections to another, as if that one had ended."""
+        rejected = self._world.network.rejected
+        source, target = self._random.sample(self.members, 2)
+        link = (source.address, target.address)
+        rejected.add(link)
+        return f"{source.name} at {target.name} {self._later(rejected.discard, link)}"
+
     def pause(self) -> str:
         host = self._victim()
         host.pause()
+        return f"{host.name} {self._later(host.resume)}"
+
+    def suspend(self) -> str:
+        host = self._victim()
+        host.suspend()
         return f"{host.name} {self._later(host.resume)}"
 
     def crash(self, host: Host | None = None) -> str:
         host = host or self._victim()
         host.crash()
         return f"{host.name} {self._later(self._restart, host)}"
+
+    def kill(self, host: Host | None = None) -> str:
+        host = host or self._victim()
+        host.kill()
+        return f"{host.name} {self._later(self._restart, host)}"
+
+    def mass_restart(self) -> str:
+        """All go down together, or all but one."""
+        live = self._world.live
+        down = self._random.sample(live, len(live) - self._random.randint(0, 1))
+        return ", ".join(map(self._random.choice([self.kill, self.crash]), down))
+
+    def stranger(self) -> str | None:
+        host = self._victim()
+        if self._stranger or would_be_trusted(host.address, self.members):
+            return None
+        host.kill()
+        self._stranger = Stranger(self._world, host)
+        return f"in place of {host.name} {self._later(self._dismiss_stranger)}"
+
+    def clone(self) -> str | None:
+        original = self._victim()
+        if original.dedicated or not (host := self._new_host()):
+            return None
+        host.restore(original.backup())
+        host.start()
+        return f"{host.name} from {original.name}"
 
     def move(self) -> str | None:
         """It comes back at a new address, and learns of its peers from its store and its seeds."""
@@ -112,11 +162,13 @@ class Faults:
         host.level = FIRST_LEVEL if host.level == LEVEL else LEVEL
         return f"to {host.level}: {self.crash(host)}"
 
-    def back_up_or_restore(self) -> str:
+    def back_up_or_restore(self) -> str | None:
         hosts = [host for host in self._world.live if host.name in self._backups]
         if not hosts:
             self._backups = {host.name: host.backup() for host in self._world.live}
             return "backed up"
+        if self._stranger:
+            return None  # the backup may be from before its `--join` had answered
         host = self._random.choice(hosts)
         self._history.read_log(host)
         host.crash()
@@ -129,16 +181,19 @@ class Faults:
         host.disk_full = True
         return f"{host.name} {self._later(setattr, host, 'disk_full', False)}"
 
+    def stall_disk(self) -> str:
+        host, seconds = self._victim(), self._a_while()
+        host.disk_stalls_until = self._world.schedule.now + seconds
+        return f"{host.name} for {seconds:.2f} s"
+
     def jump_clock(self) -> str:
         host = self._victim()
         host.wall_error_s = self._random.choice([-1, 1]) * self._random.choice([0.5, 30, YEAR_S])
         return f"{host.name} by {host.wall_error_s} s"
 
     def join(self) -> str | None:
-        if len(self.members) >= MOST_HOSTS:
+        if not (host := self._new_host()):
             return None
-        host = self._world.add([self.members[0].address, self._victim().address])
-        host.on_appended, host.on_failed = self._history.on_appended, self._history.on_failed
         host.start()
         return host.name
 
@@ -169,15 +224,35 @@ class Faults:
         coordinator.intercept = intercept
         return f"{coordinator.name}, as {self.join() or self.retire() or 'something'} changes it"
 
+    def _new_host(self) -> Host | None:
+        first = self.members[0]
+        if len(self.members) >= MOST_HOSTS or self._is_displaced(first):
+            return None
+        host = self._world.add([first.address, self._victim().address])
+        host.on_appended, host.on_failed = self._history.on_appended, self._history.on_failed
+        return host
+
+    def _is_displaced(self, host: Host) -> bool:
+        return self._stranger is not None and self._stranger.displaced is host
+
+    def _dismiss_stranger(self) -> None:
+        if stranger := self._stranger:
+            self._stranger = None
+            stranger.go()
+            self._restart(stranger.displaced)
+
     def _victim(self) -> Host:
         return self._random.choice(self._world.live)
 
     def _restart(self, host: Host) -> None:
-        if not host.up and host not in self.retired:
+        if not (host.up or host in self.retired or self._is_displaced(host)):
             host.start()
 
-    def _later(self, undo: Callable[..., None], *arguments: object) -> str:
+    def _a_while(self) -> float:
         """From a moment to longer than any time-out."""
-        seconds = self._random.choice([0.1, 1, 5, 25]) * self._random.uniform(0.2, 1)
+        return self._random.choice([0.1, 1, 5, 25]) * self._random.uniform(0.2, 1)
+
+    def _later(self, undo: Callable[..., None], *arguments: object) -> str:
+        seconds = self._a_while()
         self._world.schedule.after(seconds, lambda: None if self._over else undo(*arguments))
         return f"for {seconds:.2f} s"

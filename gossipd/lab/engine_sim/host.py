@@ -103,7 +103,7 @@ class Host:
         self.up, self._busy, self._timer_at = True, False, math.inf
         self._network.endpoints[self.address] = self
         self._network.closed_ports.discard(self.address)
-        self._act()
+        self.act()
 
     def crash(self) -> None:
         """The machine goes silent. What the store had not finished is lost."""
@@ -137,7 +137,7 @@ class Host:
             self._clock_lead_s -= slept_s
             self._timer_at = math.inf
             self.engine.on_clock_jump(self._wall, slept_s, self.now)
-            self._if_running(self._boot, self._act)
+            self._if_running(self._boot, self.act)
         unread, self._unread = self._unread or (), None
         for action, arguments in unread:
             action(*arguments)
@@ -154,7 +154,7 @@ class Host:
         if not self.engine.has_room(self.now):
             return None
         number = self.engine.write(kind, name, data, self.now)
-        self._schedule.after(0, self._if_running, self._boot, self._act)
+        self._schedule.after(0, self._if_running, self._boot, self.act)
         return number
 
     def arrive(self, send: Send, source: Address, by_udp: bool) -> None:
@@ -162,7 +162,7 @@ class Host:
             return
         if self._unread is None:
             self.engine.receive(send.packet.data, source, by_udp, self.now)
-            self._act()
+            self.act()
         elif len(self._unread) < MOST_UNREAD or not by_udp:
             self._unread.append((self.arrive, (send, source, by_udp)))
 
@@ -172,7 +172,7 @@ class Host:
 
     def _on_outcome(self, send: Send, outcome: Outcome) -> None:
         self.engine.on_outcome(send.address, send.boot, outcome, self.now)
-        self._act()
+        self.act()
 
     @property
     def _wall(self) -> float:
@@ -193,9 +193,10 @@ class Host:
         if deadline == self._timer_at:
             self._timer_at = math.inf
             self.engine.tick(self._wall, self.now)
-            self._act()
+            self.act()
 
-    def _act(self) -> None:
+    def act(self) -> None:
+        """Do all that the engine has ready."""
         self._send()
         self.engine.take_in()
         while self.up and not self._busy and (job := self.engine.next_job()) is not None:
@@ -216,7 +217,7 @@ class Host:
     def _on_synced(self, job: Job) -> None:
         self._busy = False
         self._run(job)
-        self._act()
+        self.act()
 
     def _run(self, job: Job) -> None:
         if self.disk_full:

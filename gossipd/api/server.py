@@ -19,6 +19,8 @@ from gossipd.api.guard import Guard, add_protective_headers
 from gossipd.api.routes import bulk, data, health, metrics, watch
 from gossipd.errors import ConfigError, GossipError
 from gossipd.net import resolving
+from gossipd.net.binding import cure_for
+from gossipd.net.listening import accept_connections
 from gossipd.runtime.lifecycle import Runtime
 from gossipd.wire.addresses import Address, format_address
 
@@ -32,11 +34,6 @@ ROUTES: list[Callable[[web.Application, Runtime], None]] = [
 ]
 
 FINISH_S = 0.5  # for answers that are on their way when the node has stopped
-CURES = {
-    errno.EADDRINUSE: "stop what is using it, or choose another port with --api (or --api off)",
-    errno.EADDRNOTAVAIL: "give --api an address of this machine",
-    errno.EACCES: "choose a port above 1023 with --api",
-}
 
 
 class ApiServer:
@@ -84,8 +81,8 @@ class ApiServer:
             auto_decompress=False,
             read_bufsize=bodies.SMALL_BYTES,
         )
-        listener = await loop.create_server(
-            partial(Connection, connections, http), sock=self._socket, backlog=MOST_CONNECTIONS
+        listener = await accept_connections(
+            self._socket, partial(Connection, connections, http), MOST_CONNECTIONS
         )
         self._exit.callback(listener.close)
 
@@ -110,7 +107,9 @@ def _listen(address: Address) -> socket.socket:
             dualstack_ipv6=is_ipv6 and socket.has_dualstack_ipv6(),
         )
     except OSError as error:
-        cause, cure = os.strerror(error.errno or 0), CURES.get(error.errno or 0, "check --api")
+        cause, cure = os.strerror(error.errno or 0), cure_for(error, address, "--api")
+        if error.errno == errno.EADDRINUSE:
+            cure += " (or --api off)"
         where = format_address(address)
         raise GossipError(f"the API cannot listen on {where} ({cause}); {cure}") from None
 

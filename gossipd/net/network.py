@@ -1,6 +1,7 @@
 """A node's sockets: UDP for what fits a datagram, and TCP for the rest."""
 
 import asyncio
+import errno
 import random
 import socket
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import Any
 from gossipd.errors import MalformedError
 from gossipd.limits import DATAGRAM_BYTES
 from gossipd.net.binding import Sockets
+from gossipd.net.listening import Closable, receive_datagrams
 from gossipd.net.seal_and_count import Gate
 from gossipd.net.tcp_pool import OnOutcome, Tcp
 from gossipd.wire.addresses import Address
@@ -36,7 +38,7 @@ class Network(asyncio.DatagramProtocol):
         self._datagram_limit = DATAGRAM_LIMITS[transport] - gate.seal_bytes
         self._last_udp_lane = FRAME if transport == "udp" else DATAGRAM
         self._is_ipv6 = self._udp.family == socket.AF_INET6
-        self._datagrams: asyncio.BaseTransport | None = None
+        self._datagrams: Closable | None = None
         self._udp_ip_bytes = 0
         self.tcp = Tcp(listener, gate, lambda frame, peer: deliver(frame, peer, False))
         self.loss = 0.0  # the share of arriving datagrams to throw away, for a measurement
@@ -53,8 +55,7 @@ class Network(asyncio.DatagramProtocol):
         self.tcp.on_outcome = listener
 
     async def start(self) -> None:
-        loop = asyncio.get_running_loop()
-        await loop.create_datagram_endpoint(lambda: self, sock=self._udp)
+        self._datagrams = await receive_datagrams(self._udp, self)
         await self.tcp.start()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -84,7 +85,12 @@ class Network(asyncio.DatagramProtocol):
             # Straight to the socket: the transport's queue has no bound, and hides what is lost.
             self._udp_ip_bytes += self._udp.sendto(packet[0], address) + header_bytes
         except OSError as error:
-            self._gate.drop("queue_full" if isinstance(error, BlockingIOError) else "unreachable")
+            if error.errno == errno.EMSGSIZE:  # this system has a lower limit
+                self.tcp.send(send.packet, send.address, boot, lane == BULK)
+            elif isinstance(error, BlockingIOError):
+                self._gate.drop("queue_full")
+            else:
+                self._gate.drop("unreachable")
             return
         self._gate.ledger.record(packet)
 

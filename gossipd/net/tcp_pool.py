@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from gossipd.limits import BULK_BYTES, MAX_FRAME_BYTES, MIB
+from gossipd.net.listening import Closable, accept_connections
 from gossipd.net.resolving import is_wildcard
 from gossipd.net.seal_and_count import Gate
 from gossipd.net.tcp_connection import Incoming, Link, Outgoing
@@ -52,7 +53,7 @@ class Tcp:
         self._outgoing: dict[Lane, Outgoing] = {}
         self._incoming: dict[Incoming, None] = {}  # oldest first
         self._connecting: set[asyncio.Task[None]] = set()
-        self._server: asyncio.Server | None = None
+        self._server: Closable | None = None
         self._sweeper: asyncio.TimerHandle | None = None
         self._ip_bytes_of_closed = 0
 
@@ -65,9 +66,7 @@ class Tcp:
         return self._ip_bytes_of_closed + sum(link.ip_bytes() for link in self._links())
 
     async def start(self) -> None:
-        self._server = await self._loop.create_server(
-            self._accept, sock=self._listener, backlog=MOST_INCOMING
-        )
+        self._server = await accept_connections(self._listener, self._accept, MOST_INCOMING)
 
     async def stop(self, flush_s: float) -> None:
         deadline = self._loop.time() + flush_s

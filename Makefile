@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+IS_NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
+# A .venv that is missing, half made, or made by an old Python is made again.
+VENV := $(shell $(BIN)/python -c 'import pip; $(IS_NEW_ENOUGH)' 2>/dev/null || echo new-venv)
 
-.PHONY: demo test lint bench campaign faults soak fuzz clean
+.PHONY: demo test lint bench campaign faults soak fuzz clean new-venv
 
 demo: .venv/.installed
 	$(BIN)/gossipd demo
@@ -36,13 +39,18 @@ fuzz: .venv/.installed-dev
 clean:
 	rm -rf .venv dist
 
-$(BIN)/pip:
-	$(PYTHON) -m venv .venv
+new-venv:
+	@$(PYTHON) -c '$(IS_NEW_ENOUGH)' 2>/dev/null || { \
+		found=$$($(PYTHON) --version 2>&1) || found="not found"; \
+		echo "gossipd needs Python 3.11 or later, and $(PYTHON) is $$found." >&2; \
+		echo "Install one, and name it: make $(MAKECMDGOALS) PYTHON=python3.11" >&2; \
+		exit 1; }
+	$(PYTHON) -m venv --clear .venv
 
-.venv/.installed: pyproject.toml | $(BIN)/pip
+.venv/.installed: pyproject.toml $(VENV)
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/.installed-dev: pyproject.toml | $(BIN)/pip
+.venv/.installed-dev: pyproject.toml $(VENV)
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/.installed

@@ -75,7 +75,11 @@ spec:
             - {name: GOSSIPD_BIND, value: "0.0.0.0:7950"}
             - {name: GOSSIPD_JOIN, value: "gossipd-peers:7950"}
             - {name: GOSSIPD_API, value: "0.0.0.0:7951"}
-            - {name: GOSSIPD_API_HOST, value: "*.svc,*.svc.cluster.local"}
+            - name: NAMESPACE
+              valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
+            - name: GOSSIPD_API_HOST # change cluster.local if your cluster has another domain
+              value: "gossipd.$(NAMESPACE),gossipd-peers.$(NAMESPACE),\
+                *.gossipd-peers,*.gossipd-peers.$(NAMESPACE),*.svc,*.svc.cluster.local"
             - {name: GOSSIPD_DATA, value: /data/node}
             - {name: GOSSIPD_KEY_FILE, value: /secrets/cluster.key}
             - {name: GOSSIPD_API_TOKEN_FILE, value: /secrets/api.token}

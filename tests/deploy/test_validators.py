@@ -29,6 +29,18 @@ def settings(config=None):
     return Settings.checked({name: each.value for name, each in gather(config, NO_FLAGS).items()})
 
 
+def pod_environment():
+    """What gossipd gets in the pod gossipd-0 of the namespace `shop`."""
+    *_, stateful = yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text())
+    [container] = stateful["spec"]["template"]["spec"]["containers"]
+    fields, values = {"metadata.name": "gossipd-0", "metadata.namespace": "shop"}, {}
+    for each in container["env"]:
+        text = each.get("value") or fields[each["valueFrom"]["fieldRef"]["fieldPath"]]
+        values[each["name"]] = re.sub(r"\$\((\w+)\)", lambda used: values[used[1]], text)
+    values.pop("NAMESPACE", None)
+    return values
+
+
 def test_the_dockerfile_passes_hadolint_and_compose_has_its_default_base():
     output(tool("hadolint"), DEPLOY / "Dockerfile")
     [base] = re.findall(r"ARG BASE_IMAGE=(.*)", (DEPLOY / "Dockerfile").read_text())
@@ -42,13 +54,33 @@ def test_the_scripts_pass_shellcheck():
 def test_the_kubernetes_manifest_fits_the_schemas_and_gossipd(monkeypatch):
     manifest = DEPLOY / "kubernetes.yaml"
     assert output(tool("kubernetes-validate"), "--strict", manifest).count(" passed ") == 4
-    peers, *_, stateful = yaml.safe_load_all(manifest.read_text())
-    [container] = stateful["spec"]["template"]["spec"]["containers"]
-    for variable in container["env"]:
-        assert variable["name"] in [flag.variable for flag in FLAGS]
-        monkeypatch.setenv(variable["name"], variable.get("value", "gossipd-0"))
+    peers, *_ = yaml.safe_load_all(manifest.read_text())
+    for name, value in pod_environment().items():
+        assert name in [flag.variable for flag in FLAGS]
+        monkeypatch.setenv(name, value)
     assert settings().join == (f"{peers['metadata']['name']}:7950",)
     assert settings().key_file and settings().api_token_file
+
+
+def test_a_pod_answers_to_every_name_that_kubernetes_gives_it(tmp_path):
+    (token := tmp_path / "api.token").write_text("secret")
+    variables = {"GOSSIPD_API_HOST": pod_environment()["GOSSIPD_API_HOST"]}
+    with Daemons(tmp_path) as daemons:
+        node = daemons.start(env=variables | {"GOSSIPD_API_TOKEN_FILE": str(token)})
+
+        def status(host):
+            headers = {"Host": f"{host}:7951", "Authorization": "Bearer secret"}
+            return node.call("GET", "/v1/kv", None, headers).status
+
+        for name in "gossipd", "gossipd-peers", "gossipd-0.gossipd-peers":
+            for domain in "", ".shop", ".shop.svc", ".shop.svc.cluster.local":
+                assert status(name + domain) == 200, name + domain
+        assert status("rebound.shop") == status("gossipd.example") == 403
+
+
+def test_the_sample_settings_and_the_manual_say_the_same_of_join():
+    [advice] = re.findall(r"# (.*)\njoin = ", (DEPLOY / "gossipd.toml").read_text())
+    assert advice in (ROOT / "docs/operations.md").read_text()
 
 
 def test_the_systemd_unit_verifies_and_its_settings_load(tmp_path):

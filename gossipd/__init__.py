@@ -41,7 +41,7 @@ _HOMES = {
     "BlockingNode": "blocking",
     "Member": "runtime.status",
     "Node": "node",
-    "Update": "runtime.updates",
+    "Update": "data.updates",
 }
 
 if not TYPE_CHECKING:

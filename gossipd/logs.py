@@ -2,6 +2,8 @@
 
 import logging
 
+from gossipd.escapes import printable
+
 LEVELS = {
     "debug": logging.DEBUG,
     "info": logging.INFO,
@@ -16,7 +18,7 @@ class Event:
     """A record's message. A structured formatter takes it apart; any other just prints it."""
 
     def __init__(self, event: str, fields: dict[str, object]) -> None:
-        self.event = event
+        self.event = printable(event)  # a problem's message may quote a stranger
         self.fields = fields
 
     def __str__(self) -> str:

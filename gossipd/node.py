@@ -163,7 +163,7 @@ class Node:
         if settings.sqlite:
             from gossipd.tables.replicator import TableReplicator
 
-            TableReplicator.check(settings.sqlite, settings.tables)
+            risks = TableReplicator.check(settings.sqlite, settings.tables)
         if settings.api:
             from gossipd.api.server import ApiServer
 
@@ -177,6 +177,8 @@ class Node:
             await replicator.start()
             on_stop.push_async_callback(replicator.stop)
             runtime.table_status = replicator.status
+            runtime.report_problems_of(lambda: [*replicator.problems(), *risks])
+            runtime.problems()  # so that the risks are logged at once
         if api:
             await api.serve()
 

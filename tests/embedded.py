@@ -52,6 +52,14 @@ async def status_of(node, field):
     return (await node.status())[field]
 
 
+async def problem_codes(node):
+    return [problem["code"] for problem in await status_of(node, "problems")]
+
+
+async def has_no_problem(node):
+    return not await problem_codes(node)
+
+
 async def converged(*nodes):
     async def equal():
         return len({await status_of(node, "state_hash") for node in nodes}) == 1

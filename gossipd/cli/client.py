@@ -14,8 +14,8 @@ import click
 
 from gossipd.api.access import DEFAULT_API, DEFAULT_API_PORT, read_token
 from gossipd.cli.config import config_option, gather
-from gossipd.cli.terminal import printable
 from gossipd.errors import ConfigError, GossipError
+from gossipd.escapes import printable
 from gossipd.limits import KIB
 from gossipd.wire.addresses import format_address, parse_address
 
@@ -137,6 +137,9 @@ class Client:
 
     def not_gossipd(self, detail: str = "") -> GossipError:
         return GossipError(f"{self.address} does not answer as gossipd does{detail}; check --api")
+
+    def too_old(self, command: str) -> GossipError:
+        return GossipError(f"the node at {self.address} is too old for `{command}`; upgrade it")
 
     def _connect(self, timeout_s: float | None) -> HTTPConnection:
         connection = HTTPConnection(*self._target, timeout=CONNECT_S)

@@ -2,7 +2,7 @@
 
 import asyncio
 import signal
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +12,7 @@ from gossipd.cli.logs import log_to_stderr
 from gossipd.errors import ConfigError
 from gossipd.logs import LEVELS, log
 from gossipd.node import DedicatedCoordinator, Node
+from gossipd.problems import Problem
 from gossipd.runtime.event_loop import new_loop
 from gossipd.wire.addresses import DEFAULT_PORT
 
@@ -27,23 +28,28 @@ def run(given: Mapping[str, Given], dedicated: bool, earlier_signals: Sequence[i
     if level not in LEVELS:
         raise ConfigError(f"{given['log_level'].source}: choose from {', '.join(LEVELS)}")
     log_to_stderr(LEVELS[level])
-    for name, meant in unknown_variables():
-        cure = f"did you mean {meant}?" if meant else "see `gossipd node --help`"
-        log("warning", "ignoring an unknown variable", variable=name, cure=cure)
     if options["api"].lower() == NO_API:
         options["api"] = None
     if dedicated and "sqlite" in given:
         raise ConfigError(f"{given['sqlite'].source}: a coordinator holds no data; use a node")
+    slips = list(_unknown_variables())
     try:
         node = (DedicatedCoordinator if dedicated else Node)(**options)
     except ConfigError as error:
         setting, _, cause = str(error).partition(": ")
-        if setting in given:
-            raise ConfigError(f"{given[setting].source}: {cause}") from None
-        raise
+        message = f"{given[setting].source}: {cause}" if setting in given else str(error)
+        raise ConfigError("; ".join([message, *(each.message for each in slips)])) from None
+    node._runtime.report_problems_of(lambda: slips)
+    node._runtime.problems()  # logged now, since a slip may be why the start fails
     _raise_open_file_limit()
     with asyncio.Runner(loop_factory=new_loop) as runner:
         runner.run(_run_until_signalled(node, earlier_signals))
+
+
+def _unknown_variables() -> Iterator[Problem]:
+    for name, meant in unknown_variables():
+        cure = f"did you mean {meant}?" if meant else "unset it, or see `gossipd node --help`"
+        yield Problem("unknown_variable", f"ignoring the unknown variable {name}; {cure}", name)
 
 
 async def _run_until_signalled(node: Node, earlier_signals: Sequence[int]) -> None:

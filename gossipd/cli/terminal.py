@@ -2,7 +2,6 @@
 
 import errno
 import os
-import re
 import sys
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,14 +10,7 @@ from contextlib import contextmanager
 import click
 
 from gossipd.errors import GossipError
-
-# Control characters, line separators, the controls of writing direction, and lone surrogates.
-STEERING = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-
-
-def printable(text: str) -> str:
-    """With escapes in place of all that could move the cursor, break the line or reverse it."""
-    return STEERING.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+from gossipd.escapes import printable
 
 
 def write(data: bytes) -> None:

@@ -15,6 +15,7 @@ from gossipd.cli.readers import csv_rows, json_lines
 from gossipd.cli.readers.source import Row, Source, opened
 from gossipd.cli.readers.staging import Staged, staged
 from gossipd.errors import ConfigError, GossipError
+from gossipd.escapes import printable
 from gossipd.limits import KIB
 
 REQUEST_BYTES = 512 * KIB
@@ -155,7 +156,7 @@ def _counted(count: int, noun: str) -> str:
 
 
 def _note(text: str) -> None:
-    tqdm.write(f"Note: {terminal.printable(text)}.", sys.stderr)
+    tqdm.write(f"Note: {printable(text)}.", sys.stderr)
 
 
 def _bar(title: str, total: int | None, unit: str, hidden: bool = False) -> "tqdm[Any]":

@@ -16,7 +16,7 @@ from gossipd.data.updates import (
 )
 from gossipd.data.writes import WAIT_S, Wait, Write
 from gossipd.errors import ConfigError
-from gossipd.store.store import Store
+from gossipd.store.reader import Readable
 from gossipd.wire.update import Kind
 
 PAGE_KEYS = 5000
@@ -97,7 +97,7 @@ async def pages(
     node.check_holds_data()
     start, last = encode_name(prefix, "prefix"), encode_name(after, "key")
 
-    def next_page(store: Store) -> list[tuple[bytes, bytes]]:
+    def next_page(store: Readable) -> list[tuple[bytes, bytes]]:
         return store.state.items(start, last, PAGE_KEYS)
 
     while page := await node.read(next_page):

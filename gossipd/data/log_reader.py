@@ -80,7 +80,8 @@ class Feed:
 
     async def check(self, after: str) -> None:
         """Raise now what `follow` would raise at its start."""
-        await self._storage.read(lambda s: s.log.check(s.cursors.position(after, s.log.end)))
+        position = self._cursors.position(after, self._end)
+        await self._storage.read(lambda store: store.log.check(position))
 
     async def holds_between(self, after: str | None, through: str) -> bool:
         """Whether a follower at `after` has more to get before it has passed `through`."""
@@ -146,7 +147,10 @@ class Feed:
 
     async def _read(self, position: int | None, across_gaps: bool) -> tuple[list[LogRow], int]:
         """Rows after `position`, or else the oldest; and the position to go on from."""
-        return await self._storage.read(lambda store: store.log.read(position, across_gaps))
+        rows, reached = await self._storage.read(lambda s: s.log.read(position, across_gaps))
+        if reached > self._end:  # committed, but the disk hangs before the store can say so
+            return [row for row in rows if row[0] <= self._end], self._end
+        return rows, reached
 
     def _entry(self, row: LogRow) -> Entry:
         position, _, _, _, effective, body = row

@@ -5,7 +5,7 @@ from typing import Protocol, TypeVar
 
 from gossipd.data.log_reader import Feed
 from gossipd.data.writes import WAIT_S, Wait, Write
-from gossipd.store.store import Store
+from gossipd.store.reader import Readable
 
 T = TypeVar("T")
 
@@ -20,4 +20,4 @@ class Source(Protocol):
         self, writes: Iterable[Write], wait: Wait = None, timeout_s: float = WAIT_S
     ) -> int: ...
 
-    async def read(self, query: Callable[[Store], T]) -> T: ...
+    async def read(self, query: Callable[[Readable], T]) -> T: ...

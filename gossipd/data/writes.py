@@ -9,6 +9,8 @@ from typing import Literal
 
 from gossipd.engine import Engine
 from gossipd.errors import ClosedError, ConfigError, GossipError, WaitTimeoutError
+from gossipd.store.runner import Storage
+from gossipd.store.thread import GIVE_UP_S
 
 Wait = int | Literal["all"] | None
 Write = tuple[int, bytes, bytes]
@@ -17,14 +19,17 @@ Write = tuple[int, bytes, bytes]
 WAIT_S = 10.0
 LONGEST_NAP_S = 0.02
 STOPPED_WAITING = "the node stopped while waiting for others; the write stands"
+IN_DOUBT = "the write is not confirmed, but may still be stored and spread if the disk returns"
+NOT_MADE = "the write was not made"
 
 Queue = deque[tuple[int, asyncio.Future[None]]]
 """Futures, each with the number of the update that it waits for, in that order."""
 
 
 class Writes:
-    def __init__(self, engine: Engine, wake: Callable[[], None]) -> None:
+    def __init__(self, engine: Engine, storage: Storage, wake: Callable[[], None]) -> None:
         self._engine = engine
+        self._storage = storage
         self._wake = wake  # has the driver act on what the engine was given
         self._stream = engine.me.boot
         self._loop = asyncio.get_running_loop()
@@ -34,6 +39,8 @@ class Writes:
         self._unconfirmed: dict[Wait, Queue] = {}
         self._closed = False
         self._abandoned = False
+        self._was_stalled = False
+        self._gave_up = False  # on the disk
         self.held_back = 0  # writers that are waiting for room
 
     async def write(
@@ -48,6 +55,8 @@ class Writes:
             while write:
                 if self._closed or self.held_back or not self._has_room():
                     await self._wait_for_room()
+                if self._gave_up and self._disk_is_stuck():
+                    raise self._storage.stall_error(IN_DOUBT if number else NOT_MADE)
                 while batches and batches[0].done():
                     batches.popleft().result()  # a failure ends the run here
                 number, write = self._write_batch(write, remaining)
@@ -72,6 +81,13 @@ class Writes:
         while self._unstored:
             _settle(self._unstored.popleft()[1], error)
 
+    def check_disk(self) -> None:
+        """Called every few seconds. It takes two looks, since the process may have been paused."""
+        self._gave_up = self._was_stalled and self._storage.stalled_s >= GIVE_UP_S
+        self._was_stalled = self._storage.stalled_s > 0
+        if self._gave_up:
+            self.on_failed(self._storage.stall_error(IN_DOUBT))
+
     def check_receipts(self) -> None:
         for wait, queue in list(self._unconfirmed.items()):
             while queue and (queue[0][1].done() or self._enough(queue[0][0], wait)):
@@ -89,6 +105,9 @@ class Writes:
             for _, future in queue:
                 _settle(future, ClosedError(STOPPED_WAITING))
 
+    def _disk_is_stuck(self) -> bool:
+        return self._gave_up and self._storage.stalled_s > 0
+
     def _has_room(self) -> bool:
         return self._engine.has_room(time.monotonic())
 
@@ -97,7 +116,7 @@ class Writes:
         self.held_back += 1
         try:
             async with self._door:
-                while not (self._closed or self._has_room()):
+                while not (self._closed or self._has_room() or self._disk_is_stuck()):
                     round_s = self._engine.round_s
                     self._progress.clear()
                     with suppress(TimeoutError):

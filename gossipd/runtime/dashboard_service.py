@@ -15,6 +15,7 @@ from gossipd.data.writes import Writes
 from gossipd.engine import Engine
 from gossipd.errors import GossipError
 from gossipd.net.seal_and_count import Gate
+from gossipd.problems import Problem
 from gossipd.runtime.peer_requests import Services
 from gossipd.store.runner import Storage
 from gossipd.wire import update
@@ -27,6 +28,7 @@ TRACE_S = 30.0  # how long a node watches for a traced update, if it is not told
 MOST_TRACES = 16
 TRACE_BYTES = 1000  # of payload: it fits one datagram
 KEYS_SHOWN = 12
+PROBLEMS_TOLD = 8
 VALUE_BYTES_SHOWN = 120
 
 Answer = dict[str, Any]
@@ -41,12 +43,14 @@ class Watching:
         writes: Writes,
         services: Services,
         floor_bytes: Callable[[], int],
+        problems: Callable[[], list[Problem]],
     ) -> None:
         self._engine, self._gate = engine, gate
         self._storage = storage
         self._writes = writes
         self._services = services
         self._floor_bytes = floor_bytes
+        self._problems = problems
         self._arrivals: dict[str, Answer] = {}  # by trace; empty until the update comes
         self._expiries: dict[str, asyncio.TimerHandle] = {}
         self._questions: dict[str, Callable[[str], Awaitable[Answer]]] = {
@@ -90,14 +94,21 @@ class Watching:
         return json.dumps(await self._questions[question](trace), separators=(",", ":")).encode()
 
     async def _figures(self, _: str) -> Answer:
-        keys, state_hash = await self._storage.read(lambda s: (s.state.count, s.state.hash))
+        keys, state_hash, _log_bytes = self._storage.totals
         sent = self._gate.ledger.by_kind
         return {
             "bytes": {kind: max(0, sent[kind] - self._own_bytes[kind]) for kind in sent},
             "floor_bytes": self._floor_bytes(),
             "keys": keys,
             "state_hash": state_hash,
+            "problems": self._some_problems(),
         }
+
+    def _some_problems(self) -> list[Problem]:
+        """One of each code comes first, so that many dead members do not hide a full disk."""
+        problems = self._problems()
+        one_of_each = {problem.code: problem for problem in problems}.values()
+        return list(dict.fromkeys([*one_of_each, *problems]))[:PROBLEMS_TOLD]
 
     async def _keys(self, _: str) -> Answer:
         items = await self._storage.read(lambda s: s.state.items(b"", b"", KEYS_SHOWN))

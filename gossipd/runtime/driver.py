@@ -75,6 +75,7 @@ class Driver:
         self.network.report_outcomes_to(self._on_outcome)
         self.check_clocks = ClockJumps(self._on_clock_jump).check
         self.store_failure: str | None = None
+        self._storage = storage
         self._store, self._store_thread = storage.store, storage.thread
         self._listener = listener
         self._loop = asyncio.get_running_loop()
@@ -215,7 +216,7 @@ class Driver:
                 self._act()
 
         self._job = self._loop.run_in_executor(
-            self._store_thread, self._store.run, job, monotonic()
+            self._store_thread, self._storage.run, job, monotonic()
         )
         self._job.add_done_callback(on_done)
 

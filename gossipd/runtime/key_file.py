@@ -1,17 +1,27 @@
 """The key file: one key a line, in base64. The first seals, and all of them open."""
 
+import asyncio
 import base64
 import secrets
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from gossipd.errors import ConfigError
 from gossipd.logs import log
+from gossipd.problems import Problem
+from gossipd.store.runner import STALLED_S
 from gossipd.textfiles import read_secrets
+from gossipd.wire.messages import Record
 from gossipd.wire.sealing import Sealer
 
 KEY_BYTES = 32
 MOST_KEYS = 8  # a stranger's packet is tried against each
 UNOPENED_TO_WARN = 3  # in a row; one or two may have been meant for this node's last boot
+RELOAD_S = 1.0
+LAST_READ_S = 0.2  # how long a stop waits for a read that is under way
 
 
 def new_key() -> str:
@@ -39,40 +49,59 @@ class KeyFile:
 
     def __init__(self, path: Path, boot: int) -> None:
         self._path = path.absolute()  # a host program may change its directory
-        self._keys = read_keys(path)
-        self._rereadable = path.is_file()  # a second read of a pipe would hang the node
-        self._problem = ""
-        self._warned_of_peers = False
+        self._found: list[bytes] | str = read_keys(path)  # or why the file gave none
+        self._keys = self._found
+        self._rereadable = path.is_file()  # a second read of a pipe would never return
+        self._reading_since: float | None = None
         self.sealer = Sealer(self._keys, boot)
 
-    def reload(self) -> None:
-        self._check_peers()
+    async def keep_reloading(self) -> None:
+        """A thread reads, since the file's disk may hang. It wakes the loop only for a change."""
         if not self._rereadable:
             return
+        loop, stopping = asyncio.get_running_loop(), threading.Event()
+        thread = threading.Thread(None, self._poll, "gossipd-keys", [loop, stopping], daemon=True)
+        thread.start()
         try:
-            keys = read_keys(self._path)
-        except ConfigError as error:
-            if str(error) != self._problem:
-                log("warning", "keeping the old keys", cause=str(error))
-            self._problem = str(error)
-            return
-        self._problem = ""
-        if keys != self._keys:
-            self._keys = keys
-            self.sealer.use(keys)
-            log("info", "keys reloaded", keys=len(keys))
+            await loop.create_future()
+        finally:
+            stopping.set()
+            thread.join(LAST_READ_S)
 
-    def _check_peers(self) -> None:
-        """Without this, a rotation that skipped a step would look like members dying."""
-        peers = sum(count >= UNOPENED_TO_WARN for count in self.sealer.unopened.values())
-        if peers and not self._warned_of_peers:
-            log(
-                "warning",
-                "a member's packets no longer open: this node or that one has the wrong key; "
-                "give both the same key file",
-                key_file=str(self._path),
-            )
-        self._warned_of_peers = bool(peers)
+    def problems(self, members: Callable[[], Iterable[Record]]) -> Iterator[Problem]:
+        since, found = self._reading_since, self._found
+        if since is not None and time.monotonic() > since + STALLED_S:
+            found = f"the disk under {self._path} does not answer; check it"
+        if isinstance(found, str):
+            yield Problem("key_file_unusable", f"keeping the old keys, because {found}")
+        # Without this, a rotation that skipped a step would look like members dying.
+        unopened = self.sealer.unopened.items()
+        if boots := {int.from_bytes(boot) for boot, count in unopened if count >= UNOPENED_TO_WARN}:
+            for name in (member.name for member in members() if member.boot in boots):
+                message = (
+                    f"the packets of {name} no longer open, so that member or this one has the "
+                    f"wrong key; give both the same keys (this node's are in {self._path})"
+                )
+                yield Problem("keys_differ", message, name)
+
+    def _poll(self, loop: asyncio.AbstractEventLoop, stopping: threading.Event) -> None:
+        while not stopping.wait(RELOAD_S):
+            self._reading_since = time.monotonic()
+            try:
+                found: list[bytes] | str = read_keys(self._path)
+            except ConfigError as error:
+                found = str(error)
+            self._reading_since = None
+            if found != self._found:
+                self._found = found
+                with suppress(RuntimeError):  # the loop is closed
+                    loop.call_soon_threadsafe(self._use, found)
+
+    def _use(self, found: list[bytes] | str) -> None:
+        if isinstance(found, list) and found != self._keys:
+            self._keys = found
+            self.sealer.use(found)
+            log("info", "keys reloaded", keys=len(found))
 
 
 def _decoded(text: str) -> bytes | None:

@@ -21,7 +21,7 @@ async def leave(engine: Engine, driver: Driver, writes: Writes) -> None:
     engine.save_members()
     driver.wake()
     await until(lambda: not engine.has_unstored_writes, HAND_OVER_S)
-    if last := engine.written:
+    if last := engine.stored.get(engine.me.boot):  # what the disk still holds up was never sent
         engine.await_receipts(last, time.monotonic())
         driver.wake()
         await until(lambda: has_spread(last), HAND_OVER_S)

@@ -27,8 +27,9 @@ from gossipd.runtime.leaving import leave
 from gossipd.runtime.peer_requests import Handler, Services
 from gossipd.runtime.problem_list import ProblemList
 from gossipd.settings import Settings
-from gossipd.store.runner import Storage, random_id
-from gossipd.store.store import Store
+from gossipd.store.backup import Copy
+from gossipd.store.reader import Readable
+from gossipd.store.runner import Storage, Totals, random_id
 from gossipd.wire import update
 from gossipd.wire.addresses import Address, format_address
 from gossipd.wire.messages import LEVEL, Hello, Record, State
@@ -39,7 +40,6 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 JOIN_S = 2.0  # how long a start waits for the cluster; it goes on trying afterwards
-KEY_RELOAD_S = 1.0
 
 
 class Runtime:
@@ -137,8 +137,17 @@ class Runtime:
         return self.engine.caught_up
 
     @property
+    def stalled(self) -> bool:
+        """Whether a disk did not answer when the problems were last reviewed."""
+        return self._problems.has("disk_stalled")
+
+    @property
+    def totals(self) -> Totals:
+        return self.storage.totals
+
+    @property
     def ready(self) -> bool:
-        return self.joined and self.caught_up and self.tables_caught_up
+        return self.joined and self.caught_up and self.tables_caught_up and not self.stalled
 
     def peers(self) -> list[Record]:
         """The other live members that hold data."""
@@ -180,8 +189,11 @@ class Runtime:
         self.driver.check_clocks()  # after a suspend, the stamp would be stale
         return await self.writes.write(writes, wait, timeout_s)
 
-    async def read(self, query: Callable[[Store], T]) -> T:
+    async def read(self, query: Callable[[Readable], T]) -> T:
         return await self.storage.read(query)
+
+    def copy_of_store(self) -> Copy:
+        return self.storage.copy()
 
     async def check_cursor(self, cursor: str) -> None:
         await self.feed.check(cursor)
@@ -223,6 +235,7 @@ class Runtime:
 
     def on_timer(self) -> None:
         self._has_led = self._has_led or (self.dedicated and self.engine.seated)
+        self.writes.check_disk()
         if self.running:
             self._problems.review()
 
@@ -248,10 +261,15 @@ class Runtime:
         self._in_background(addresses.keep_resolving())
         self._in_background(addresses.keep_address_current())
         if keys:
-            self._in_background(_keep_reloading(keys))
+            self._in_background(keys.keep_reloading())
+            self.report_problems_of(lambda: keys.problems(self._members_that_stayed))
         self.running = True
         if self.engine.has_seeds or remembers:
             await until(lambda: self.engine.seated, JOIN_S)
+
+    def _members_that_stayed(self) -> list[Record]:
+        dead = [each for each in self.departed_members() if each.state == State.DEAD]
+        return [*self.live_members(), *dead]
 
     def _key_file(self) -> "KeyFile | None":
         if not self.settings.key_file:
@@ -263,7 +281,7 @@ class Runtime:
     async def _assemble(self, sockets: Sockets, address: Address, keys: "KeyFile | None") -> bool:
         """True if the store remembers members that were alive."""
         settings = self.settings
-        recovered = await self.storage.read(lambda store: store.recovered())
+        recovered = await self.storage.recovered()
         me = Record(
             id=recovered.node_id,
             incarnation=0,
@@ -287,11 +305,18 @@ class Runtime:
         self.driver = Driver(engine, self.storage, sockets, gate, settings.transport, self)
         self.report_problems_of(self.driver.problems)
         self.report_problems_of(lambda: engine.problems(time.monotonic()))
-        self.writes = Writes(engine, self.driver.wake)
+        self.report_problems_of(self.storage.problems)
+        self.writes = Writes(engine, self.storage, self.driver.wake)
         self.feed = Feed(self.storage)
         self.services = Services(engine, self.driver.wake)
         self.watching = Watching(
-            engine, gate, self.storage, self.writes, self.services, lambda: self.received_bytes
+            engine,
+            gate,
+            self.storage,
+            self.writes,
+            self.services,
+            lambda: self.received_bytes,
+            self.problems,
         )
         return any(member.live for member in recovered.members)
 
@@ -309,9 +334,3 @@ class Runtime:
         await self.driver.stop()
         self.feed.close()
         self.writes.abandon()
-
-
-async def _keep_reloading(keys: "KeyFile") -> None:
-    while True:
-        await asyncio.sleep(KEY_RELOAD_S)
-        keys.reload()

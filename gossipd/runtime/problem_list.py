@@ -18,6 +18,10 @@ class ProblemList:
     def add_source(self, source: Source) -> None:
         self._sources.append(source)
 
+    def has(self, code: str) -> bool:
+        """As of the last review."""
+        return any(each == code for each, _ in self._current)
+
     def review(self) -> list[Problem]:
         found = {(each.code, each.subject): each for source in self._sources for each in source()}
         if found or self._current:

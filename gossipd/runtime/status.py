@@ -1,5 +1,6 @@
 """What a node tells of itself and of its cluster."""
 
+import asyncio
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -31,9 +32,9 @@ def members(runtime: Runtime) -> list[Member]:
 
 async def status(runtime: Runtime) -> dict[str, Any]:
     runtime.check_running()
-    keys, state_hash, log_bytes = await runtime.read(
-        lambda store: (store.state.count, store.state.hash, store.log.size)
-    )
+    await asyncio.sleep(0)  # a loop that polls the status must not starve the node
+    keys, state_hash, log_bytes = runtime.totals
+    problems = runtime.problems()  # first, since readiness goes by them
     me, figures = runtime.me, runtime.figures()
     queues = {"writers": runtime.held_writers} | {name: figures.pop(name) for name in QUEUES}
     states = Counter(member.state for member in members(runtime))
@@ -43,7 +44,7 @@ async def status(runtime: Runtime) -> dict[str, Any]:
         "role": _member(me).role,
         "cluster": runtime.settings.cluster,
         "ready": runtime.ready,
-        "problems": [{"code": each.code, "message": each.message} for each in runtime.problems()],
+        "problems": [{"code": each.code, "message": each.message} for each in problems],
         "sealed": runtime.settings.key_file is not None,
         "durable": runtime.settings.data_dir is not None,
         "members": {state: states[state] for state in STATE_NAMES},

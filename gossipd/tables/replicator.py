@@ -1,13 +1,14 @@
 """Replicates a user's SQLite tables: joins the file, on its own thread, to the node's log."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import aclosing, suppress
 from pathlib import Path
 from typing import Any
 
 from gossipd.errors import CursorError, GossipError, StoreError
 from gossipd.logs import log
+from gossipd.problems import Problem
 from gossipd.tables.cluster_log import ClusterLog
 from gossipd.tables.exchange.incoming import Logged
 from gossipd.tables.exchange.replica import Replica
@@ -26,6 +27,7 @@ LONGEST_RETRY_S = 10.0
 POLL_S = 0.02
 CHECK_S = 1.0
 READY_POLL_S = 0.1
+STALLED_S = 8.0  # longer than for the store, since users' transactions have no bound
 NOTHING_KNOWN = Status(backlog=0, held=0, problem=None)
 
 
@@ -39,20 +41,22 @@ class TableReplicator:
     def __init__(self, cluster: ClusterLog, path: Path, tables: Sequence[str]) -> None:
         self._cluster, self._path, self._tables = cluster, path.absolute(), tables
         self._failure: str | None = None
-        self._logged: dict[str, str] = {}  # by table, its last problem
         self._applied: str | None = None  # a cursor of this log
 
     @staticmethod
-    def check(path: Path, tables: Sequence[str]) -> None:
-        for table in bookkeeping.check(path, tables):
-            if table.assigns_keys:
-                log(
-                    "warning",
-                    "SQLite assigns this table's integer keys, so two nodes that insert at once "
-                    "pick the same one, and one row replaces the other; give each row its key, "
-                    "or insert on one node only",
-                    table=table.name,
-                )
+    def check(path: Path, tables: Sequence[str]) -> list[Problem]:
+        """Raises for tables that cannot be replicated, and returns the risks of the others."""
+        return [
+            Problem(
+                "table_assigns_keys",
+                f"SQLite assigns the integer keys of table {table.name!r}, so two nodes that "
+                "insert at once pick the same one, and one row replaces the other; give each row "
+                "its key, or insert on one node only",
+                table.name,
+            )
+            for table in bookkeeping.check(path, tables)
+            if table.assigns_keys
+        ]
 
     async def start(self) -> None:
         self._identity = Identity(self._path)
@@ -61,7 +65,7 @@ class TableReplicator:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._worker.opened(), OPEN_S)
         except BaseException:
-            await self._worker.close()
+            await self._close_worker()
             raise
         self._task = asyncio.create_task(self._keep_running())
 
@@ -74,17 +78,52 @@ class TableReplicator:
         finally:
             self._task.cancel()
             await asyncio.wait([self._task])
-            await self._worker.close()
+            await self._close_worker()
 
     def status(self) -> dict[str, dict[str, Any]]:
         worker, found = self._worker, {}
         for name in self._tables:
             status = worker.status.get(fold(name), NOTHING_KNOWN)
-            problem = self._failure or worker.locked_out or status["problem"]
+            problem = self._failure or self._stall() or worker.locked_out or status["problem"]
             if self._snapshots.taking == fold(name):
                 problem = problem or "it is behind, and is taking a snapshot"
             found[name] = {**status, "problem": problem}
         return found
+
+    def problems(self) -> Iterator[Problem]:
+        if stall := self._stall():
+            yield Problem("disk_stalled", stall, str(self._path))
+        if cause := self._failure or self._worker.locked_out:
+            yield Problem("tables_stopped", f"tables are not being replicated: {cause}")
+        for name in self._tables:
+            if cause := self._worker.status.get(fold(name), NOTHING_KNOWN)["problem"]:
+                message = f"changes to table {name!r} are waiting: {cause}"
+                yield Problem("table_blocked", message, name)
+            if cause := self._snapshots.failures.get(fold(name)):
+                message = (
+                    f"table {name!r} is behind, and its snapshot failed ({cause}); "
+                    "the node tries again, so act only if this lasts"
+                )
+                yield Problem("table_behind", message, name)
+
+    def _stall(self) -> str | None:
+        if (stuck_s := self._worker.stuck_s) < STALLED_S:
+            return None
+        return (
+            f"work on {self._path} has not moved for {stuck_s:.0f} s, so its tables are not being "
+            "replicated; unless a very large transaction is passing, check its disk"
+        )
+
+    async def _close_worker(self) -> None:
+        """It does not wait for a disk that hangs. The file records how far it has come."""
+        closing = asyncio.create_task(self._worker.close())
+        try:
+            while not (await asyncio.wait([closing], timeout=CHECK_S))[0]:
+                if self._stall():
+                    log("warning", f"stopping although the disk under {self._path} does not answer")
+                    return
+        finally:
+            closing.cancel()
 
     def _open(self) -> None:
         self._worker = TableWorker(self._identity, self._tables)
@@ -102,14 +141,12 @@ class TableReplicator:
                         self._snapshots.keep_filling_gaps(),
                         self._announce(),
                         self._become_ready(),
-                        self._log_problems(),
+                        self._notice_recovery(),
                     ):
                         group.create_task(work)
             except ExceptionGroup as errors:
                 error = errors.exceptions[0]
                 cause = str(error) if isinstance(error, GossipError) else f"a bug: {error!r}"
-                if cause != self._failure:
-                    log("error", f"tables are not being replicated: {cause}")
                 pause_s = min(LONGEST_RETRY_S, 2 * pause_s) if self._failure else FIRST_RETRY_S
                 self._failure = cause
             await self._worker.close()
@@ -176,15 +213,9 @@ class TableReplicator:
         await self._snapshots.fill_gaps()
         cluster.tables_caught_up = True
 
-    async def _log_problems(self) -> None:
+    async def _notice_recovery(self) -> None:
         worker = self._worker
-        while True:
+        while self._failure:
             await asyncio.sleep(CHECK_S)
-            if self._failure and worker.status and not worker.waiting:
+            if worker.status and not worker.waiting:
                 self._failure = None
-                log("info", "tables are being replicated again")
-            for name, status in worker.status.items():
-                problem = worker.locked_out or status["problem"]
-                if problem and problem != self._logged.get(name):
-                    self._logged[name] = problem
-                    log("warning", f"changes are waiting: {problem}", table=name)

@@ -58,6 +58,7 @@ class TableSnapshots:
         self._cluster, self._worker = cluster, worker
         self._gaps: dict[tuple[str, str], Coverage] = {}
         self._retries: dict[tuple[str, int], Retry] = {}  # by table name and peer
+        self.failures: dict[str, str] = {}  # by table that is behind: why its snapshot broke off
         self._own_gap_end = 0
         self._filling = asyncio.Lock()
         cluster.serve(OFFER, self._answer_offer)
@@ -79,6 +80,7 @@ class TableSnapshots:
         peers = self._cluster.peers()
         if gaps != self._gaps:
             self._gaps, self._retries = gaps, {}
+            self.failures = {n: self.failures[n] for n, _ in gaps if n in self.failures}
             await self._resend_what_was_missed()
         live = {peer.id for peer in peers}
         self._retries = {key: retry for key, retry in self._retries.items() if key[1] in live}
@@ -113,11 +115,14 @@ class TableSnapshots:
             log("info", "taking a snapshot of a table", table=name, member=peer.name)
             await self._take(peer, question, offered, gap)
         except GossipError as error:
-            # Most often the peer replicates no tables.
-            log("warning" if self.taking else "debug", f"no snapshot: {error}", table=name)
+            if self.taking:
+                self.failures[name] = str(error)
+            else:  # most often the peer replicates no tables
+                log("debug", f"no snapshot: {error}", table=name)
             return False
         finally:
             self.taking = None
+        self.failures.pop(name, None)
         log("info", "the table's snapshot is complete", table=name)
         return True
 

@@ -45,6 +45,7 @@ class TableWorker:
         self._taker: Future[list[bytes]] | None = None
         self._stopping = threading.Event()
         self._busy: tuple[float, BusyError] | None = None  # since when
+        self._moved_at: float | None = time.monotonic()  # None while it waits for a job
         self._changed = self._may_have_parts = True
         self._active_until = self._report_at = self._look_at = 0.0
         self._save_at = time.monotonic() + SAVE_S
@@ -61,6 +62,12 @@ class TableWorker:
     def locked_out(self) -> str | None:
         busy = self._busy
         return str(busy[1]) if busy and time.monotonic() > busy[0] + LONG_LOCKED_S else None
+
+    @property
+    def stuck_s(self) -> float:
+        """How long the thread has been at one step."""
+        moved_at = self._moved_at
+        return 0.0 if moved_at is None or self._ended.done() else time.monotonic() - moved_at
 
     async def opened(self) -> str | None:
         """Wait until the file is open, and return how far it has read the log."""
@@ -128,10 +135,11 @@ class TableWorker:
         raise ClosedError("the node is stopping")
 
     def _turn(self, replica: Replica) -> None:
-        job = None
+        job = self._moved_at = None
         with suppress(queue.Empty):
             job = self._jobs.get(timeout=max(0, self._look_at - time.monotonic()))
             self._may_have_parts = True
+        self._moved_at = time.monotonic()
         try:
             with explained(self._path):
                 if job:
@@ -190,6 +198,7 @@ class TableWorker:
         self._stopping.wait(min(LONGEST_REST_S, (time.monotonic() - began) * REST_SHARE))
 
     def _tried_lock(self, replica: Replica, error: BusyError | None) -> None:
+        self._moved_at = time.monotonic()
         if error is None:
             self._busy = None
         else:
@@ -197,7 +206,8 @@ class TableWorker:
             self._report_if_due(replica)
 
     def _note_busy(self, error: BusyError) -> None:
-        self._busy = self._busy or (time.monotonic(), error)
+        self._moved_at = time.monotonic()
+        self._busy = self._busy or (self._moved_at, error)
         self._changed = True
         self._stopping.wait(0.002)  # not every lock is one that SQLite waits for
 

@@ -69,8 +69,9 @@ def test_settings_come_from_flags_then_variables_then_the_file(daemons, tmp_path
     status = node.status()
     assert (status["name"], status["cluster"], status["round_ms"]) == ("flag", "variable", 25)
     assert (tmp_path / "state").is_dir()
-    [warning] = node.events("ignoring an unknown variable")
-    assert (warning["variable"], warning["cure"]) == ("GOSSIPD_JION", "did you mean GOSSIPD_JOIN?")
+    [problem] = status["problems"]
+    assert problem["message"].endswith("GOSSIPD_JION; did you mean GOSSIPD_JOIN?")
+    assert [line["code"] for line in node.events(problem["message"])] == ["unknown_variable"]
     assert "secret-value" not in node.log_path.read_text()
 
 

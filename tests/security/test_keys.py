@@ -10,8 +10,8 @@ import pytest
 
 from gossipd import GossipError
 from gossipd.api.access import read_token
-from gossipd.runtime import lifecycle
 from gossipd.runtime.key_file import KeyFile, new_key, read_keys
+from tests.embedded import has_no_problem, problem_codes
 from tests.processes import Daemons
 from tests.security.taps import drops
 from tests.support import eventually, wait_until
@@ -21,7 +21,7 @@ KEY = base64.b64encode(bytes(range(32))).decode()
 
 @pytest.fixture(autouse=True)
 def quick_reloads(monkeypatch, caplog):
-    monkeypatch.setattr(lifecycle, "KEY_RELOAD_S", 0.05)
+    monkeypatch.setattr("gossipd.runtime.key_file.RELOAD_S", 0.05)
     caplog.set_level(logging.INFO, "gossipd")
 
 
@@ -76,10 +76,10 @@ def test_a_missing_token_file_is_named(tmp_path, name):
 
 
 @pytest.mark.timeout(30)
-def test_a_pipe_is_read_only_once(tmp_path):
+async def test_a_pipe_is_read_only_once(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     threading.Thread(target=pipe.write_text, args=[KEY], daemon=True).start()
-    KeyFile(pipe, 1).reload()  # a second read would never return
+    await KeyFile(pipe, 1).keep_reloading()  # it has nothing to do, and so returns
 
 
 async def test_keys_rotate_under_writes_and_no_packet_is_refused(start, tmp_path, caplog):
@@ -130,11 +130,15 @@ async def test_keys_rotate_under_writes_and_no_packet_is_refused(start, tmp_path
 async def test_a_broken_key_file_leaves_the_old_keys_in_use(start, key_file, caplog):
     first = await start("first")
     second = await start("second", first)
+    whole = key_file.read_text()
     replace(key_file, "half a k")
     await eventually(lambda: caplog.text.count("keeping the old keys") == 2)
     await first.kv.put("key", b"value", wait=2)
     assert await second.kv.get("key") == b"value"
     assert caplog.text.count("keeping the old keys") == 2
+    assert await problem_codes(first) == ["key_file_unusable"]
+    replace(key_file, whole)
+    await eventually(lambda: has_no_problem(first))
 
 
 async def test_a_rotation_that_skips_a_step_is_named(start, key_file, tmp_path, caplog):
@@ -147,6 +151,10 @@ async def test_a_rotation_that_skips_a_step_is_named(start, key_file, tmp_path, 
         await eventually(
             lambda path=path: any("wrong key" in m and str(path) in m for m in caplog.messages)
         )
+    messages = {each["code"]: each["message"] for each in (await first.status())["problems"]}
+    assert "packets of second" in messages["keys_differ"]
+    replace(hasty, key_file.read_text())
+    await eventually(lambda: has_no_problem(first))
 
 
 def test_the_wrong_key_is_named_in_the_log_and_no_secret_shows_anywhere(tmp_path, key_file):
@@ -162,7 +170,7 @@ def test_the_wrong_key_is_named_in_the_log_and_no_secret_shows_anywhere(tmp_path
         replace(key_file, key, second := new_key())
         wait_until(lambda: member.events("keys reloaded"))
         replace(key_file, key, second[:-2])
-        wait_until(lambda: member.events("keeping the old keys"))
+        wait_until(lambda: "key_file_unusable" in member.log_path.read_text())
         wait_until(lambda: "wrong key" in outsider.log_path.read_text())
         assert member.status()["messages"] == 0 < member.status()["drops"]["key"]
 

@@ -374,4 +374,4 @@ async def test_keys_that_sqlite_assigns_get_a_warning(sites, caplog):
     a.sql("CREATE TABLE counted (id INTEGER PRIMARY KEY)")
     await a.start(tables=["items", "counted"])
     (warning,) = [line for line in caplog.messages if "SQLite assigns" in line]
-    assert "table='counted'" in warning
+    assert "table 'counted'" in warning

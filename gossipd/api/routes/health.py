@@ -8,6 +8,8 @@ from gossipd.api.errors import Refusal
 from gossipd.runtime import status
 from gossipd.runtime.lifecycle import Runtime
 
+MOST_PROBLEMS_TOLD = 5
+
 
 def add_routes(app: web.Application, runtime: Runtime) -> None:
     async def get_status(request: web.Request) -> web.Response:
@@ -21,17 +23,34 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
         return web.json_response({"alive": True})
 
     async def get_readiness(request: web.Request) -> web.Response:
-        if not runtime.running:
-            raise Refusal(503, "not ready: the node is stopping")
-        if not runtime.joined:
-            raise Refusal(503, "not ready: it has not joined yet; if this lasts, see its log")
-        if not runtime.caught_up:
-            raise Refusal(503, "not ready: it is catching up with the cluster")
-        if not runtime.tables_caught_up:
-            raise Refusal(503, "not ready: its tables are catching up; if this lasts, see its log")
+        if reason := _why_not_ready(runtime):
+            raise Refusal(503, f"not ready: {reason}")
         return web.json_response({"ready": True})
 
     app.router.add_get("/v1/status", get_status)
     app.router.add_get("/v1/members", get_members)
     app.router.add_get("/healthz", get_health)
     app.router.add_get("/readyz", get_readiness)
+
+
+def _why_not_ready(runtime: Runtime) -> str | None:
+    if not runtime.running:
+        return "the node is stopping"
+    problems = runtime.problems()
+    if runtime.ready:
+        return None
+    if runtime.stalled:
+        reason = "its disk does not answer"
+    elif not runtime.joined:
+        reason = "it has not joined yet"
+    elif not runtime.caught_up:
+        reason = "it is catching up with the cluster"
+    else:
+        reason = "its tables are catching up"
+    if not problems:
+        return reason
+    if runtime.settings.api_token_file:  # this route needs no token, and messages name paths
+        codes = ", ".join(sorted({each.code for each in problems}))
+        return f"{reason}; `gossipd status` explains its problems ({codes})"
+    told = " ".join(f"{each.code}: {each.message}." for each in problems[:MOST_PROBLEMS_TOLD])
+    return f"{reason}. {told}"

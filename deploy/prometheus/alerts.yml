@@ -9,11 +9,11 @@ groups:
         annotations:
           summary: A member cannot be scraped. Check that it runs, and the token.
       - alert: GossipdStoreFailing
-        expr: gossipd_store_failing == 1
+        expr: gossipd_problems{code=~"store_failing|disk_stalled"} > 0
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: A node cannot write its data directory. Check its disk.
+          summary: "{{ $labels.instance }} cannot write its data ({{ $labels.code }}). Check its disk."
       - alert: GossipdSplit
         expr: sum by (job) (gossipd_is_coordinator) > 1
         for: 2m
@@ -26,16 +26,31 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A node has not joined, or has not caught up. See its log.
+      # Every node reports these two, so they are merged into one alert for the member concerned.
       - alert: GossipdMemberDead
-        # It ends after an hour, since a member that never returns stays in the table.
-        expr: >-
-          max by (job) (
-            gossipd_members{state="dead"} - min_over_time(gossipd_members{state="dead"}[1h])
-          ) > 0
+        expr: max by (job, subject) (gossipd_problems{code="member_dead"}) > 0
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: A member vanished without leaving. `gossipd members` names it.
+          summary: "{{ $labels.subject }} vanished without leaving. Start it, or `gossipd forget` it."
+      - alert: GossipdClockWrong
+        expr: max by (job, subject) (gossipd_problems{code="clock_wrong"}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The wall clock of {{ $labels.subject }} is wrong. Set that machine's time."
+      - alert: GossipdProblem
+        # Every other code, but for table_assigns_keys, which is harmless with a single writer.
+        expr: >-
+          gossipd_problems{
+            code!~"store_failing|disk_stalled|member_dead|clock_wrong|table_assigns_keys"
+          } > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.instance }} reports {{ $labels.code }}{{ with $labels.subject }} for {{ . }}{{ end }}.
+            `gossipd status` there gives the cause and the cure.
       - alert: GossipdSlowDelivery
         expr: histogram_quantile(0.99, rate(gossipd_delivery_delay_seconds_bucket[5m])) > 2
         for: 10m
@@ -61,9 +76,3 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A sender has the wrong key, or none, or replays packets.
-      - alert: GossipdClockAhead
-        expr: gossipd_clock_ahead_seconds > 60
-        for: 10m
-        labels: {severity: warning}
-        annotations:
-          summary: A member's wall clock is, or was, over a minute ahead. Check each machine's time.

@@ -1,6 +1,9 @@
 """`gossipd members` and `gossipd status`."""
 
 import json
+import shutil
+import sys
+import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,6 +11,7 @@ import click
 
 from gossipd.cli import terminal
 from gossipd.cli.client import Client, client_options
+from gossipd.escapes import printable
 
 MEMBER_COLUMNS = ("name", "address", "state", "role")
 READY_S = 5.0
@@ -40,15 +44,38 @@ def members(client: Client, as_json: bool) -> None:
 )
 @client_options
 def status(client: Client, as_json: bool, ready: bool) -> None:
-    """Show one node's state and counters."""
+    """Show one node's problems, state and counters."""
     answer = (
         client.get_json("/readyz", timeout_s=READY_S) if ready else client.get_json("/v1/status")
     )
     found = client.with_fields(answer, "ready")
     if as_json:
         terminal.write_lines([json.dumps(found)])
+    elif ready:
+        terminal.write_lines(["ready"])
     else:
-        terminal.write_table([["ready"]] if ready else list(_rows(found)))
+        terminal.write_lines(_problem_lines(client, found.pop("problems", None)))
+        terminal.write_table(list(_rows(found)))
+
+
+def _problem_lines(client: Client, problems: object) -> Iterator[str]:
+    if not isinstance(problems, list):  # an older node has no such list
+        return
+    yield f"problems: {len(problems) or 'none'}"
+    # Only for a terminal, so that grep finds a whole message.
+    width = min(shutil.get_terminal_size().columns, 100) if sys.stdout.isatty() else sys.maxsize
+    for each in problems:
+        problem = client.with_fields(each, "code", "message")
+        text = printable(f"{problem['code']}: {problem['message']}")
+        yield from textwrap.wrap(
+            text,
+            width,
+            initial_indent="  ",
+            subsequent_indent="    ",
+            break_on_hyphens=False,
+            break_long_words=False,
+        )
+    yield ""
 
 
 def _rows(fields: Mapping[str, Any], path: str = "") -> Iterator[tuple[str, str]]:

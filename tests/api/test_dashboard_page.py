@@ -14,6 +14,7 @@ from tests.support import need
 NAME = "<img src=x onerror=alert(1)>"
 KEY = '"><script>alert(2)</script>'
 VALUE = "<b>bold</b> &amp; <svg onload=alert(3)>"
+SLIP = "GOSSIPD_<b>SLIP"
 
 
 @pytest.fixture
@@ -39,7 +40,7 @@ def test_the_page_shows_a_cluster_and_keeps_its_names_as_text(page, tmp_path):
         clock = daemons.start(*flags, command="coordinator", token=token)
         writer = daemons.launch("--name", "writer", "--join", clock.address)
         quiet = daemons.launch("--name", "quiet", "--join", clock.address, "--api", "off")
-        daemons.launch("--name", NAME, "--join", clock.address, "--api", "off")
+        daemons.launch("--name", NAME, "--join", clock.address, "--api", "off", env={SLIP: "1"})
         writer.await_start().call("PUT", f"/v1/kv/{quote(KEY, safe='')}", VALUE.encode())
 
         page.goto(f"http://{clock.api}/")
@@ -53,6 +54,9 @@ def test_the_page_shows_a_cluster_and_keeps_its_names_as_text(page, tmp_path):
         )
         expect(page.locator("#members .state")).to_have_text(["alive"] * 4)
         expect(page.locator("#keys td")).to_have_text([KEY, VALUE, f"{len(VALUE)} B"])
+        expect(page.locator("#problems code")).to_have_text(["unknown_variable"])
+        expect(page.locator("#problems small")).to_have_text(f"reported by {NAME}")
+        expect(page.locator("#problems p")).to_contain_text(SLIP)
         expect(page.locator("#coordinator")).to_have_text("clock")
         expect(page.locator("#agreement")).to_have_text(re.compile("the same.*3 nodes"))
         expect(page.locator("#round")).not_to_have_text(page.locator("#round").text_content())

@@ -110,9 +110,7 @@ def test_the_alerts_use_only_metrics_that_a_node_has(tmp_path):
     ("alert", "series", "healthy", "unhealthy"),
     [
         ("Down", "up{}", "1x40", "0x40"),
-        ("StoreFailing", "gossipd_store_failing{}", "0x40", "1x40"),
         ("Split", "gossipd_is_coordinator{}", "1x40", "2x40"),
-        ("MemberDead", 'gossipd_members{state="dead"}', "1x40", "1 2x39"),
         ("PacketsRefused", 'gossipd_drops_total{reason="key"}', "0 9x39", "0+5x40"),
     ],
 )
@@ -127,7 +125,44 @@ def test_an_alert_fires_only_when_it_should(tmp_path, alert, series, healthy, un
             ],
         }
 
+    check_rules(tmp_path, case(healthy, 0), case(unhealthy, 1))
+
+
+@pytest.mark.parametrize(
+    ("code", "alert", "instances"),
+    [
+        ("disk_stalled", "StoreFailing", ["a", "b"]),
+        ("store_failing", "StoreFailing", ["a", "b"]),
+        ("member_dead", "MemberDead", [""]),
+        ("clock_wrong", "ClockWrong", [""]),
+        ("keys_differ", "Problem", ["a", "b"]),
+        ("table_assigns_keys", "", []),
+    ],
+)
+def test_a_problem_fires_one_rule_that_names_its_subject_and_clears(
+    tmp_path, code, alert, instances
+):
+    """Nodes a and b report it of c, for half an hour."""
+    series = 'gossipd_problems{{job="gossipd",instance="{}",code="{}",subject="c"}}'
+    query = 'count by (alertname, instance, subject) (ALERTS{alertstate="firing",subject!=""})'
+    firing = [
+        {"labels": f'{{alertname="Gossipd{alert}",subject="c"{where}}}', "value": 1}
+        for where in (each and f',instance="{each}"' for each in instances)
+    ]
+    case = {
+        "interval": "1m",
+        "input_series": [{"series": series.format(n, code), "values": "1x30 stale"} for n in "ab"],
+        "promql_expr_test": [
+            {"expr": query, "eval_time": "30m", "exp_samples": firing},
+            {"expr": query, "eval_time": "32m", "exp_samples": []},
+        ],
+    }
+    check_rules(tmp_path, case)
+
+
+def check_rules(directory, *cases):
     rules = [str(DEPLOY / "prometheus/alerts.yml")]
-    cases = {"rule_files": rules, "tests": [case(healthy, 0), case(unhealthy, 1)]}
-    (tmp_path / "cases.yml").write_text(yaml.safe_dump(cases))
-    output(tool("promtool"), "test", "rules", tmp_path / "cases.yml")
+    (directory / "cases.yml").write_text(
+        yaml.safe_dump({"rule_files": rules, "tests": list(cases)})
+    )
+    output(tool("promtool"), "test", "rules", directory / "cases.yml")

@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -67,6 +67,10 @@ class Survey:
         holders = [m.id for m in live if m.id in figures and not m.dedicated]
         if holders:
             await self._refresh_keys(holders[0], figures[holders[0]]["state_hash"])
+        # An older member tells of none.
+        told = {m.id: figures[m.id].pop("problems", []) for m in live if m.id in figures}
+        told[runtime.id] = runtime.problems()
+        problems = _merged((m.name, told.get(m.id, [])) for m in live)
         own = await status.status(runtime)
         ids = {(m.name, format_address(m.address)): m.id for m in live}
         members = []
@@ -75,10 +79,20 @@ class Survey:
             # As text, because JavaScript's numbers cannot hold an id.
             known = {"id": str(member_id or member.name), "figures": figures.get(member_id)}
             members.append(asdict(member) | known)
-        summary = {field: own[field] for field in FROM_STATUS}
+        summary = {field: own[field] for field in FROM_STATUS} | {"problems": problems}
         return summary | {"at_s": time.monotonic(), "members": members, "keys": self._keys}
 
     async def _refresh_keys(self, holder: int, state_hash: str) -> None:
         if state_hash != self._hash_of_keys:
             for answer in (await ask_all(self._runtime, [holder], "keys")).values():
                 self._keys, self._hash_of_keys = answer["keys"], state_hash
+
+
+def _merged(told: Iterable[tuple[str, Iterable[Sequence[str]]]]) -> list[dict[str, Any]]:
+    """Each problem once, with the names of the members that report it."""
+    merged: dict[tuple[str, str], dict[str, Any]] = {}
+    for name, problems in told:
+        for code, message, subject in problems:
+            first = {"code": code, "message": message, "members": []}
+            merged.setdefault((code, subject or message), first)["members"].append(name)
+    return list(merged.values())

@@ -1,12 +1,14 @@
-"""`GET /metrics`: the status, for Prometheus. No label's value comes from a peer or a request."""
+"""`GET /metrics`: the status, for Prometheus. Each label has a bounded number of values."""
 
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 from aiohttp import web
 
 from gossipd.api.routes.watch import WATCHERS
+from gossipd.problems import Problem
 from gossipd.replica.delay_histogram import BOUNDS_S, Delays
 from gossipd.runtime.lifecycle import Runtime
 from gossipd.runtime.status import status
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
     from prometheus_client import Metric
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+MOST_SUBJECTS = 32  # for one code
 
 # By name: the field of `_figures`, its label if it has parts, and the help.
 COUNTERS = {
@@ -30,7 +33,7 @@ COUNTERS = {
     "drops": ("drops", "reason", "Messages dropped."),
 }
 GAUGES = {
-    "ready": ("ready", None, "1 if this node has joined and caught up."),
+    "ready": ("ready", None, "1 if this node has joined and caught up, and its disk answers."),
     "store_failing": ("store_failing", None, "1 while the store cannot be written."),
     "is_coordinator": ("is_coordinator", None, "1 if this member sets the rounds."),
     "round": ("round", None, "The current round."),
@@ -54,7 +57,7 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
 
         figures = _figures(await status(runtime)) | {"watchers": app[WATCHERS].count}
         registry = CollectorRegistry()  # private, since several nodes may share a process
-        registry.register(Reading(figures, runtime.delays))
+        registry.register(Reading(figures, runtime.delays, runtime.problems()))
         ProcessCollector(registry=registry)
         return web.Response(body=generate_latest(registry), headers={"Content-Type": CONTENT_TYPE})
 
@@ -62,9 +65,10 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
 
 
 class Reading:
-    def __init__(self, figures: Mapping[str, Any], delays: Delays) -> None:
+    def __init__(self, figures: Mapping[str, Any], delays: Delays, problems: list[Problem]) -> None:
         self._figures = figures
         self._delays = delays
+        self._problems = problems
 
     def collect(self) -> Iterator["Metric"]:
         from prometheus_client import core
@@ -79,6 +83,13 @@ class Reading:
                 for part, value in parts.items():
                     family.add_metric([part] if label else [], value)
                 yield family
+
+        family = core.GaugeMetricFamily(
+            "gossipd_problems", "What is wrong now.", labels=["code", "subject"]
+        )
+        for labels, count in _count_problems(self._problems).items():
+            family.add_metric(labels, count)
+        yield family
 
         bounds = [*map(str, BOUNDS_S), "+Inf"]
         yield core.HistogramMetricFamily(
@@ -106,6 +117,17 @@ def _figures(status: dict[str, Any]) -> dict[str, Any]:
             name.removesuffix("_bytes"): n for name, n in queues if name.endswith("_bytes")
         },
     }
+
+
+def _count_problems(problems: Iterable[Problem]) -> Counter[tuple[str, str]]:
+    """By code and subject. Those beyond the limit are counted together, without a subject."""
+    by_code: Counter[str] = Counter()
+    counts: Counter[tuple[str, str]] = Counter()
+    for code, _, subject in sorted(problems, key=lambda problem: problem.subject):
+        by_code[code] += 1
+        label = subject.encode(errors="replace").decode()  # a path need not be UTF-8
+        counts[code, label if by_code[code] <= MOST_SUBJECTS else ""] += 1
+    return counts
 
 
 def _table_figures(tables: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, int]]:

@@ -6,6 +6,7 @@ import { drawTraffic } from "./traffic.js";
 
 const REFRESH_MS = 1000;
 const PATIENCE_MS = { GET: 10_000, POST: 30_000 };
+const MOST_NAMES = 4;
 const byName = new Intl.Collator("en", { numeric: true });
 
 let fastPath = false;
@@ -68,6 +69,8 @@ function draw(cluster) {
 
   const sealing = cluster.sealed ? "sealed" : "not sealed";
   show("viewpoint", `cluster ${cluster.cluster} · ${sealing} · seen from ${cluster.name}`);
+  show("problems", ...cluster.problems.map(problemItem));
+  byId("problems").hidden = !cluster.problems.length;
   show("alive", `${alive.length}`, aside(`of ${nodes.length}`));
   show("coordinator", cluster.coordinator ?? "none");
   show("round", cluster.round.toLocaleString("en"), aside(`${cluster.round_ms} ms each`));
@@ -82,6 +85,12 @@ function draw(cluster) {
   offerOrigins(alive);
   drawRing(cluster.members);
   drawTraffic(cluster);
+}
+
+function problemItem({ code, message, members }) {
+  const who = members.length > MOST_NAMES ? count(members.length, "member") : members.join(", ");
+  const reporters = html("small", {}, `reported by ${who}`);
+  return html("li", {}, html("code", {}, code), reporters, html("p", {}, message));
 }
 
 const cell = (text, kind = "") => html("td", { class: kind, title: text }, text);

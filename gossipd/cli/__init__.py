@@ -26,6 +26,7 @@ COMMANDS = {
     "ls": "data:ls",
     "import": "transfer:import_file",
     "export": "transfer:export",
+    "backup": "backup:backup",
     "members": "cluster:members",
     "status": "cluster:status",
     "detach": "detach:detach",

@@ -13,6 +13,7 @@ from gossipd.errors import (
     GossipError,
     StoreError,
     TooLargeError,
+    UnknownMemberError,
     WaitTimeoutError,
 )
 
@@ -32,6 +33,7 @@ __all__ = [
     "Node",
     "StoreError",
     "TooLargeError",
+    "UnknownMemberError",
     "Update",
     "WaitTimeoutError",
 ]

@@ -71,6 +71,9 @@ class BlockingNode:
     def members(self) -> list[Member]:
         return self._bridge.read(self._node.members)
 
+    def forget(self, name: str) -> None:
+        self._bridge.call(lambda: self._node.forget(name))
+
     def status(self) -> dict[str, Any]:
         return self._bridge.call(self._node.status)
 

@@ -133,6 +133,12 @@ class Node:
         self._runtime.check_running()
         return status.members(self._runtime)
 
+    async def forget(self, name: str) -> None:
+        """Take a dead or departed member off every node's list. It may still come back."""
+        if not isinstance(name, str):
+            raise TypeError(f"a member's name is a str, not {type(name).__name__}")
+        self._runtime.forget(name)
+
     async def status(self) -> dict[str, Any]:
         """What `GET /v1/status` returns."""
         return await status.status(self._runtime)

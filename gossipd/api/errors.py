@@ -13,12 +13,14 @@ from gossipd.errors import (
     GossipError,
     StoreError,
     TooLargeError,
+    UnknownMemberError,
     WaitTimeoutError,
 )
 from gossipd.limits import MAX_NAME_BYTES
 from gossipd.logs import Event, logger
 
 STATUSES: dict[type[GossipError], int] = {
+    UnknownMemberError: 404,  # before its base class
     ConfigError: 400,
     CursorError: 410,
     TooLargeError: 413,

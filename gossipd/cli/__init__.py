@@ -28,6 +28,7 @@ COMMANDS = {
     "export": "transfer:export",
     "backup": "backup:backup",
     "members": "cluster:members",
+    "forget": "cluster:forget",
     "status": "cluster:status",
     "detach": "detach:detach",
     "bench": "bench:bench",

@@ -1,4 +1,4 @@
-"""`gossipd members` and `gossipd status`."""
+"""`gossipd members`, `gossipd forget` and `gossipd status`."""
 
 import json
 import shutil
@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from gossipd.cli import terminal
-from gossipd.cli.client import Client, client_options
+from gossipd.cli.client import ApiError, Client, client_options
 from gossipd.escapes import printable
 
 MEMBER_COLUMNS = ("name", "address", "state", "role")
@@ -33,6 +33,22 @@ def members(client: Client, as_json: bool) -> None:
     else:
         rows = [[member[column] for column in MEMBER_COLUMNS] for member in found]
         terminal.write_table([[column.upper() for column in MEMBER_COLUMNS], *rows])
+
+
+@click.command()
+@click.argument("name")
+@client_options
+def forget(client: Client, name: str) -> None:
+    """Take a dead or departed member off every node's list.
+
+    No data is removed, and the member is welcome if it comes back.
+    """
+    try:
+        client.call("DELETE", f"/v1/members/{name}")
+    except ApiError as error:
+        if str(error).startswith("no such route"):
+            raise client.too_old("forget") from None
+        raise
 
 
 @click.command()

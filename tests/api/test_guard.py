@@ -35,6 +35,7 @@ async def test_all_but_the_health_checks_and_the_page_need_the_token(serve, toke
         *("GET /v1/kv/k", "PUT /v1/kv/k", "DELETE /v1/kv/k", "POST /v1/publish", "POST /healthz"),
         *("GET /v1/export", "POST /v1/import", "GET /v1/kv/../../healthz"),
         *("GET /v1/dashboard/cluster", "GET /static/../v1/status"),
+        *("GET /v1/backup", "DELETE /v1/members/a"),
     ]:
         answer = await served.call(*route.split())
         assert (answer.status, answer.headers["WWW-Authenticate"]) == (401, "Bearer"), route

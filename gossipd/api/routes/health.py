@@ -1,6 +1,5 @@
-"""The routes that tell how a node and its cluster are."""
+"""The routes that tell how a node is."""
 
-from dataclasses import asdict
 
 from aiohttp import web
 
@@ -15,10 +14,6 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
     async def get_status(request: web.Request) -> web.Response:
         return web.json_response(await status.status(runtime))
 
-    async def get_members(request: web.Request) -> web.Response:
-        runtime.check_running()
-        return web.json_response([asdict(member) for member in status.members(runtime)])
-
     async def get_health(request: web.Request) -> web.Response:
         return web.json_response({"alive": True})
 
@@ -28,7 +23,6 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
         return web.json_response({"ready": True})
 
     app.router.add_get("/v1/status", get_status)
-    app.router.add_get("/v1/members", get_members)
     app.router.add_get("/healthz", get_health)
     app.router.add_get("/readyz", get_readiness)
 

@@ -56,7 +56,7 @@ def forget(client: Client, name: str) -> None:
 @click.option(
     "--ready",
     is_flag=True,
-    help="Only check, as a health check: exit 0 if it has joined and caught up. Needs no token.",
+    help="Only check, as a health check: exit 0 if the node is ready. Needs no token.",
 )
 @client_options
 def status(client: Client, as_json: bool, ready: bool) -> None:

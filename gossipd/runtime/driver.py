@@ -21,6 +21,7 @@ from gossipd.wire.addresses import Address
 from gossipd.wire.messages import Hello
 from gossipd.wire.sends import Outcome
 
+STORE_TEST_S = 2.0
 TIMER_GRAIN_S = 0.001  # uvloop's timers may fire this much early
 
 
@@ -104,7 +105,18 @@ class Driver:
         }
 
     def problems(self) -> list[Problem]:
-        return [Problem("store_failing", self.store_failure)] if self.store_failure else []
+        if not self.store_failure:
+            return []
+        where = self._storage.directory or "memory"
+        message = f"this node cannot keep its data in {where}, because {self.store_failure}"
+        return [Problem("store_failing", message)]
+
+    async def keep_testing_store(self) -> None:
+        """A node that is not ready is sent no writes, so no write would show that it is well."""
+        while True:
+            await asyncio.sleep(STORE_TEST_S)
+            if self.store_failure and await self._storage.takes_writes():
+                self.store_failure = None
 
     def move_to(self, host: str) -> None:
         self.engine.move_to(host, monotonic())

@@ -137,9 +137,9 @@ class Runtime:
         return self.engine.caught_up
 
     @property
-    def stalled(self) -> bool:
-        """Whether a disk did not answer when the problems were last reviewed."""
-        return self._problems.has("disk_stalled")
+    def disks_work(self) -> bool:
+        """As of the last review of the problems."""
+        return not (self._problems.has("disk_stalled") or self._problems.has("store_failing"))
 
     @property
     def totals(self) -> Totals:
@@ -147,7 +147,7 @@ class Runtime:
 
     @property
     def ready(self) -> bool:
-        return self.joined and self.caught_up and self.tables_caught_up and not self.stalled
+        return self.joined and self.caught_up and self.tables_caught_up and self.disks_work
 
     def peers(self) -> list[Record]:
         """The other live members that hold data."""
@@ -260,6 +260,7 @@ class Runtime:
         on_exit(leave, self.engine, self.driver, self.writes)
         self._in_background(addresses.keep_resolving())
         self._in_background(addresses.keep_address_current())
+        self._in_background(self.driver.keep_testing_store())
         if keys:
             self._in_background(keys.keep_reloading())
             self.report_problems_of(lambda: keys.problems(self._members_that_stayed))

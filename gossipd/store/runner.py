@@ -5,11 +5,14 @@ A disk may hang. Reads then go round the store's thread, and nothing waits for i
 
 import asyncio
 import secrets
+import shutil
+import sqlite3
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from gossipd.errors import ClosedError, StoreError
+from gossipd.limits import MIB
 from gossipd.logs import log
 from gossipd.problems import Problem
 from gossipd.replica.jobs import Job, Recovered
@@ -24,6 +27,7 @@ T = TypeVar("T")
 
 GO_ROUND_S = 0.2  # a read waits this long for a commit, and then takes the second connection
 STALLED_S = 3.0  # a piece of work that takes this long is a problem
+LEAST_FREE_BYTES = MIB  # with less, a disk that was full still counts as full
 
 
 def random_id() -> int:
@@ -116,6 +120,11 @@ class Storage:
         await asyncio.sleep(0)  # a loop of reads must not starve the node
         return result
 
+    async def takes_writes(self) -> bool:
+        if self.thread:
+            return await asyncio.wrap_future(self.thread.submit(self._try_a_write))
+        return self._try_a_write()
+
     def copy(self) -> backup.Copy:
         return backup.DiskCopy(self.directory) if self.directory else backup.MemoryCopy(self.store)
 
@@ -142,6 +151,17 @@ class Storage:
         assert self.directory
         self._second = self._second or (DiskThread("gossipd-reads"), Reader(self.directory))
         return self._second
+
+    def _try_a_write(self) -> bool:
+        database = self.store.database
+        try:
+            if self.directory and shutil.disk_usage(self.directory).free < LEAST_FREE_BYTES:
+                return False
+            with database.transaction():
+                database.set(trial=random_id())  # SQLite would not write the same value again
+        except (sqlite3.Error, OSError, MemoryError):
+            return False
+        return True
 
     def _check_open(self) -> None:
         if self._closed:

@@ -1,6 +1,5 @@
 """The routes that tell how a node is."""
 
-
 from aiohttp import web
 
 from gossipd.api.errors import Refusal
@@ -33,8 +32,8 @@ def _why_not_ready(runtime: Runtime) -> str | None:
     problems = runtime.problems()
     if runtime.ready:
         return None
-    if runtime.stalled:
-        reason = "its disk does not answer"
+    if not runtime.disks_work:
+        reason = "its disk hangs, or takes no writes"
     elif not runtime.joined:
         reason = "it has not joined yet"
     elif not runtime.caught_up:

@@ -33,7 +33,7 @@ COUNTERS = {
     "drops": ("drops", "reason", "Messages dropped."),
 }
 GAUGES = {
-    "ready": ("ready", None, "1 if this node has joined and caught up, and its disk answers."),
+    "ready": ("ready", None, "1 if this node has joined and caught up, and its disk works."),
     "store_failing": ("store_failing", None, "1 while the store cannot be written."),
     "is_coordinator": ("is_coordinator", None, "1 if this member sets the rounds."),
     "round": ("round", None, "The current round."),

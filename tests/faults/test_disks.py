@@ -1,4 +1,4 @@
-"""A disk that hangs, for one process alone: `stall.c` is preloaded into it."""
+"""Disks that hang or fill up, for one process alone. `stall.c` is preloaded to make one hang."""
 
 import shutil
 import sqlite3
@@ -111,3 +111,29 @@ def test_a_table_file_and_a_key_file_that_hang_stall_nothing_else(daemons, disks
     assert node.status()["tables"]["notes"]["problem"]
     assert node.call("PUT", "/v1/kv/key", b"value").status == 204
     assert node.stop() == 0
+
+
+@pytest.mark.namespaces
+def test_a_full_disk_refuses_backups_and_ends_readiness_until_there_is_room(daemons, tmp_path):
+    (disk := tmp_path / "disk").mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=48m", "tmpfs", disk], check=True)
+    node, roomy = daemons.start("--data", disk / "data"), daemons.start()
+    node.call("PUT", "/v1/kv/before", b"1")
+    with pytest.raises(OSError, match="No space"):
+        (disk / "ballast").write_bytes(bytes(48 << 20))
+    files = set(tmp_path.rglob("*"))
+
+    assert b"No space left" in roomy.run("backup", disk / "backup.db").stderr
+    assert b"MiB free" in node.run("backup", tmp_path / "backup.db").stderr
+    assert set(tmp_path.rglob("*")) == files
+
+    assert node.call("PUT", "/v1/kv/refused", bytes(1 << 20)).status == 503
+    answer = node.call("GET", "/readyz")
+    assert answer.status == 503
+    assert str(disk) in answer.json()["error"] and "disk is full" in answer.json()["error"]
+    assert node.call("GET", "/v1/kv/before").body == b"1"
+
+    (disk / "ballast").unlink()
+    wait_until(lambda: is_ready(node) and not problems(node))  # though nobody writes
+    assert [line["code"] for line in node.events("problem ended")] == ["store_failing"]
+    assert node.run("backup", disk / "backup.db").returncode == 0

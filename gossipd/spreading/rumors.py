@@ -85,6 +85,7 @@ class Spreading:
         self._current = self._seat(view) if seated and not (self._alone or view.streams) else None
         if self._current:
             self._running[view.key] = self._current
+            self._reschedule(self._current, now)  # one that pulls calls before it holds a rumor
         self._window = protocol_named(view.rules.protocol).window
         if seated and not self._alone:
             waiting, parked = list(self._waiting), list(self._parked)

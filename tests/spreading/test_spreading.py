@@ -93,6 +93,13 @@ def test_every_update_arrives_and_then_no_rumor_circulates(protocol):
         assert bytes_in(world, 2)["payload"] == 0
 
 
+@pytest.mark.parametrize("protocol", ["pull", "push-pull"])
+def test_nodes_that_pull_call_in_every_round_before_any_has_held_a_rumor(protocol):
+    with cluster(6, rules=Settings(protocol=protocol, round_ms=20).rules) as world:
+        world.run(1)
+        assert world.network.take_traffic().ledger.messages >= 6 * 49
+
+
 def test_traffic_returns_to_the_idle_level_when_writes_stop():
     with cluster(8) as world:
         publish(world.hosts[0])  # until then a summary's hash is 0, which is shorter

@@ -1,0 +1,3 @@
+"""The former place of `papers/aged.py`, from which users' own protocols import."""
+
+from gossipd.protocols.papers.aged import *  # noqa: F403

@@ -11,8 +11,9 @@ from gossipd.replica.jobs import LogRow
 from gossipd.store.runner import Storage
 from gossipd.wire import update
 
-# A follower that keeps up is served from memory, and never waits for the store.
-RECENT_BYTES = 8 * MIB
+# A follower that keeps up is served from memory, and never waits for the store. Between these
+# two sizes, memory holds no more than the log may, so that retention still bounds a slow follower.
+LEAST_RECENT_BYTES, MOST_RECENT_BYTES = MIB, 8 * MIB
 MOST_RECENT_BATCHES = 256
 
 
@@ -29,13 +30,14 @@ class Entry(NamedTuple):
 
 
 class Feed:
-    def __init__(self, storage: Storage) -> None:
+    def __init__(self, storage: Storage, log_bytes: int) -> None:
         self._storage = storage
         self._store = storage.store
         self._cursors = self._store.cursors
         self._end = self._store.log.end
         self._recent: dict[int, list[LogRow]] = {}  # by the position that they follow
         self._recent_from = 0
+        self._recent_bytes = max(LEAST_RECENT_BYTES, min(log_bytes, MOST_RECENT_BYTES))
         self._loop = asyncio.get_running_loop()
         self._waiting: dict[asyncio.Future[None], None] = {}  # followers at the end of the log
         self._closed = False
@@ -65,7 +67,7 @@ class Feed:
             self._recent, self._recent_from = {start: rows}, start  # all have had the earlier ones
         else:
             recent[start] = rows
-        if self._end - self._recent_from > RECENT_BYTES or len(recent) > MOST_RECENT_BATCHES:
+        if self._end - self._recent_from > self._recent_bytes or len(recent) > MOST_RECENT_BATCHES:
             self._trim_recent()
         self._wake()
 
@@ -135,7 +137,7 @@ class Feed:
     def _trim_recent(self) -> None:
         recent = self._recent
         while recent and (
-            self._end - self._recent_from > RECENT_BYTES or len(recent) > MOST_RECENT_BATCHES
+            self._end - self._recent_from > self._recent_bytes or len(recent) > MOST_RECENT_BATCHES
         ):
             self._recent_from = recent.pop(self._recent_from)[-1][0]
 

@@ -308,7 +308,7 @@ class Runtime:
         self.report_problems_of(lambda: engine.problems(time.monotonic()))
         self.report_problems_of(self.storage.problems)
         self.writes = Writes(engine, self.storage, self.driver.wake)
-        self.feed = Feed(self.storage)
+        self.feed = Feed(self.storage, self.settings.log_bytes)
         self.services = Services(engine, self.driver.wake)
         self.watching = Watching(
             engine,

@@ -12,7 +12,7 @@ from gossipd.api import bodies, connections
 from gossipd.api.routes import data
 from gossipd.data.kv import KeyValues
 from gossipd.limits import MAX_DATA_BYTES, MIB
-from gossipd.replica.replica import Replica
+from gossipd.spreading.round_runner import Rounds
 from tests.api.served import status_of
 from tests.support import eventually, free_port, need
 
@@ -77,7 +77,7 @@ async def test_writers_are_told_to_retry_once_many_are_held_back(served, monkeyp
         return (await served.node.status())["queues"]["writers"] == 3
 
     with monkeypatch.context() as congestion:
-        congestion.setattr(Replica, "has_room", lambda *_: False)
+        congestion.setattr(Rounds, "has_room", lambda *_: False)
         held = [await served.begin("PUT", f"/v1/kv/{index}") for index in range(3)]
         await eventually(all_are_held)
         refused = await served.call("PUT", "/v1/kv/refused")

@@ -3,6 +3,7 @@
 import http.client
 import itertools
 import json
+import re
 import subprocess
 import threading
 from contextlib import closing, suppress
@@ -19,7 +20,13 @@ def nft(rules):
 
 def drop(*matches):
     chain = "add table ip faults\nadd chain ip faults in { type filter hook input priority 0; }\n"
-    nft(chain + "".join(f"add rule ip faults in {match} drop\n" for match in matches))
+    nft(chain + "".join(f"add rule ip faults in {match} counter drop\n" for match in matches))
+
+
+def dropped():
+    """How many packets the rules of `drop` have taken."""
+    listing = subprocess.check_output(["nft", "list", "table", "ip", "faults"], text=True)
+    return sum(map(int, re.findall(r"counter packets (\d+)", listing)))
 
 
 def heal():

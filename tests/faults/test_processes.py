@@ -6,7 +6,7 @@ from random import Random
 
 import pytest
 
-from tests.faults.crowd import PATIENCE_S, Crowd, Follower, drop, heal
+from tests.faults.crowd import PATIENCE_S, Crowd, Follower, drop, dropped, heal
 from tests.support import wait_until
 
 
@@ -73,8 +73,8 @@ def test_every_write_arrives_through_the_loss_of_a_fifth_of_all_packets(daemons,
         drop(f"ip daddr {crowd.ip(0)}-{crowd.ip(3)} numgen random mod 5 0")
         crowd.write_steadily()
         crowd.await_writes(100)
+        assert dropped() >= 20
         crowd.check_nothing_is_lost()
-        assert sum(node.status()["duplicates"] for node in crowd.nodes.values()) > 0
 
 
 @pytest.mark.namespaces

@@ -5,7 +5,7 @@ import pytest
 from gossipd.engine import Engine
 from gossipd.lab.campaign.episode import play
 from gossipd.membership.handshake import Handshake
-from gossipd.protocols.planned.lanes import Lane
+from gossipd.protocols.planned.link import Link
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.repair import Repair
 from gossipd.replica.replica import Replica
@@ -15,6 +15,7 @@ from gossipd.store.log import Log
 from gossipd.store.state import State
 from gossipd.store.store import Store
 from gossipd.wire import update
+from gossipd.wire.link_packets import NO_RELAY
 
 
 @pytest.mark.parametrize("first", range(0, 60, 15))
@@ -32,7 +33,7 @@ def test_a_seed_replays_exactly():
 def wrap(monkeypatch, owner, name, change):
     """`change` gets the real method first."""
     real = getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *arguments: change(real, *arguments))
+    monkeypatch.setattr(owner, name, lambda *given, **named: change(real, *given, **named))
 
 
 def lose_the_tail_of_the_log_in_a_crash(monkeypatch):
@@ -66,12 +67,12 @@ def never_repair(monkeypatch):
 
 
 def ignore_later_stamps(monkeypatch):
-    monkeypatch.setattr(HybridClock, "observe", lambda *_: None)
+    monkeypatch.setattr(HybridClock, "observe", lambda *_: 0)
 
 
 def keep_no_tombstones(monkeypatch):
-    def merge(real, state, *arguments):
-        won = real(state, *arguments)
+    def merge(real, state, *arguments, **named):
+        won = real(state, *arguments, **named)
         state._db.execute("DELETE FROM state WHERE digest IS NULL")
         return won
 
@@ -83,12 +84,16 @@ def never_take_over(monkeypatch):
 
 
 def resend_for_ever(monkeypatch):
-    def settle(real, lane, highest, missing, sent_by):
-        out = [flight for flight in lane.flights.values() if flight[1]]
-        real(lane, highest, missing, sent_by)
-        return [(sent_at, runs, flags, size, 1) for sent_at, runs, flags, size, _ in out]
+    """One run a second on each link: at the pace of acknowledgements, a seed would take minutes."""
 
-    wrap(monkeypatch, Lane, "settle", settle)
+    def on_ack(real, link, ack, now):
+        runs = list(link.held())[:1]
+        real(link, ack, now)
+        if runs and not any(link.held()):
+            link._enqueue(runs, NO_RELAY, now + 1, in_debt=True)
+            link._set_timer()
+
+    wrap(monkeypatch, Link, "on_ack", on_ack)
 
 
 def leak_room_in_the_stores_queue(monkeypatch):

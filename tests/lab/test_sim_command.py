@@ -104,7 +104,7 @@ def test_the_page_never_replaces_the_edge_list(tmp_path):
     ("args", "cause"),
     [
         ("--protocol shout", "choose from: push"),
-        ("--param speed=1", "planned takes ternary (whole, 0 to 1)"),
+        ("--param speed=1", "planned takes paced (whole, 0 to 1), ternary (whole, 0 to 1)"),
         ("--param ternary=2", "valid: whole, 0 to 1"),
         ("--param ternary", "NAME=NUMBER"),
         ("--loss nan", "--loss"),

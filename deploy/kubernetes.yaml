@@ -87,6 +87,9 @@ spec:
             - {name: gossip-udp, containerPort: 7950, protocol: UDP}
             - {name: gossip-tcp, containerPort: 7950, protocol: TCP}
             - {name: api, containerPort: 7951}
+          lifecycle:
+            preStop: # the Service sends requests here for a moment after the pod is told to stop
+              exec: {command: [sleep, "5"]}
           startupProbe: # a large store is checked before the API answers
             httpGet: {path: /healthz, port: api}
             periodSeconds: 2

@@ -45,7 +45,7 @@ class Story:
             finally:
                 self.kubectl("exec", "client", "--", "touch", "/tmp/stop")
         self.written.update(writer.result()["written"])
-        assert writer.result()["errors"] == []
+        assert not writer.result()["errors"], writer.result()["errors"]
 
     def pods(self):
         found = json.loads(self.kubectl("get", "pods", OURS, "--output=json"))["items"]

@@ -113,7 +113,7 @@ class Engine:
         try:
             if data >= FAST_PATH_START:
                 packet = link_packets.decode(data)
-                if packet[4] and self._jobs.full:
+                if packet[4] and self._jobs.full and self.replica.pushes_back(now):
                     raise MalformedError("busy")  # probes too, or their answers would draw resends
                 if not self._fast_path.receive(packet, now):
                     self._on_packet_of_unknown_view(packet, source, now)
@@ -317,7 +317,7 @@ class Engine:
 
     def _on_call(self, call: Call, source: Address, now: float) -> None:
         rumors = call.message.rumors
-        if rumors and self._jobs.full:
+        if rumors and self._jobs.full and self.replica.pushes_back(now):
             raise MalformedError("busy")  # unacknowledged, so it is sent again or repaired
         caller = self._rounds.caller(call)
         if caller is None:

@@ -24,6 +24,7 @@ CHORES_INTERVAL_S = 1.9
 CHORES_SLACK_S = 1.2
 TIMELINE_MARGIN_S = 5.0  # for a peer whose cutoff is older than this node's own
 LONGEST_GOSSIP_S = 5.0
+LONGEST_PUSH_BACK_S = 3.0  # without a commit
 
 Observer = Callable[[Sequence[bytes], int, int | None], None]
 """Sees updates as they first arrive, in any order: the updates, their sender's id, and the round
@@ -72,6 +73,8 @@ class Replica:
         self.deadline = now
         self._gossip_delay_s = 0.0  # the worst of late
         self._tidying = False
+        self._pushing_back_since: float | None = None
+        self._is_stuck = False
         self.handlers: Handlers = {
             messages.Summary: self.repair.on_summary,
             messages.Ping: self.repair.on_ping,
@@ -113,6 +116,17 @@ class Replica:
     def has_room(self, now: float) -> bool:
         return not self.jobs.full and self._rounds.has_room(now, *self._unstarted)
 
+    def pushes_back(self, now: float) -> bool:
+        """Whether to refuse a packet, while the store's queue is full.
+
+        That slows the writers down to a slow disk's pace. A disk that hangs must not stop them,
+        so the node then relays their updates without keeping them, and repair brings them later.
+        """
+        if self._pushing_back_since is None:
+            self._pushing_back_since = now
+        self._is_stuck = now > self._pushing_back_since + LONGEST_PUSH_BACK_S
+        return not self._is_stuck
+
     def write(self, kind: int, name: bytes, data: bytes, now: float) -> int:
         """Returns the update's number. It is sent once the store has it."""
         self.written += 1
@@ -133,6 +147,8 @@ class Replica:
         now: float,
         by_gossip: bool = True,
     ) -> int:
+        if self._is_stuck:
+            return 0
         streams = self.jobs.streams
         fresh = streams.accept(bodies)
         self.duplicates += len(bodies) - len(fresh)
@@ -162,6 +178,7 @@ class Replica:
 
     def appended(self, job: jobs.Append, result: jobs.Appended, now: float) -> None:
         heads, _, size, _ = result
+        self._pushing_back_since, self._is_stuck = None, False
         self.jobs.streams.unstored_bytes -= size + ENTRY_BYTES * len(job.bodies)
         self.receipts.note_stored(heads)
         if job.own:
@@ -195,6 +212,7 @@ class Replica:
         """A job failed. Fall back to what is stored; repair brings the others' updates again."""
         stored = self.receipts.stored
         self.jobs.restart(Streams(stored))
+        self._pushing_back_since, self._is_stuck = None, False
         self.written, self._unstarted, self._tidying = stored.get(self.stream, 0), (0, 0), False
         self.snapshot.start_over(now)
         self.repair.pause(now)

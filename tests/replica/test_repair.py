@@ -1,6 +1,7 @@
 import pytest
 
 from gossipd.lab.engine_sim.network import Weather
+from gossipd.settings import Settings
 from gossipd.wire.update import Kind
 from tests.worlds import bytes_in, cluster, isolate, log_of, publish
 
@@ -135,6 +136,29 @@ def test_a_node_with_a_full_disk_does_not_fetch_its_backlog_in_a_tight_loop():
         assert bytes_in(world, 10)["repair"] < 5_000_000
         full.disk_full = False
         assert world.settle(10)
+
+
+@pytest.mark.parametrize("params", [{}, {"paced": 1}])
+def test_a_node_whose_disk_hangs_holds_up_no_writer_and_catches_up(monkeypatch, params):
+    monkeypatch.setattr("gossipd.replica.jobs.MOST_UNSTORED_BYTES", 10_000)
+    monkeypatch.setattr("gossipd.replica.repair.STORE_BACKLOG_BYTES", 5_000)
+    with cluster(4, rules=Settings(params=params).rules) as world:
+        writer, stalled, *others = world.hosts
+        stalled.disk_stalls_until = world.schedule.now + 20
+
+        def write_for(seconds):
+            for _ in range(10 * seconds):
+                publish(writer, world.random.randbytes(1000))
+                world.run(0.1)
+
+        write_for(10)
+        refused = stalled.drops["busy"]
+        write_for(5)
+        assert stalled.drops["busy"] == refused > 0
+        assert stalled.engine.figures(stalled.now)["unstored_bytes"] < 20_000
+        assert [len(log_of(host)) for host in others] == [150, 150]
+        assert world.settle()
+        assert log_of(stalled) == log_of(writer)
 
 
 def test_a_fetch_gets_on_when_every_answer_is_later_than_its_first_patience():

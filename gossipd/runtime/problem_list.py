@@ -27,10 +27,13 @@ class ProblemList:
         if found or self._current:
             for key, problem in self._current.items():
                 if key not in found:
-                    subject = {"subject": problem.subject} if problem.subject else {}
-                    log("info", "problem ended", node=self.node, code=problem.code, **subject)
+                    self._log("info", "problem ended", problem)
             for key, problem in found.items():
                 if key not in self._current:
-                    log("warning", problem.message, node=self.node, code=problem.code)
+                    self._log("warning", problem.message, problem)
             self._current = found
         return list(found.values())
+
+    def _log(self, level: str, event: str, problem: Problem) -> None:
+        subject = {"subject": problem.subject} if problem.subject else {}
+        log(level, event, node=self.node, code=problem.code, **subject)

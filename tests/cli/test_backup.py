@@ -1,6 +1,7 @@
 """`gossipd backup`, and the restore that the manual gives."""
 
 import resource
+import shutil
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -62,11 +63,15 @@ def test_a_restored_node_fetches_what_is_newer_and_its_writes_spread(daemons, tm
     node.call("PUT", "/v1/kv/n-old?wait=2", b"")
     (tmp_path / "gossipd.db").write_bytes(node.run("backup", "-").stdout)
     node.call("PUT", "/v1/kv/n-newer?wait=2", b"")
+    (tmp_path / "look").mkdir()
+    shutil.copy(tmp_path / "gossipd.db", tmp_path / "look")
+    apart = daemons.start("--data", tmp_path / "look", "--cluster", "look")
     node.kill()
     again = daemons.start("--name", node.name, "--data", tmp_path, "--join", peer.address)
     assert "n-old" in keys(again)
     again.call("PUT", "/v1/kv/n-newest", b"")
     wait_until(lambda: keys(peer) == keys(again) == ["n-newer", "n-newest", "n-old"])
+    assert keys(apart) == ["n-old"]
 
 
 def test_a_backup_that_cannot_be_made_changes_nothing(daemons, tmp_path):

@@ -97,6 +97,10 @@ class Daemon:
     def status(self):
         return self.call("GET", "/v1/status").json()
 
+    def problems(self):
+        """The messages, by code. The last release has none."""
+        return {each["code"]: each["message"] for each in self.status().get("problems", [])}
+
     def run(self, *arguments, env=None, **options):
         """Run a client command against this node."""
         return run(*arguments, env={"GOSSIPD_API": self.api} | (env or {}), **options)

@@ -196,6 +196,8 @@ class Handshake:
             self._findings.clear(invite.dialed)
             if self._inherited_origins is None:
                 self._inherited_origins = invite.origins[:MOST_ORIGINS]
+        elif not self._members.has_met(welcome.sender):
+            raise MalformedError("stranger")  # meant for whoever had this address before
         self._identity.adopt(welcome.ids)
         for record in welcome.records:
             if self._membership.learn(record, now) and had_company and record.state == State.ALIVE:

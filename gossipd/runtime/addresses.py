@@ -93,8 +93,22 @@ class Addresses:
                 f"pass --bind {wildcard}:{self._port}, or this machine's IP on that network",
                 text,
             )
+        if not self._engine.others():  # a stopped container has no name either
+            yield from self._mistaken_joins()
+
+    def _mistaken_joins(self) -> Iterator[Problem]:
+        # A first node may name itself, but not as loopback while it listens for other machines.
+        is_open = self._engine.is_only_seed and resolving.is_wildcard(self._bound)
         for text, found in self._seeds.items():
-            if not found and not self._engine.others():  # a stopped container has no name either
+            name = parse_address(text)[0]
+            if is_open and (name == "localhost" or (is_ip(name) and resolving.is_loopback(name))):
+                yield Problem(
+                    "join_is_self",
+                    f"--join {text} is this node itself, so it has started a cluster of its own. "
+                    "Give --join the address of another node, or leave it out on the first node",
+                    text,
+                )
+            elif not found:
                 yield Problem(
                     "join_unresolved",
                     f"the name in --join {text} does not resolve; correct it or its DNS record, "

@@ -12,6 +12,11 @@ UNSHARE = ["unshare", "--map-root-user", "--net", "--mount"]
 PATH = f"{os.environ['PATH']}:/usr/sbin:/sbin"
 
 
+@pytest.fixture(autouse=True)
+def _room_for_a_second_run(tmp_path):
+    """The hook below needs `tmp_path`, whether or not the test asks for it."""
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_pyfunc_call(pyfuncitem):
     """A test marked `namespaces` runs again in a process with its own network and mounts."""

@@ -38,10 +38,6 @@ def set_hosts(tmp_path):
     return write
 
 
-def problems(node):
-    return {each["code"]: each["message"] for each in node.status().get("problems", [])}
-
-
 def address_of(node):
     members = node.call("GET", "/v1/members").json()
     return next(member["address"] for member in members if member["name"] == node.name)
@@ -54,7 +50,7 @@ def test_without_a_default_route_and_with_a_join_name_that_is_itself(daemons, se
     node = daemons.start(*ANYWHERE, "--join", "first.test")
     assert node.address == "10.9.8.7:7950"
     assert node.status()["ready"]
-    assert not problems(node)
+    assert not node.problems()
 
 
 def test_a_node_that_starts_before_the_network_says_so_and_then_moves(daemons, set_hosts):
@@ -62,12 +58,12 @@ def test_a_node_that_starts_before_the_network_says_so_and_then_moves(daemons, s
     four = daemons.launch(*ANYWHERE)
     six = daemons.launch("--bind", "[::]:7960", "--insecure")
     for node in four.await_start(), six.await_start():
-        assert "connect it to a network" in problems(node)["no_reachable_address"]
+        assert "connect it to a network" in node.problems()["no_reachable_address"]
     plug_in("lan", "fd00::7/64 nodad")
     wait_until(lambda: address_of(six) == "[fd00::7]:7960", PATIENCE_S)
     ip("address add 10.9.8.7/24 dev lan")
     wait_until(lambda: address_of(four) == "10.9.8.7:7950", PATIENCE_S)
-    assert not problems(four) and not problems(six)
+    assert not four.problems() and not six.problems()
 
 
 def test_a_name_that_resolves_late_moves_the_node_to_the_seeds_network(
@@ -82,7 +78,7 @@ def test_a_name_that_resolves_late_moves_the_node_to_the_seeds_network(
         patch.setattr(processes, "GOSSIPD", ["unshare", "--net", *processes.GOSSIPD])
         seed = daemons.launch(*ANYWHERE, "--api", "off")
     assert node.await_start().address == "10.1.0.2:7950"
-    waiting = problems(node)
+    waiting = node.problems()
     pid = seed.await_start().process.pid
     ip(f"link set lan-far netns {pid}")
     for command in "address add 10.9.8.1/24 dev lan-far", "link set lan-far up":
@@ -93,7 +89,7 @@ def test_a_name_that_resolves_late_moves_the_node_to_the_seeds_network(
     assert node.call("PUT", "/v1/kv/k?wait=2", b"v").status < 300
     assert address_of(node) == "10.9.8.7:7950"
     assert "--join seed.test does not resolve" in waiting["join_unresolved"]
-    wait_until(lambda: not problems(node), PATIENCE_S)
+    wait_until(lambda: not node.problems(), PATIENCE_S)
 
 
 def test_each_mistake_in_an_address_is_named_with_its_cure(daemons, set_hosts):
@@ -110,5 +106,5 @@ def test_each_mistake_in_an_address_is_named_with_its_cure(daemons, set_hosts):
     nodes = [daemons.launch(*flags.split()) for flags in mistakes]
     meant = daemons.launch("--bind", "localhost:0")
     for node, (code, words) in zip(nodes, mistakes.values(), strict=True):
-        assert words in problems(node.await_start())[code]
-    assert not problems(meant.await_start())
+        assert words in node.await_start().problems()[code]
+    assert not meant.await_start().problems()

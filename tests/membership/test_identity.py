@@ -254,3 +254,15 @@ def test_two_live_members_with_one_name_are_a_problem_until_one_goes():
         namesake.kill()
         world.run(2)
         assert [codes(host) for host in world.live] == [[], []]
+
+
+def test_a_welcome_that_was_meant_for_the_last_node_at_an_address_is_ignored(world):
+    [seed], [theirs] = (another_cluster(world, 1, data) for data in (b"ours", b"theirs"))
+    joiner = start(world, [seed])
+    assert world.run_until(seed.engine.others, 1, 0.0001)  # the welcome is on its way
+    joiner.kill()
+    theirs.kill()
+    theirs.address = joiner.address
+    theirs.start()
+    world.run(10)
+    assert (company(theirs), log_of(theirs)) == (set(), [b"theirs"])

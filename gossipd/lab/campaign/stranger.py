@@ -16,7 +16,7 @@ def would_be_trusted(address: Address, members: list[Host]) -> bool:
 
 
 def _has_tried(host: Host, address: Address) -> bool:
-    answers = saved.unpack(host.store.recovered().identity).answers
+    answers = saved.unpack(host.database.get("identity", b"")).answers
     return any(answer.address == address for answer in answers)
 
 

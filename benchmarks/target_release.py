@@ -38,7 +38,7 @@ class Version:
     def daemon_mib(self) -> float | None:
         """`gossipd node` itself, with the HTTP API and the logging that bench's nodes lack."""
         with subprocess.Popen(
-            [*GOSSIPD, "node"], env=self._environment(), stderr=subprocess.DEVNULL
+            [*GOSSIPD, "node"], env=self.environment(), stderr=subprocess.DEVNULL
         ) as daemon:
             try:
                 deadline = time.monotonic() + START_S
@@ -52,9 +52,9 @@ class Version:
 
     def _run(self, *arguments: str) -> subprocess.CompletedProcess[str]:
         command = [*GOSSIPD, *arguments]
-        return subprocess.run(command, env=self._environment(), capture_output=True, text=True)
+        return subprocess.run(command, env=self.environment(), capture_output=True, text=True)
 
-    def _environment(self) -> dict[str, str]:
+    def environment(self) -> dict[str, str]:
         plain = {name: text for name, text in os.environ.items() if not name.startswith("GOSSIPD_")}
         return {**plain, "PYTHONPATH": str(self.root)}
 

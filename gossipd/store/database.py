@@ -79,6 +79,11 @@ class Database:
             raise
         return cls(connection, lock)
 
+    @property
+    def most_variables(self) -> int:
+        """In one statement. Before SQLite 3.32 it is 999."""
+        return self.connection.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER)
+
     def close(self) -> None:
         self.connection.close()
         if self._lock:
@@ -101,7 +106,7 @@ class Database:
         """
         done, width = 0, len(rows[0]) if rows else 0
         for size in ROWS_A_STATEMENT:
-            while len(rows) - done >= size:
+            while len(rows) - done >= size and (size == 1 or size * width <= self.most_variables):
                 marks = ",".join([f"({','.join('?' * width)})"] * size)
                 values = list(chain.from_iterable(rows[done : done + size]))
                 for column in blobs:

@@ -159,9 +159,9 @@ class State:
         )
 
     def _held(self, keys: Sequence[bytes]) -> dict[bytes, Held]:
-        held = {}
-        for start in range(0, len(keys), KEYS_A_QUERY):
-            some = keys[start : start + KEYS_A_QUERY]
+        held, step = {}, min(KEYS_A_QUERY, self._db.most_variables)
+        for start in range(0, len(keys), step):
+            some = keys[start : start + step]
             query = f"""SELECT key, stamp, stream, number, digest, doubt FROM state
                         WHERE key IN ({",".join("?" * len(some))})"""
             held.update({row[0]: row for row in self._db.execute(query, quick_to_bind(some))})

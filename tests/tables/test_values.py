@@ -1,5 +1,7 @@
 """Every ordinary table, and every value kept exactly."""
 
+import sqlite3
+
 import pytest
 
 from gossipd.tables.schema.sql import quote
@@ -127,3 +129,17 @@ def test_text_that_a_utf_16_file_cannot_keep_is_reported(world):
     world.sync()
     assert two.status()["held"] == 1
     assert "column 'a' alters the value" in two.status()["problem"]
+
+
+def test_a_row_may_have_more_columns_than_a_statement_has_variables(world):
+    columns = ", ".join(f"c{at} DEFAULT {at}" for at in range(1200))
+    one, two = world.start(2, f"CREATE TABLE t (id INTEGER PRIMARY KEY, {columns})")
+    for site in (one, two):
+        site.replica.file.db.setlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER, 999)
+    one.sql("INSERT INTO t (id) VALUES (1)")
+    assert world.agreed() == [(1, *range(1200))]
+    changes = ", ".join(f"c{at} = {VALUES[at % len(VALUES)]}" for at in range(1200))
+    two.sql(f"UPDATE t SET {changes}")
+    updated = two.rows()
+    world.sync()
+    assert one.rows() == updated

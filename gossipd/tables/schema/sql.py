@@ -3,6 +3,7 @@
 import re
 import sqlite3
 import string
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +14,7 @@ Value = int | float | str | bytes | None
 
 PREFIX = "_gossipd_"  # of everything that gossipd adds to the file
 
+_unbound = threading.local()  # the values of the last statement that had too many to bind
 _LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 _TOKEN = re.compile(
@@ -56,24 +58,36 @@ def connect(path: Path, patience_s: float) -> sqlite3.Connection:
         cached_statements=512,
     )
     db.text_factory = lambda raw: raw.decode("utf-8", "surrogateescape")
+    db.create_function("gossipd_value", 1, lambda at: _unbound.values[at])
     return db
 
 
 def execute(db: sqlite3.Connection, sql: str, values: Sequence[Value]) -> sqlite3.Cursor:
-    """Like `db.execute`, but also for text that is not UTF-8, which Python will not bind."""
+    """Like `db.execute`, but also for what it will not bind: text that is not UTF-8, and more
+    values than the connection allows, as a row of a very wide table has."""
+    too_many = len(values) > db.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER)
     for value in values:
         if type(value) is str and not value.isascii() and _ESCAPED_BYTE.search(value):
             break
     else:
-        return db.execute(sql, values)
+        if not too_many:
+            return db.execute(sql, values)
     raw = [
         value.encode("utf-8", "surrogateescape")
         if type(value) is str and _ESCAPED_BYTE.search(value)
         else value
         for value in values
     ]
-    marks = ("?" if a is b else "+CAST(? AS TEXT)" for a, b in zip(values, raw, strict=True))
-    return db.execute(" ".join(next(marks) if t == "?" else t for t in tokens(sql)), raw)
+    sources = (f"gossipd_value({at})" if too_many else "?" for at in range(len(raw)))
+    marks = (
+        source if a is b else f"+CAST({source} AS TEXT)"
+        for source, a, b in zip(sources, values, raw, strict=True)
+    )
+    sql = " ".join(next(marks) if t == "?" else t for t in tokens(sql))
+    if not too_many:
+        return db.execute(sql, raw)
+    _unbound.values = raw
+    return db.execute(sql)
 
 
 def is_fault_of_file(error: sqlite3.Error) -> bool:

@@ -1,9 +1,6 @@
 """`gossipd members`, `gossipd forget` and `gossipd status`."""
 
 import json
-import shutil
-import sys
-import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,7 +8,6 @@ import click
 
 from gossipd.cli import terminal
 from gossipd.cli.client import ApiError, Client, client_options
-from gossipd.escapes import printable
 
 MEMBER_COLUMNS = ("name", "address", "state", "role")
 READY_S = 5.0
@@ -70,28 +66,18 @@ def status(client: Client, as_json: bool, ready: bool) -> None:
     elif ready:
         terminal.write_lines(["ready"])
     else:
-        terminal.write_lines(_problem_lines(client, found.pop("problems", None)))
-        terminal.write_table(list(_rows(found)))
+        problems = found.pop("problems", None)
+        terminal.write_table([*_problem_rows(client, problems), *_rows(found)])
 
 
-def _problem_lines(client: Client, problems: object) -> Iterator[str]:
+def _problem_rows(client: Client, problems: object) -> Iterator[tuple[str, str]]:
+    """A name and a value, like the other rows, since scripts read them so."""
     if not isinstance(problems, list):  # an older node has no such list
         return
-    yield f"problems: {len(problems) or 'none'}"
-    # Only for a terminal, so that grep finds a whole message.
-    width = min(shutil.get_terminal_size().columns, 100) if sys.stdout.isatty() else sys.maxsize
+    yield "problems", str(len(problems) or "none")
     for each in problems:
         problem = client.with_fields(each, "code", "message")
-        text = printable(f"{problem['code']}: {problem['message']}")
-        yield from textwrap.wrap(
-            text,
-            width,
-            initial_indent="  ",
-            subsequent_indent="    ",
-            break_on_hyphens=False,
-            break_long_words=False,
-        )
-    yield ""
+        yield f"problems.{problem['code']}", str(problem["message"])
 
 
 def _rows(fields: Mapping[str, Any], path: str = "") -> Iterator[tuple[str, str]]:

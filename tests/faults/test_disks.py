@@ -1,5 +1,6 @@
 """Disks that hang or fill up, for one process alone. `stall.c` is preloaded to make one hang."""
 
+import re
 import shutil
 import sqlite3
 import subprocess
@@ -73,7 +74,7 @@ def test_a_node_whose_syncs_hang_answers_gives_up_writes_and_recovers_or_stops(
             page = viewer.call("GET", "/v1/dashboard/cluster").json()
             assert any(node.name in each["members"] for each in page["problems"])
             assert [each["key"] for each in page["keys"]] == ["before"]
-        assert node.run("status").stdout.startswith(b"problems: 1\n  disk_stalled: the disk")
+        assert re.match(rb"problems +1\nproblems.disk_stalled +the disk", node.run("status").stdout)
         assert node.run("backup", tmp_path / "rescued.db").returncode == 0
         assert healthy.call("PUT", "/v1/kv/elsewhere", b"3").status == 204
 

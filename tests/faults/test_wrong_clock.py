@@ -31,7 +31,7 @@ def test_every_node_names_the_member_whose_clock_is_wrong_until_it_is_set(daemon
 
     wrong = [{"code": "clock_wrong", "subject": name}]
     wait_until(lambda: all(series(node) == wrong for node in nodes))
-    assert f"clock_wrong: the clock of {name} is 86,".encode() in second.run("status").stdout
+    assert f" the clock of {name} is 86,".encode() in second.run("status").stdout
     assert fast.call("GET", "/readyz").status == 200
 
     flag.unlink()

@@ -128,6 +128,7 @@ class Handshake:
             is_empty=self._is_empty() and (self._start.is_founder or self._seeds.is_only_seed),
             asks_for_you=self._seeds.is_untried(join.record.address),
             twin=twin,
+            lists_us_both=self._seeds.lists_me_with(join.record.address),
         )
 
     def _admit(self, join: Join, wall: float, now: float) -> None:
@@ -223,6 +224,8 @@ class Handshake:
         if self._seeds.trust_first_answer(invite.dialed, invite.ids, now):
             return True
         # Nodes that share one `--join` name may pair off before they have all met.
+        if invite.lists_us_both and self._seeds.lists_me_with(invite.dialed):
+            return True
         return invite.asks_for_you and self._seeds.is_untried(invite.dialed)
 
     def _is_restarted_seed(self, invite: Invite, now: float) -> bool:

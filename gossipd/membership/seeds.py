@@ -85,5 +85,14 @@ class Seeds:
     def is_untried(self, address: Address) -> bool:
         return address in self.addresses and self.was_durable(address) is None
 
+    def lists_me_with(self, address: Address) -> bool:
+        """Whether one name leads both there and here.
+
+        If the other node finds the same, the two belong together, whoever answered there before.
+        A stale record misleads only one of them: the name of whoever came later is up to date.
+        """
+        me = self._members.me.address
+        return any(me in self._joins[join] for join in self._joins_with(address))
+
     def _joins_with(self, address: Address) -> list[str]:
         return [join for join, addresses in self._joins.items() if address in addresses]

@@ -130,6 +130,7 @@ class Invite(NamedTuple):
     is_empty: Later[bool] = False  # no data, no company so far, and nobody else to join
     asks_for_you: Later[bool] = False  # the joiner's address is an untried `--join` here
     twin: Later[Address] = NOWHERE  # another address at which the joiner's id is held to be live
+    lists_us_both: Later[bool] = False  # one `--join` name here leads to the host and the joiner
 
 
 class Welcome(NamedTuple):

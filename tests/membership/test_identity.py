@@ -167,6 +167,45 @@ def test_nodes_that_share_one_name_form_one_cluster_even_if_they_pair_off(seed):
         assert world.settle(20)
 
 
+def test_new_nodes_that_pair_off_on_the_addresses_of_old_ones_that_share_their_name(world):
+    old = [start(world) for _ in range(4)]
+    for host in old:
+        join_by_name(host, *old)
+    publish(old[0], b"old")
+    world.run(5)
+    for host in old:
+        host.kill()
+    new = [start(world, address=host.address) for host in old[:2]]
+    for host in new:
+        join_by_name(host, *new)
+    publish(new[0], b"new")
+    world.run(20)
+    for host in old[2:]:
+        host.address = world.new_address()
+        host.start()
+    for host in world.live:
+        join_by_name(host, *world.live)
+    assert world.settle(20)
+    assert sorted(log_of(new[0])) == [b"new", b"old"]
+
+
+def test_a_stale_name_that_lists_a_node_of_another_cluster_beside_ours(world):
+    ours, theirs = ([start(world) for _ in range(3)] for _ in range(2))
+    for hosts in ours, theirs:
+        for host in hosts:
+            join_by_name(host, *hosts)
+    world.run(5)
+    ours[0].kill()
+    theirs[0].kill()
+    theirs[0].address = ours[0].address
+    theirs[0].start()
+    for host in theirs:
+        join_by_name(host, *theirs)
+    world.run(30)
+    assert company(ours[1]) == {ours[2].name}
+    assert "stranger" in codes(ours[1])
+
+
 @pytest.mark.parametrize("durable", [False, True])
 def test_a_seed_that_restarts_with_nothing_and_is_written_to_at_once(world, durable):
     seed, *_ = another_cluster(world, 3, b"before", durable)

@@ -4,7 +4,7 @@ IS_NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
 # A .venv that is missing, half made, or made by an old Python is made again.
 VENV := $(shell $(BIN)/python -c 'import pip; $(IS_NEW_ENOUGH)' 2>/dev/null || echo new-venv)
 
-.PHONY: demo test lint bench campaign faults soak fuzz clean new-venv
+.PHONY: demo test lint bench campaign faults soak fuzz kubernetes clean new-venv
 
 demo: .venv/.installed
 	$(BIN)/gossipd demo
@@ -35,6 +35,11 @@ fuzz: .venv/.installed-dev
 	for target in datagram link_packet links frames digest snapshot cursor engine; do \
 		$(BIN)/python -m tests.fuzz $$target -max_total_time=60 || exit 1; \
 	done
+
+# docs/testing.md says how to get the programs.
+KUBERNETES_PROGRAMS ?= .kubernetes
+kubernetes: .venv/.installed-dev
+	KUBERNETES_PROGRAMS=$(KUBERNETES_PROGRAMS) $(BIN)/pytest -s tests/deploy/kubernetes/story.py
 
 clean:
 	rm -rf .venv dist

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from tests.processes import call
 
 ROOT = Path(__file__).parents[2]
-NOT_SOURCE = (".git", ".venv", ".env", ".*_cache", "__pycache__", "tests")
+NOT_SOURCE = (".git", ".venv", ".kubernetes", ".env", ".*_cache", "__pycache__", "tests")
 WHEN_MADE = "until [ -s /secrets/api.token ]; do sleep 0.1; done; cat /secrets/api.token"
 
 

@@ -48,7 +48,12 @@ def test_the_dockerfile_passes_hadolint_and_compose_has_its_default_base():
 
 
 def test_the_scripts_pass_shellcheck():
-    output(tool("shellcheck"), *DEPLOY.glob("*.sh"), *(ROOT / ".ci").iterdir())
+    output(
+        tool("shellcheck"),
+        *DEPLOY.glob("*.sh"),
+        *ROOT.glob("tests/deploy/*/*.sh"),
+        *(ROOT / ".ci").iterdir(),
+    )
 
 
 def test_the_kubernetes_manifest_fits_the_schemas_and_gossipd(monkeypatch):

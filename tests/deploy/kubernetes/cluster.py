@@ -10,7 +10,7 @@ from pathlib import Path
 from tests.deploy.compose import NOT_SOURCE, ROOT, docker, output
 
 HERE = Path(__file__).parent
-# Not --privileged: the machine's kernel settings and devices stay out of reach.
+# Not --privileged: the machine's kernel settings stay read-only, and its devices are absent.
 CONFINED = (
     *("--network=none", "--cgroupns=private", "--hostname=machine", "--init", "--shm-size=512m"),
     *("--memory=6g", "--memory-swap=6g", "--pids-limit=4096"),
@@ -28,6 +28,9 @@ class Kubernetes(ExitStack):
         self._volumes = 0
 
     def start(self):
+        for name in "kubeadm", "kubelet", "kubectl", "etcd", "coredns":
+            path = self._programs / "bin" / name
+            assert path.exists(), f"{path} is missing; docs/testing.md says how to install it"
         machine = self._build("machine", HERE, "--target=machine")
         programs = f"--volume={self._programs}:/opt/kubernetes:ro"
         docker("create", f"--name={self._name}", *CONFINED, programs, machine)

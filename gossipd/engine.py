@@ -54,14 +54,15 @@ class Engine:
         self.codec = Codec(config.cluster)
         self.members = members = Members(config.me, recovered.members)
         self.outbox = outbox = Outbox(self.codec, members)
-        kept, had_data = saved.unpack(recovered.identity), bool(recovered.heads)
+        kept = saved.unpack(recovered.identity)
+        had_data = bool(recovered.heads or recovered.lineage.era.number)
         self.cluster = Cluster(members, outbox, config, kept, had_data, random, wall, now)
         self.replica = replica = Replica(
             members, outbox, self.cluster.rounds, config.tuning, recovered, random, wall, now
         )
         if config.founder and not recovered.members:
             replica.repair.assume_caught_up()  # or its first joiner would make it unready
-        self.cluster.tell_whether_data_is_held(lambda: bool(replica.written or replica.stored))
+        self.cluster.tell_whether_data_is_held(lambda: replica.holds_data)
         self._early_calls: deque[tuple[Call, int]] = deque(maxlen=MOST_EARLY_CALLS)
         self._on_drop = on_drop
         self._rounds, self._fast_path = self.cluster.rounds, self.cluster.fast_path
@@ -210,7 +211,7 @@ class Engine:
         return self.cluster.figures(now) | self.replica.figures() | rumors
 
     def problems(self, now: float) -> list[Problem]:
-        return self.cluster.problems(now)
+        return self.cluster.problems(now) + self.replica.retirement.problems()
 
     def forget(self, name: str, now: float) -> None:
         self.cluster.forget(name)
@@ -265,6 +266,11 @@ class Engine:
     @property
     def stored(self) -> Mapping[int, int]:
         return self.replica.stored
+
+    @property
+    def era(self) -> int:
+        """Stands for all the retired streams: the XOR of the hashes of their heads."""
+        return self.replica.retirement.era.id
 
     @property
     def delays(self) -> Delays:

@@ -21,11 +21,12 @@ def campaign(seeds: int, first: int, jobs: int | None) -> None:
     from gossipd.lab.campaign.episode import play
 
     outcomes = in_order(play, range(first, first + seeds), min(jobs or cores(), seeds))
-    failed = faults = writes = snapshots = 0
+    failed = faults = writes = snapshots = retired = 0
     for outcome in tqdm(outcomes, total=seeds, unit=" seeds", disable=None, leave=False):
         faults += len(outcome.faults)
         writes += outcome.writes
         snapshots += outcome.snapshots
+        retired += outcome.retired
         if outcome.problem:
             failed += 1
             lines = [f"seed {outcome.seed}: {outcome.problem}", outcome.setting, *outcome.faults]
@@ -33,7 +34,7 @@ def campaign(seeds: int, first: int, jobs: int | None) -> None:
             tqdm.write("\n  ".join([*lines, replay]))
     echo(
         f"{seeds - failed:,} of {seeds:,} seeds passed: {faults:,} faults, "
-        f"{writes:,} acknowledged writes, {snapshots:,} snapshots"
+        f"{writes:,} acknowledged writes, {snapshots:,} snapshots, {retired:,} retired streams"
     )
     if failed:
         raise GossipError(f"{failed:,} failed; replay each with the command printed under it")

@@ -157,5 +157,5 @@ class Feed:
     def _entry(self, row: LogRow) -> Entry:
         position, _, _, _, effective, body = row
         stream, number, stamp, kind, _, name, data = update.split(body)
-        cursor, origin = self._cursors.at(position), self._store.log.writers[stream]
+        cursor, origin = self._cursors.at(position), self._store.log.writers.get(stream, "")
         return Entry(cursor, stream, number, stamp, kind, origin, name, data, effective == 1)

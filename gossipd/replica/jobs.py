@@ -1,17 +1,31 @@
 """What the engine asks of its store, and what it gets back. Jobs run one at a time, in order."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from gossipd.limits import MIB
 from gossipd.replica.past_heads import Timeline
-from gossipd.replica.streams import Streams
+from gossipd.replica.streams import ENTRY_BYTES, Streams
 from gossipd.wire.bulk import Rows
-from gossipd.wire.messages import Head, PageAsk, Record, Want
+from gossipd.wire.messages import Census, Era, Head, Lineage, PageAsk, Poll, Record, Want
+from gossipd.wire.update import HEADER
 
 MOST_READS = 16
 MOST_UNSTORED_BYTES = 48 * MIB
+FEWEST_RETIRED, MOST_RETIRED = 4, 20_000  # streams, in one era
+
+
+class Crossing(NamedTuple):
+    """What a snapshot needs in order to take this node into a peer's later era."""
+
+    lineage: Lineage  # the peer's
+    listed: tuple[int, ...]  # its streams
+    seen: int  # it has had all that this node holds with a stamp up to this
+    known: int  # and the other way round
+    descends: bool  # it has retired all that this node has
+    unshared: int  # a stream that no other node has had, or 0
+    blank: bool  # this node began empty, and has not written
 
 
 class Progress(NamedTuple):
@@ -19,6 +33,7 @@ class Progress(NamedTuple):
 
     floors: Mapping[int, int]
     after: bytes
+    crossing: Crossing | None = None
 
 
 class Recovered(NamedTuple):
@@ -30,6 +45,7 @@ class Recovered(NamedTuple):
     members: Sequence[Record]
     snapshot: Progress | None
     identity: bytes = b""  # what membership saved about its cluster
+    lineage: Lineage = Lineage()
 
 
 class Append(NamedTuple):
@@ -91,7 +107,60 @@ class Revival(NamedTuple):
     data: bytes
 
 
-Job = Append | ReadSpans | ReadPage | InstallPage | DropSnapshot | SaveMembers | Tidy
+class Revise(NamedTuple):
+    """Change the stored lineage. Gives back the new one."""
+
+    edit: Callable[[Lineage], Lineage]
+    then: Callable[[Lineage], None] | None  # for the engine, once it is stored
+
+
+class Vet(NamedTuple):
+    """Gives back the heads that may be retired, of those in the poll or else of all."""
+
+    poll: Poll | None
+    present: Collection[int]  # members for which nothing need be kept
+
+
+class Retire(NamedTuple):
+    """Gives back `Retired`, or None if too few streams are left to be worth an era."""
+
+    heads: Mapping[int, int]
+    present: Collection[int]
+    line: int
+
+
+class ReadCensus(NamedTuple):
+    asker: int
+
+
+class Follow(NamedTuple):
+    """Enter a peer's era. Gives back `Retired`, or the `Progress` of the snapshot that it takes."""
+
+    census: Census
+    own: int  # this node's stream
+    unshared: bool
+    blank: bool
+
+
+class Retired(NamedTuple):
+    lineage: Lineage
+    heads: Mapping[int, int]  # of the streams that the store has dropped
+
+
+Job = (
+    Append
+    | ReadSpans
+    | ReadPage
+    | InstallPage
+    | DropSnapshot
+    | SaveMembers
+    | Tidy
+    | Revise
+    | Vet
+    | Retire
+    | ReadCensus
+    | Follow
+)
 
 
 class Jobs:
@@ -115,12 +184,19 @@ class Jobs:
         return self.streams.timeline
 
     @property
+    def waiting(self) -> int:
+        return len(self._queue)
+
+    @property
     def full(self) -> bool:
         return self.streams.unstored_bytes > MOST_UNSTORED_BYTES
 
     def submit(self, job: Job) -> None:
         """A peer's read is dropped when too many wait: the peer will ask again."""
-        if isinstance(job, ReadSpans | ReadPage) and len(self._queue) >= MOST_READS:
+        if (
+            isinstance(job, ReadSpans | ReadPage | Vet | ReadCensus)
+            and len(self._queue) >= MOST_READS
+        ):
             return
         if type(job) is SaveMembers:  # a stalled disk must not pile them up
             self._queue = deque(each for each in self._queue if type(each) is not SaveMembers)
@@ -137,6 +213,17 @@ class Jobs:
         """After a failed write: whatever was to follow it is void."""
         self.streams, self.own = streams, []
         self._queue.clear()
+
+    def retire(self, gone: Collection[int], era: Era) -> None:
+        """Updates of these streams that came while the store dropped them are void."""
+        self.streams.retire(gone, era)
+        batches = [job.bodies for job in self._queue if type(job) is Append]
+        for bodies in (*batches, self.streams.in_order):
+            void = [body for body in bodies if HEADER.unpack_from(body)[0] in gone]
+            if void:
+                self.streams.unstored_bytes -= sum(len(body) + ENTRY_BYTES for body in void)
+                bodies[:] = [body for body in bodies if HEADER.unpack_from(body)[0] not in gone]
+        self._queue = deque(job for job in self._queue if type(job) is not Append or job.bodies)
 
     def _close_batch(self) -> Append | None:
         bodies, own = self.streams.in_order + self.own, self.own

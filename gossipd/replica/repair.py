@@ -83,6 +83,7 @@ class Repair:
         self._equal_peers: set[int] = set()  # that have not caught up themselves
         self._assumed = False
         self.caught_up = False
+        self.has_compared = False  # this boot has found itself equal to a peer
         self.repaired = 0
 
     @property
@@ -100,6 +101,12 @@ class Repair:
 
     def pause(self, now: float) -> None:
         self.fetch, self._paused_until = None, now + PAUSE_S
+
+    def note_behind(self) -> None:
+        self._calm_at = math.inf
+        self._equal_peers.clear()
+        if self._assumed:
+            self.caught_up = self._assumed = False
 
     def hurry(self, now: float) -> None:
         self._compare_at = min(self._compare_at, now)
@@ -141,7 +148,7 @@ class Repair:
             raise MalformedError
         self._clock.observe(summary.clock, now)
         timeline = self._jobs.timeline
-        if not summary.confirm and summary.cutoff > self._cutoff(now) + SLICES_OF_DOUBT:
+        if not summary.confirm and summary.cutoff > self.cutoff(now) + SLICES_OF_DOUBT:
             return  # gossip is slower than the sender knows, and may yet bring what differs
         if timeline.hash_at(summary.cutoff) != summary.hash:
             turn = Turn(timeline.heads_at(summary.cutoff))
@@ -154,6 +161,7 @@ class Repair:
         """Nodes that join together are equal, and may all be empty."""
         self._assumed, self._calm_at = False, min(self._calm_at, now + CALM_S)
         self._equal_peers.add(sender.id)
+        self.has_compared = True
         with_all = all(member.id in self._equal_peers for member in self._members.replicas())
         if self.caught_up or equal.caught_up or with_all or now >= self._calm_at:
             self.caught_up = True
@@ -166,6 +174,9 @@ class Repair:
         self._aim_for(chain(narrow.ahead, *(leaf[2] for leaf in narrow.leaves)), sender, now)
 
     def on_supply(self, supply: Supply, sender: Record, now: float) -> None:
+        if supply.era != self._jobs.timeline.era or self._snapshot.crossing:
+            self.fetch = None
+            return
         if supply.copies:  # even if it comes too late, since on a slow link the next will too
             self.repaired += self._accept(bulk.unpack_updates(supply.updates), sender.id, now)
         fetch = self.fetch
@@ -195,22 +206,23 @@ class Repair:
             self.fetch, self._last_refused_at = None, -math.inf
             self.hurry(now + HURRY_S)
 
+    def cutoff(self, now: float) -> int:
+        """The last slice of time whose updates should all have arrived."""
+        return max(0, self._clock.read(now) - int(self._settle_s() * 1e6)) >> SLICE_BITS
+
     def _can_wait(self, now: float) -> bool:
         """Whether this node has no reason to think that it is behind."""
         unsure = self._assumed or not self.caught_up or self._jobs.early_bytes
         return not (unsure or self.fetch or self._snapshot.active or self._is_seeking_log(now))
 
-    def _cutoff(self, now: float) -> int:
-        return max(0, self._clock.read(now) - int(self._settle_s() * 1e6)) >> SLICE_BITS
-
     def _summary(self, now: float) -> Summary:
-        clock, cutoff = self._clock.read(now), self._cutoff(now)
+        clock, cutoff = self._clock.read(now), self.cutoff(now)
         summed = self._jobs.timeline.hash_at(cutoff)
         confirm = self._assumed or not self.caught_up
         return Summary(self._members.me.id, clock, cutoff, summed, confirm)
 
     def _reply(self, turn: Turn, cutoff: int, peer: Record) -> None:
-        if message := turn.message(self._members.me.id, cutoff):
+        if message := turn.message(self._members.me.id, cutoff, self._jobs.timeline.era):
             self._outbox.send(peer, message)
 
     def _aim_for(self, heads: Iterable[Head], peer: Record, now: float) -> None:
@@ -218,10 +230,7 @@ class Repair:
         targets = {stream: head for stream, head in heads if head > mine.get(stream, 0)}
         if not targets:
             return
-        self._equal_peers.clear()
-        self._calm_at = math.inf
-        if self._assumed:
-            self.caught_up = self._assumed = False
+        self.note_behind()
         if self._snapshot.active or now < self._paused_until:
             return
         self.fetch = self.fetch or Fetch(peer, {})

@@ -11,14 +11,16 @@ from gossipd.replica import jobs
 from gossipd.replica.delay_histogram import Delays
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.jobs import Job, Jobs, Recovered
-from gossipd.replica.past_heads import SLICE_BITS
+from gossipd.replica.marking import Marking
+from gossipd.replica.past_heads import SLICE_BITS, without
 from gossipd.replica.receipts import Receipts
-from gossipd.replica.repair import Repair
+from gossipd.replica.repair import HURRY_S, Repair
+from gossipd.replica.retirement import Retirement
 from gossipd.replica.snapshot import Snapshot
 from gossipd.replica.streams import ENTRY_BYTES, Streams
 from gossipd.spreading.round_runner import Rounds
 from gossipd.wire import messages, update
-from gossipd.wire.messages import Page, Record, Supply
+from gossipd.wire.messages import FAST_LEVEL, Mark, Narrow, Page, Record, Supply
 
 CHORES_INTERVAL_S = 1.9
 CHORES_SLACK_S = 1.2
@@ -52,7 +54,7 @@ class Replica:
         self._unstarted = (0, 0)  # own updates on their way to the store, and their bytes
         self.clock = HybridClock(wall, now)
         self.clock.observe(recovered.newest_stamp, now)
-        self.jobs = Jobs(Streams(recovered.heads))
+        self.jobs = Jobs(Streams(recovered.heads, recovered.lineage.era))
         self.receipts = Receipts(members, outbox, self.stream, recovered.heads)
         self.snapshot = Snapshot(members, outbox, self.jobs, self.clock, random)
         self.snapshot.resume(recovered.snapshot, now)
@@ -67,6 +69,11 @@ class Replica:
             self._accept_repaired,
             random,
         )
+        self.marking = Marking(members, outbox, self.jobs, self.clock, recovered)
+        self.retirement = Retirement(
+            members, outbox, self.jobs, self.marking, self.snapshot, self._is_unshared, self._retire
+        )
+        self._has_served = False
         self.observers: list[Observer] = []
         self.delays = Delays()
         self.duplicates = 0
@@ -79,13 +86,18 @@ class Replica:
             messages.Summary: self.repair.on_summary,
             messages.Ping: self.repair.on_ping,
             messages.Equal: self.repair.on_equal,
-            messages.Narrow: self.repair.on_narrow,
+            messages.Narrow: self._on_narrow,
             messages.Supply: self.repair.on_supply,
             messages.Want: lambda want, *_: self.jobs.submit(jobs.ReadSpans(want)),
             messages.PageAsk: lambda ask, *_: self.jobs.submit(jobs.ReadPage(ask)),
             messages.Page: self.snapshot.on_page,
             messages.Await: self.receipts.on_await,
             messages.Stored: self.receipts.on_stored,
+            messages.Mark: self._on_mark,
+            messages.Poll: self.retirement.on_poll,
+            messages.Ballot: self.retirement.on_ballot,
+            messages.EraAsk: self.retirement.on_ask,
+            messages.Census: self.retirement.on_census,
         }
 
     @property
@@ -96,6 +108,10 @@ class Replica:
     def stored(self) -> Mapping[int, int]:
         """By stream, the last update that is in the store."""
         return self.receipts.stored
+
+    @property
+    def holds_data(self) -> bool:
+        return bool(self.written or self.stored or self.retirement.era.number)
 
     @property
     def caught_up(self) -> bool:
@@ -130,6 +146,7 @@ class Replica:
     def write(self, kind: int, name: bytes, data: bytes, now: float) -> int:
         """Returns the update's number. It is sent once the store has it."""
         self.written += 1
+        self.marking.is_blank = False
         writer = self._members.me.name.encode()
         body = update.pack(
             self.stream, self.written, self.clock.stamp(now), kind, writer, name, data
@@ -150,7 +167,7 @@ class Replica:
         if self._is_stuck:
             return 0
         streams = self.jobs.streams
-        fresh = streams.accept(bodies)
+        fresh = streams.accept(bodies, by_gossip)
         self.duplicates += len(bodies) - len(fresh)
         if fresh:
             # The newest speaks for its message: a look at each would cost more than it tells.
@@ -175,6 +192,11 @@ class Replica:
         if not self._tidying:
             self._tidying = True
             self.jobs.submit(jobs.Tidy(self.repair.expects_more(now)))
+        if not self._members.me.dedicated and self.holds_data:
+            self.marking.tick(now)
+            if self.caught_up or not (self._members.replicas() or self.snapshot.active):
+                self.marking.mark_if_due(self.repair.cutoff(now), now)
+                self.retirement.poll_if_due(now)
 
     def appended(self, job: jobs.Append, result: jobs.Appended, now: float) -> None:
         heads, _, size, _ = result
@@ -198,20 +220,31 @@ class Replica:
         me = self._members.me.id
         match job:
             case jobs.ReadSpans(want):
-                self._answer(want.sender, Supply(me, want.token, *result))
+                supply = Supply(me, want.token, *result)
+                self._answer(want.sender, supply._replace(era=self.jobs.timeline.era))
             case jobs.ReadPage(ask):
                 self._answer(ask.sender, Page(me, ask.token, result))
             case jobs.InstallPage():
-                self._installed(job, now)
+                self._installed(job, result, now)
             case jobs.Tidy():
                 self._tidying = False
                 for kind, key, data in result:
                     self.write(kind, key, data, now)
+            case jobs.Revise(_, then):
+                self.marking.lineage = result
+                if then:
+                    then(result)
+            case _:
+                self.retirement.completed(job, result, now)
+                if self.snapshot.active:
+                    self.repair.note_behind()
 
     def failed(self, now: float) -> None:
         """A job failed. Fall back to what is stored; repair brings the others' updates again."""
         stored = self.receipts.stored
-        self.jobs.restart(Streams(stored))
+        self.jobs.restart(Streams(stored, self.retirement.era))
+        self.marking.start_over()
+        self.retirement.start_over()
         self._pushing_back_since, self._is_stuck = None, False
         self.written, self._unstarted, self._tidying = stored.get(self.stream, 0), (0, 0), False
         self.snapshot.start_over(now)
@@ -220,7 +253,34 @@ class Replica:
     def _accept_repaired(self, bodies: Sequence[bytes], sender: int, now: float) -> int:
         return self.accept(bodies, sender, None, now, by_gossip=False)
 
-    def _installed(self, job: jobs.InstallPage, now: float) -> None:
+    def _on_narrow(self, narrow: Narrow, sender: Record, now: float) -> None:
+        same_era = narrow.era == self.jobs.timeline.era
+        if (sender.level >= FAST_LEVEL and self.marking.wants_lines) or not same_era:
+            self.retirement.meet(sender, now)
+        if same_era and not self.retirement.changing:
+            self.repair.on_narrow(narrow, sender, now)
+
+    def _on_mark(self, mark: Mark, sender: Record, now: float) -> None:
+        self.marking.check(mark.lineage, now)
+        if mark.lineage.era != self.retirement.era:
+            self.retirement.meet(sender, now)
+        elif not self.snapshot.active:
+            self.marking.on_mark(mark, sender)
+
+    def _is_unshared(self) -> bool:
+        """Whether this boot is too new to the cluster for its stream to have been retired."""
+        return not (self._has_served or self.repair.has_compared)
+
+    def _retire(self, retired: jobs.Retired, now: float) -> None:
+        self.marking.lineage = retired.lineage
+        self.jobs.retire(retired.heads, retired.lineage.era)
+        self.receipts.stored = without(self.receipts.stored, retired.heads)
+        self.repair.fetch = None
+        self.repair.hurry(now + HURRY_S)
+
+    def _installed(self, job: jobs.InstallPage, retired: jobs.Retired | None, now: float) -> None:
+        if retired:
+            self._retire(retired, now)
         self.snapshot.on_installed(job, now)
         if job.page.last:
             streams, stored = self.jobs.streams, self.receipts.stored
@@ -230,6 +290,7 @@ class Replica:
             self.repair.hurry(now)
 
     def _answer(self, member_id: int, answer: Supply | Page) -> None:
+        self._has_served = True
         asker: Record | None = self._members.get(member_id)
         if asker:
             self._outbox.send(asker, answer, Route.TCP)

@@ -43,11 +43,22 @@ class Snapshot:
     def active(self) -> bool:
         return self._progress is not None
 
+    @property
+    def crossing(self) -> bool:
+        return bool(self._progress and self._progress.crossing)
+
     def begin(self, floors: Mapping[int, int], peer: Record, now: float) -> None:
         heads = self._jobs.streams.heads
         if any(floor > heads.get(stream, 0) for stream, floor in floors.items()):
             self._outbox.notice("info", "taking a snapshot", member=peer.name)
             self.resume(Progress(floors, b""), now)
+            self._ask(peer, now)
+
+    def cross(self, progress: Progress, peer: Record | None, now: float) -> None:
+        """Into a later era."""
+        if peer and not self.active:
+            self._outbox.notice("info", "taking a snapshot", member=peer.name)
+            self.resume(progress, now)
             self._ask(peer, now)
 
     def resume(self, progress: Progress | None, now: float) -> None:
@@ -98,9 +109,10 @@ class Snapshot:
 
     def _ask(self, peer: Record, now: float) -> None:
         assert self._progress
-        heads, (floors, after) = self._jobs.streams.heads, self._progress
+        heads, (floors, after, crossing) = self._jobs.streams.heads, self._progress
         streams = tuple((s, min(floor, heads.get(s, 0)), floor) for s, floor in floors.items())
         # The token stays, so that a late answer to an earlier ask for this page will do.
         self._peer, self.deadline = peer, self._patience.begin(now)
-        ask = PageAsk(self._members.me.id, self._token, streams, after)
+        era = crossing.lineage.era.id if crossing else self._jobs.timeline.era
+        ask = PageAsk(self._members.me.id, self._token, streams, after, era, bool(crossing))
         self._outbox.send(peer, ask, Route.TCP)

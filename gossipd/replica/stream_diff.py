@@ -51,10 +51,11 @@ class Turn:
             held = dict(heads)
             self._ahead += [h for h in self._branch(digits, branch) if h[1] > held.get(h[0], 0)]
 
-    def message(self, sender: int, cutoff: int) -> Narrow | None:
+    def message(self, sender: int, cutoff: int, era: int = 0) -> Narrow | None:
         if not (self._splits or self._leaves or self._ahead):
             return None
-        return Narrow(sender, cutoff, tuple(self._splits), tuple(self._leaves), tuple(self._ahead))
+        splits, leaves = tuple(self._splits), tuple(self._leaves)
+        return Narrow(sender, cutoff, splits, leaves, tuple(self._ahead), era)
 
     def _branch(self, digits: int, branch: int) -> list[Head]:
         if digits not in self._branches:

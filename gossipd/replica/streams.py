@@ -1,10 +1,10 @@
 """Puts arriving updates in their writers' order, and drops the copies."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from gossipd.limits import MIB
-from gossipd.replica.past_heads import SLICE_BITS, Timeline
-from gossipd.wire.messages import Span
+from gossipd.replica.past_heads import SLICE_BITS, Timeline, without
+from gossipd.wire.messages import Era, Span
 from gossipd.wire.update import HEADER, NUMBER_MASK
 
 MOST_EARLY_BYTES = 48 * MIB
@@ -14,9 +14,10 @@ _read_header = HEADER.unpack_from
 
 
 class Streams:
-    def __init__(self, heads: Mapping[int, int]) -> None:
+    def __init__(self, heads: Mapping[int, int], era: Era) -> None:
+        self.horizon = era.horizon
         self.heads = dict(heads)  # up to which each stream has arrived without a gap
-        self.timeline = Timeline(heads)
+        self.timeline = Timeline(heads, era.id)
         self.in_order: list[bytes] = []  # for the store
         self.skipping: Mapping[int, int] = {}  # up to which a snapshot is taking their place
         self.latest_stamp = 0  # of those that were new in the last call of `accept`
@@ -24,7 +25,7 @@ class Streams:
         self.early_bytes = 0
         self._early: dict[int, dict[int, bytes]] = {}
 
-    def accept(self, bodies: Sequence[bytes]) -> list[bytes]:
+    def accept(self, bodies: Sequence[bytes], by_gossip: bool = True) -> list[bytes]:
         """Returns those that are new."""
         fresh, latest = [], 0
         heads, skipping, early = self.heads, self.skipping, self._early
@@ -33,6 +34,8 @@ class Streams:
             number, head = word & NUMBER_MASK, heads.get(stream, 0)
             if number <= head or (skipping and number <= skipping.get(stream, 0)):
                 continue
+            if not head and stamp <= self.horizon and by_gossip and self.horizon:
+                continue  # its stream may be retired; if not, repair brings it
             if number == head + 1:
                 self.extend(stream, number, stamp)
                 self.in_order.append(body)
@@ -63,6 +66,12 @@ class Streams:
                     self.early_bytes -= len(early.pop(number)) + ENTRY_BYTES
                 self._release(stream)
 
+    def retire(self, gone: Collection[int], era: Era) -> None:
+        self.heads, self.horizon = without(self.heads, gone), era.horizon
+        self.timeline.retire(gone, era.id)
+        for stream in [each for each in self._early if each not in self.heads]:
+            self._drop_early(stream)
+
     def missing(self, stream: int, through: int) -> Iterator[Span]:
         first = self.heads.get(stream, 0) + 1
         for held in sorted(self._early.get(stream, ())):
@@ -79,11 +88,15 @@ class Streams:
             return False
         while self._early and self.early_bytes + len(body) > MOST_EARLY_BYTES:
             # The oldest gap may never fill. Repair can bring all this again.
-            dropped = self._early.pop(next(iter(self._early)))
-            self.early_bytes -= sum(len(each) + ENTRY_BYTES for each in dropped.values())
+            self._drop_early(next(iter(self._early)))
         self._early.setdefault(stream, {})[number] = body
         self.early_bytes += len(body) + ENTRY_BYTES
         return True
+
+    def _drop_early(self, stream: int) -> None:
+        self.early_bytes -= sum(
+            len(each) + ENTRY_BYTES for each in self._early.pop(stream).values()
+        )
 
     def _release(self, stream: int) -> None:
         early = self._early[stream]

@@ -153,6 +153,10 @@ class Runtime:
         """The other live members that hold data."""
         return self.engine.peers()
 
+    @property
+    def era(self) -> int:
+        return self.engine.era
+
     def heads(self) -> dict[int, int]:
         """By stream, the last update that is stored here."""
         return dict(self.engine.stored)

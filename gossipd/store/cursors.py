@@ -9,15 +9,20 @@ from bisect import bisect_left
 
 from gossipd.errors import CursorError
 from gossipd.store.database import Database
+from gossipd.store.log import passed
 
 CURSOR = re.compile(r"([0-9]{1,18})-[0-9a-f]{16}")
 START = f"0-{0:016x}"  # of a log that is still empty: no boot has written it
 
 
 class Cursors:
-    def __init__(self, database: Database, boot: int, log_end: int) -> None:
+    def __init__(self, database: Database, boot: int, trimmed: int, log_end: int) -> None:
         # A boot that wrote nothing is replaced by the next, so restarts alone add no rows.
         database.execute("INSERT OR REPLACE INTO boots VALUES (?, ?)", (log_end, boot))
+        database.execute(
+            "DELETE FROM boots WHERE start < (SELECT max(start) FROM boots WHERE start < ?)",
+            [trimmed],
+        )
         rows = database.execute("SELECT start, boot FROM boots ORDER BY start").fetchall()
         self._starts = [start for start, _ in rows]
         self._suffixes = [f"-{boot:016x}" for _, boot in rows]
@@ -36,6 +41,8 @@ class Cursors:
         if not parsed:
             raise CursorError(f"{cursor!r:.60} is not a cursor; pass one that an update carried")
         position = int(parsed[1])
+        if 0 < position <= self._starts[0]:
+            raise passed()
         if position > log_end or self.at(position) != cursor:
             raise CursorError(
                 "this cursor is from another node, an in-memory log that is gone, or writes that "

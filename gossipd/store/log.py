@@ -4,14 +4,16 @@ A position counts the bytes stored so far, so the log's size is a subtraction. T
 is filled in bulk, now and then: kept up in each commit, it would dirty a page for every writer.
 """
 
+import struct
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import count, takewhile
 
 from gossipd.errors import CursorError
 from gossipd.limits import KIB
 from gossipd.replica.jobs import Appended, LogRow
+from gossipd.replica.past_heads import without
 from gossipd.store.database import Database
-from gossipd.wire.messages import Span
+from gossipd.wire.messages import Life, Span
 from gossipd.wire.update import HEADER, KEY_VALUE_KINDS, LABEL_MASK, NUMBER_MASK, split
 
 ROW_BYTES = 48  # roughly what SQLite adds to an update
@@ -22,11 +24,21 @@ MOST_UNWRITTEN = 256
 _read_header = HEADER.unpack_from
 
 
+LIFE = struct.Struct(">QQ")  # the first and last stamp of a stream's updates below its floor
+UNDATED = (0, 1)  # the first release kept none
+
+
+class Writers(dict[int, str]):
+    def __missing__(self, stream: int) -> str:
+        """A follower is so far behind that the rows in its hands have been retired."""
+        raise passed()
+
+
 class Log:
     def __init__(self, database: Database) -> None:
         self._db = database
         streams = database.execute("SELECT stream, writer, floor FROM streams").fetchall()
-        self.writers = {stream: writer.decode(errors="replace") for stream, writer, _ in streams}
+        self.writers = Writers((s, writer.decode(errors="replace")) for s, writer, _ in streams)
         self.floors = {stream: floor for stream, _, floor in streams if floor}
         self.trimmed: int = database.get("trimmed", 0)
         self.whole_after: int = database.get("whole_after", 0)  # no cursor before this is safe
@@ -34,6 +46,8 @@ class Log:
         last = database.execute("SELECT position, at FROM log ORDER BY 1 DESC LIMIT 1").fetchone()
         self.end: int = max(self.whole_after, last[0] if last else 0)
         self.last_at: int = last[1] if last else 0
+        self.marked = 0  # an update with a stamp up to this is late
+        self.late: int | None = None  # the oldest such stamp, until the lineage has noted it
         self._unwritten: list[LogRow] = []
         self._unwritten_writers: dict[int, bytes] = {}
 
@@ -58,6 +72,26 @@ class Log:
                 heads[stream] = max(number, heads.get(stream, 0))
         return heads
 
+    def trimmed_lives(self) -> dict[int, tuple[int, int]]:
+        """For each stream with a floor, the first and last stamp up to that."""
+        dated = self._db.execute("SELECT * FROM meta WHERE name > 'life ' AND name < 'life!'")
+        lives = {int(name.split()[1]): LIFE.unpack(packed) for name, packed in dated}
+        return {stream: lives.get(stream, UNDATED) for stream in self.floors}
+
+    def lives(self) -> list[Life]:
+        self.index()
+        trimmed, lives = self.trimmed_lives(), []
+        stamp = """SELECT substr(body, 1, 24) FROM places JOIN log USING (position)
+                   WHERE places.stream = streams.stream ORDER BY places.number {} LIMIT 1"""
+        query = f"SELECT stream, floor, ({stamp.format('')}), ({stamp.format('DESC')}) FROM streams"
+        for stream, floor, oldest, newest in self._db.execute(query):
+            head, (first, last) = floor, trimmed.get(stream, UNDATED)
+            if newest:
+                _, word, last = _read_header(newest)
+                head, first = word & NUMBER_MASK, first if floor else _read_header(oldest)[2]
+            lives.append((stream, head, floor, first, last))
+        return lives
+
     def newest_stamp(self) -> int:
         spans = [(stream, head, head) for stream, head in self.heads().items()]
         stamps = (HEADER.unpack_from(body)[2] for body in self.find(spans))
@@ -67,7 +101,9 @@ class Log:
         rows: list[LogRow] = []
         heads, position, label_bytes = {}, self.end, 0
         for body in bodies:
-            stream, word, _ = _read_header(body)
+            stream, word, stamp = _read_header(body)
+            if stamp <= self.marked:
+                self.note_late(stamp)
             position += len(body) + ROW_BYTES
             label_bytes += word >> 48 & LABEL_MASK
             heads[stream] = number = word & NUMBER_MASK
@@ -77,6 +113,9 @@ class Log:
                 self.writers[stream] = writer.decode(errors="replace")
         size = position - self.end - ROW_BYTES * len(rows)
         return tuple.__new__(Appended, (heads, rows, size, label_bytes))
+
+    def note_late(self, stamp: int) -> None:
+        self.late = stamp if self.late is None else min(stamp, self.late)
 
     def append(self, rows: Sequence[LogRow]) -> None:
         self._insert(rows)
@@ -110,10 +149,7 @@ class Log:
 
     def check(self, after: int) -> None:
         if after < self.whole_after:
-            raise CursorError(
-                "updates after this cursor are gone: retention or a snapshot has passed it; "
-                "rebuild what you derived, and start with no cursor"
-            )
+            raise passed()
 
     def read(self, after: int | None, across_gaps: bool = False) -> tuple[list[LogRow], int]:
         """Some rows after a position, or else the oldest; and the position to go on from."""
@@ -164,33 +200,64 @@ class Log:
         oldest = self._db.execute("SELECT position, at FROM log ORDER BY 1 LIMIT ?", [MOST_EXPIRED])
         return max((row[0] for row in takewhile(lambda row: row[1] <= at, oldest)), default=0)
 
+    def end_of_all_but(self, streams: int) -> int:
+        """The position after which the log has updates of only so many streams, or 0."""
+        self.index()
+        found = self._db.execute(
+            """SELECT (SELECT position FROM places WHERE stream = streams.stream
+                       ORDER BY number DESC LIMIT 1)
+               FROM streams ORDER BY 1 DESC LIMIT 1 OFFSET ?""",
+            [streams],
+        ).fetchone()
+        return (found and found[0]) or 0
+
     def first_position(self) -> int:
         """Of the oldest update kept; past the end if there is none."""
         return self._db.execute("SELECT min(position) FROM log").fetchone()[0] or self.end + 1
 
     def trim(self, through: int) -> None:
-        lasts = self._db.execute(
-            """SELECT stream, number, max(position), substr(body, 1, ?)
-               FROM log WHERE position <= ? GROUP BY stream""",
-            (HEADER.size, through),
-        ).fetchall()
-        if not lasts:
-            return
-        self._db.execute("DELETE FROM log WHERE position <= ?", [through])
-        self._raise_floors({stream: number for stream, number, _, _ in lasts})
-        self.trimmed = max(position for _, _, position, _ in lasts)
-        self.whole_after = max(self.whole_after, self.trimmed)
-        self._db.set(trimmed=self.trimmed, whole_after=self.whole_after)
-        self.note_stamp(max(HEADER.unpack(header)[2] for *_, header in lasts))
+        if last := self._remove("position <= ?", [through]):
+            self.trimmed = last
+            self._db.set(trimmed=last)
 
-    def skip_to(self, floors: Mapping[int, int], writers: Mapping[int, bytes]) -> None:
-        """A snapshot has taken the place of updates that this log never held."""
+    def cut(self, floors: Mapping[int, int]) -> None:
+        """Take these streams' updates out of the log, wherever they are in it."""
+        self.index()
+        for stream, floor in floors.items():
+            if floor > self.floors.get(stream, 0):
+                placed = "SELECT position FROM places WHERE stream = ? AND number <= ?"
+                self._remove(f"position IN ({placed})", [stream, floor])
+
+    def forget(self, heads: Mapping[int, int]) -> None:
+        self.cut(heads)
+        # A snapshot leaves the rows that it passes in the log, where only their places go.
+        stale = self._db.execute(
+            "SELECT position, stream FROM log WHERE position <= ?", [self.whole_after]
+        )
+        gone = [(position,) for position, stream in stale if stream in heads]
+        self._db.executemany("DELETE FROM log WHERE position = ?", gone)
+        self._db.executemany("DELETE FROM streams WHERE stream = ?", [(s,) for s in heads])
+        self._db.executemany("DELETE FROM meta WHERE name = ?", [(f"life {s}",) for s in heads])
+        self.writers = Writers(each for each in self.writers.items() if each[0] not in heads)
+        self.floors = without(self.floors, heads)
+
+    def skip_to(
+        self,
+        floors: Mapping[int, int],
+        writers: Mapping[int, bytes],
+        lives: Mapping[int, tuple[int, int]],
+    ) -> dict[int, int]:
+        """A snapshot has taken the place of updates that this log never held.
+
+        Returns the last stamp of each stream that it skipped in.
+        """
         heads = self.heads()
         skipped = {s: floor for s, floor in floors.items() if floor > heads.get(s, 0)}
         self._name_writers({s: writers.get(s, b"") for s in skipped if s not in self.writers})
-        self._raise_floors(skipped)
+        self._raise_floors(skipped, {s: lives.get(s, UNDATED) for s in skipped})
         self.whole_after = self.end = self.end + 1
         self._db.set(whole_after=self.whole_after)
+        return {stream: lives.get(stream, UNDATED)[1] for stream in skipped}
 
     def note_stamp(self, stamp: int) -> None:
         """Remember a stamp that the log cannot show, so the clock restarts beyond it."""
@@ -205,10 +272,46 @@ class Log:
         self._db.executemany("INSERT INTO streams VALUES (?, ?, 0)", writers.items())
         self.writers.update((s, name.decode(errors="replace")) for s, name in writers.items())
 
-    def _raise_floors(self, floors: Mapping[int, int]) -> None:
+    def _remove(self, where: str, values: Sequence[int]) -> int:
+        """Returns the last position removed, or 0."""
+        found = self._db.execute(
+            f"""SELECT stream, max(number), max(position),
+                       min(substr(body, 17, 8)), max(substr(body, 17, 8))
+                FROM log WHERE {where} GROUP BY stream""",
+            values,
+        ).fetchall()
+        if not found:
+            return 0
+        self._db.execute(f"DELETE FROM log WHERE {where}", values)
+        lives = {stream: LIFE.unpack(first + last) for stream, _, _, first, last in found}
+        self._raise_floors({stream: number for stream, number, *_ in found}, lives)
+        position: int = max(row[2] for row in found)
+        self.whole_after = max(self.whole_after, position)
+        self._db.set(whole_after=self.whole_after)
+        self.note_stamp(max(int.from_bytes(row[4]) for row in found))
+        return position
+
+    def _raise_floors(
+        self, floors: Mapping[int, int], lives: Mapping[int, tuple[int, int]]
+    ) -> None:
         raised = {s: floor for s, floor in floors.items() if floor > self.floors.get(s, 0)}
+        dated = {}
+        for stream in raised:
+            first, last = lives[stream]
+            if stream in self.floors:
+                first, old_last = LIFE.unpack(self._db.get(f"life {stream}", LIFE.pack(*UNDATED)))
+                last = max(last, old_last)
+            dated[f"life {stream}"] = LIFE.pack(first, last)
+        self._db.set(**dated)
         self._db.executemany(
             "UPDATE streams SET floor = ? WHERE stream = ?", [(f, s) for s, f in raised.items()]
         )
         self._db.executemany("DELETE FROM places WHERE stream = ? AND number <= ?", floors.items())
         self.floors.update(raised)
+
+
+def passed() -> CursorError:
+    return CursorError(
+        "updates after this cursor are gone: retention or a snapshot has passed it; "
+        "rebuild what you derived, and start with no cursor"
+    )

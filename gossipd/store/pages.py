@@ -7,67 +7,114 @@ at once. If the write itself then never arrives, having died with its last holde
 """
 
 from collections.abc import Iterable, Mapping
+from itertools import compress
 
 import msgpack
 
 from gossipd.limits import KIB
-from gossipd.replica.jobs import Progress, Revival
+from gossipd.replica.jobs import Crossing, Progress, Retired, Revival
+from gossipd.replica.past_heads import without
 from gossipd.store.database import Database
 from gossipd.store.log import Log
+from gossipd.store.old_streams import OldStreams
 from gossipd.store.state import AFTER_ALL_KEYS, State, revivals
+from gossipd.wire import validation
 from gossipd.wire.bulk import Row, Rows
 from gossipd.wire.messages import PageAsk
 
 PAGE_BYTES = 384 * KIB
 ROW_BYTES = 32
 
+_read_crossing = validation.reader(Crossing)
+
 
 class Pages:
-    def __init__(self, database: Database, log: Log, state: State) -> None:
+    def __init__(self, database: Database, log: Log, state: State, old: OldStreams) -> None:
+        self._old = old
         self._db = database
         self._log = log
         self._state = state
         self._ahead = self._numbers("ahead")  # by stream, the last write that a page has brought
 
+    @property
+    def unsettled(self) -> set[int]:
+        """The streams that may have orphans."""
+        return set(self._ahead)
+
     def progress(self) -> Progress | None:
-        floors = self._numbers("snapshot_floors")
-        return Progress(floors, self._db.get("snapshot_after")) if floors else None
+        floors, packed = self._numbers("snapshot_floors"), self._db.get("snapshot_crossing")
+        crossing = _read_crossing(validation.unpack(packed)) if packed else None
+        if crossing:
+            crossing = crossing._replace(unshared=0, blank=False)  # those were an earlier boot's
+        after = self._db.get("snapshot_after")
+        return Progress(floors, after, crossing) if floors or crossing else None
 
     def drop(self) -> None:
-        self._db.set(snapshot_floors=None)
+        self._db.set(snapshot_floors=None, snapshot_crossing=None)
 
     def note_collection(self) -> None:
         """Every write that a collected tombstone beat is at or below the floors of that time."""
         self._save_numbers("collected_floors", self._log.floors)
 
+    def note_retired(self, retired: Retired) -> None:
+        if collected := self._numbers("collected_floors"):
+            self._save_numbers("collected_floors", without(collected, retired.heads))
+
     def read(self, ask: PageAsk) -> Rows | None:
         """None if this node cannot stand in for just those updates."""
         wanted = {stream: (head, floor) for stream, head, floor in ask.streams}
         heads, collected = self._log.heads(), self._numbers("collected_floors")
+        if ask.era != self._old.lineage.era.id:
+            return None
         if any(heads.get(stream, 0) < floor for stream, (_, floor) in wanted.items()):
             return None
         if any(floor > wanted.get(stream, (0, 0))[1] for stream, floor in collected.items()):
             return None  # the asker could still get a put whose tombstone is gone from here
-        page = self._rows(wanted, ask.after)
+        page = self._rows(wanted, ask.after, heads if ask.with_retired else None)
         if not page.last:
             return page
-        writers = self._log.writers
-        return page._replace(writers=tuple((s, writers.get(s, "").encode()) for s in wanted))
+        writers = tuple((s, self._log.writers.get(s, "").encode()) for s in wanted)
+        lives = tuple((s, first, last) for s, _, _, first, last in self._log.lives() if s in wanted)
+        return page._replace(writers=writers, lives=lives)
 
-    def install(self, progress: Progress, page: Rows, at: int) -> None:
-        self._settle_unlisted(progress, page, at)
-        self._state.merge(page.rows, [self._log.end] * len(page.rows), at, contested=True)
-        self._log.note_stamp(max((row.stamp for row in page.rows), default=0))
-        self._note_ahead(page.rows, at)
+    def install(self, progress: Progress, page: Rows, own: int, at: int) -> Retired | None:
+        log, crossing, rows = self._log, progress.crossing, page.rows
+        heads = log.heads() if crossing or self._old.lineage.era.number else None
+        self._settle_unlisted(progress, page, heads, at)
+        if crossing and heads is not None:  # a row that this node has had, and lacks, was deleted
+            rows = tuple(
+                row
+                for row in rows
+                if row.deleted
+                or (row.stamp > crossing.known and row.number > heads.get(row.stream, 0))
+            )
+        won = self._state.merge(rows, [log.end] * len(rows), at, contested=True)
+        log.note_stamp(max((row.stamp for row in rows), default=0))
+        self._note_ahead(rows, at)
+        if not crossing:
+            self._note_late(row.stamp for row in compress(rows, won))
         if not page.last:
-            self._save_numbers("snapshot_floors", progress.floors)
+            if not progress.after:
+                self._save_numbers("snapshot_floors", progress.floors)
+                self._db.set(snapshot_crossing=crossing and msgpack.packb(crossing))
             self._db.set(snapshot_after=page.through)
-            return
+            return None
         self._state.note_collected(page.collected)
-        self._log.skip_to(progress.floors, dict(page.writers))
+        lives = {stream: (first, last) for stream, first, last in page.lives}
+        skipped = log.skip_to(progress.floors, dict(page.writers), lives)
+        retired = None
+        if crossing:
+            retired = self._old.finish(crossing, own)
+            self.note_retired(retired)
+            # The rows of retired streams wait for no update.
+            self._ahead = without(self._ahead, self._ahead.keys() - set(crossing.listed))
+            self._save_numbers("ahead", self._ahead)
+        else:
+            self._note_late(skipped.values())
         self.drop()
         if page.collected:
             self.note_collection()
+        return retired
 
     def orphans(self, through_at: int) -> list[Revival]:
         """Rows whose writes have not come, though their page did by `through_at`."""
@@ -86,8 +133,13 @@ class Pages:
             self._db.set(ahead=None)
         return found
 
-    def _rows(self, wanted: Mapping[int, tuple[int, int]], after: bytes) -> Rows:
-        """`wanted` gives, for each stream, the asker's head and the snapshot's floor."""
+    def _rows(
+        self, wanted: Mapping[int, tuple[int, int]], after: bytes, heads: Mapping[int, int] | None
+    ) -> Rows:
+        """`wanted` gives, for each stream, the asker's head and the snapshot's floor.
+
+        With this node's own `heads`, it adds the rows that are beyond them: the retired ones.
+        """
         rows, others, size, through = [], [], 0, after
         for key, stamp, stream, number, contested, value in self._db.execute(
             """SELECT key, stamp, stream, number, contested, value FROM state
@@ -95,7 +147,8 @@ class Pages:
             [after],
         ):
             head, floor = wanted.get(stream, (0, 0))
-            if value is None or (number > head and (number <= floor or contested)):
+            retired = heads is not None and number > heads.get(stream, 0)
+            if value is None or retired or (number > head and (number <= floor or contested)):
                 rows.append(Row(key, stamp, stream, number, value is None, value or b""))
                 size += len(value or b"")
             else:
@@ -106,26 +159,42 @@ class Pages:
         last = size < PAGE_BYTES
         return Rows(tuple(rows), tuple(others), through, last, self._state.collected, ())
 
-    def _settle_unlisted(self, progress: Progress, page: Rows, at: int) -> None:
+    def _settle_unlisted(
+        self, progress: Progress, page: Rows, heads: Mapping[int, int] | None, at: int
+    ) -> None:
         """A key that the sender lacks, though it has seen the write held here, was deleted.
 
         If it has not seen that write, a delete that the snapshot skips may still have beaten it.
         """
         listed = {*page.others, *(row.key for row in page.rows)}
         mine = self._db.execute(
-            "SELECT key, stream, number, digest FROM state WHERE key > ? AND key <= ?",
+            "SELECT key, stamp, stream, number, digest FROM state WHERE key > ? AND key <= ?",
             (progress.after, AFTER_ALL_KEYS if page.last else page.through),
         )
         deleted, unseen = {}, []
-        for key, stream, number, digest in mine:
+        crossing = progress.crossing
+        seen = crossing.seen if crossing else -1
+        if crossing and not crossing.descends:
+            heads = None  # the sender may not have seen what this node has retired
+        for key, stamp, stream, number, digest in mine:
             if not digest or key in listed:
                 continue
-            if number <= progress.floors.get(stream, 0):
+            retired = heads is not None and number > heads.get(stream, 0)
+            if (
+                number <= progress.floors.get(stream, 0)
+                or stamp <= seen
+                or (retired and stream not in self._ahead)
+            ):
                 deleted[key] = digest
             else:
                 unseen.append(key)
         self._state.remove(deleted)
         self._state.doubt(unseen, page.collected, at)
+
+    def _note_late(self, stamps: Iterable[int]) -> None:
+        for stamp in stamps:
+            if stamp <= self._log.marked:
+                self._log.note_late(stamp)
 
     def _note_ahead(self, rows: Iterable[Row], at: int) -> None:
         ahead = self._ahead

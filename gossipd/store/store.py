@@ -15,6 +15,7 @@ from gossipd.replica.jobs import Job, LogRow, Recovered
 from gossipd.store.cursors import Cursors
 from gossipd.store.database import Database
 from gossipd.store.log import Log
+from gossipd.store.old_streams import OldStreams
 from gossipd.store.pages import Pages
 from gossipd.store.state import State
 from gossipd.wire import bulk, update
@@ -26,6 +27,7 @@ HOLD_BACK_MS = 10_000  # retention eases for this long when a peer is catching u
 SAVE_TIME_MS = 600_000
 LONGEST_DOUBT_S = 60.0
 LONGEST_UNTIDY_S = 15.0
+MOST_BOOTS_IN_LOG = 10_000  # each costs memory on every node, and bytes in every join
 MEMBER_FIELDS = 9  # of a record, in format 1
 
 
@@ -34,6 +36,7 @@ class Retention:
     log_s: float
     log_bytes: int
     tombstone_s: float
+    boots: int = MOST_BOOTS_IN_LOG
 
 
 class Store:
@@ -53,13 +56,14 @@ class Store:
         self.database = database
         self._retention = retention
         self._log_bytes = retention.log_bytes + min(MIB, retention.log_bytes // 8)
+        self._boot = boot
         self._stale = False
         with ExitStack() as undo, store_errors():
             undo.callback(database.close)
             self._load()
             with database.transaction():
                 database.set(node_id=database.get("node_id", new_id))
-                self.cursors = Cursors(database, boot, self.log.end)
+                self.cursors = Cursors(database, boot, self.log.trimmed, self.log.end)
             undo.pop_all()
         self._saved_at: int = max(database.get("at", 0), self.log.last_at)
         self._zero = now - self._saved_at / 1000
@@ -71,7 +75,8 @@ class Store:
         members = [Record(*fields) for fields in msgpack.unpackb(database.get("members", b"\x90"))]
         heads, stamp = self.log.heads(), self.log.newest_stamp()
         progress, identity = self._pages.progress(), database.get("identity", b"")
-        return Recovered(database.get("node_id"), heads, stamp, members, progress, identity)
+        node_id, lineage = database.get("node_id"), self.old.lineage
+        return Recovered(node_id, heads, stamp, members, progress, identity, lineage)
 
     def run(self, job: Job, now: float) -> Any:
         at = int((now - self._zero) * 1000)
@@ -87,7 +92,10 @@ class Store:
             if self._stale:
                 self._load()
             with self.database.transaction():
-                return self._run(job, at)
+                self.old.note_late()
+                result = self._run(job, at)
+                self.old.note_late()
+                return result
         except (sqlite3.Error, MemoryError) as error:
             self._stale = True  # what its parts remember may have been rolled back
             with suppress(sqlite3.Error, MemoryError):
@@ -96,7 +104,9 @@ class Store:
 
     def _load(self) -> None:
         log, state = Log(self.database), State(self.database)
-        self.log, self.state, self._pages = log, state, Pages(self.database, log, state)
+        old = OldStreams(self.database, log, self._retention.boots)
+        self._pages = Pages(self.database, log, state, old)
+        self.log, self.state, self.old = log, state, old
         self._stale = False
 
     def _run(self, job: Job, at: int) -> Any:
@@ -110,13 +120,33 @@ class Store:
             case jobs.ReadPage(ask):
                 return self._page(ask, at)
             case jobs.InstallPage(progress, page):
-                self._pages.install(progress, page, at)
+                return self._pages.install(progress, page, self._boot, at)
             case jobs.DropSnapshot():
                 self._pages.drop()
             case jobs.SaveMembers(node_id, members, identity):
                 kept = [member[:MEMBER_FIELDS] for member in members]
                 self.database.set(node_id=node_id, members=msgpack.packb(kept), identity=identity)
+            case _:
+                return self._run_for_retirement(job)
         return None
+
+    def _run_for_retirement(self, job: Job) -> Any:
+        old, pages = self.old, self._pages
+        result: Any = None
+        match job:
+            case jobs.Revise(edit):
+                return old.save(edit(old.lineage))
+            case jobs.Vet(poll, present):
+                return old.vet(poll.heads if poll else None, present, pages.unsettled)
+            case jobs.ReadCensus():
+                return old.census()
+            case jobs.Retire():
+                result = old.retire(job, pages.unsettled)
+            case jobs.Follow():
+                result = old.follow(job)
+        if isinstance(result, jobs.Retired):
+            pages.note_retired(result)
+        return result
 
     def _append(self, bodies: list[bytes], at: int) -> jobs.Appended:
         appended = self.log.place(bodies, at)
@@ -148,13 +178,16 @@ class Store:
     def _is_tidy(self, at: int) -> bool:
         """Whether tidying can wait, which is most of the time on a quiet node."""
         log, limit = self.log, self._retention.log_bytes
-        return at < self._tidy_at and log.size <= limit and log.unindexed_bytes < MIB
+        has_room = log.size <= limit and not self.old.is_crowded()
+        return at < self._tidy_at and has_room and log.unindexed_bytes < MIB
 
     def _tidy(self, at: int, expects_more: bool) -> list[jobs.Revival]:
         retention, log = self._retention, self.log
         trimmed = log.trimmed
         shortest_s = min(retention.log_s, retention.tombstone_s)
         self._tidy_at = at + int(1000 * min(LONGEST_UNTIDY_S, shortest_s / 100))
+        if crowded := self.old.crowded_through():
+            log.trim(crowded)
         if at >= self._hold_until:
             expired = log.expired_through(at - int(retention.log_s * 1000))
             if (through := max(expired, log.end - retention.log_bytes)) > log.trimmed:

@@ -22,6 +22,10 @@ class ClusterLog(Protocol):
     def cursor(self) -> str:
         """Of the newest update."""
 
+    @property
+    def era(self) -> int:
+        """The XOR of the hashes of the retired streams' heads. `heads` and `floors` omit those."""
+
     def heads(self) -> dict[int, int]:
         """By stream, the last update that is stored here."""
 

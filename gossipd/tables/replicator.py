@@ -197,9 +197,11 @@ class TableReplicator:
         """Only once the log has caught up is it known what the whole cluster lacks."""
         while not self._cluster.caught_up:
             await asyncio.sleep(CHECK_S)
-        heads = self._cluster.heads()
-        for name in await self._worker.run(lambda r: r.outgoing.announce_what_log_lacks(heads)):
+        await self._snapshots.fold_retired()
+        held = self._cluster.heads(), self._cluster.era
+        for name in await self._worker.run(lambda r: r.outgoing.announce_what_log_lacks(*held)):
             log("info", "the file has changes that the log lacks; sending its rows", table=name)
+        await self._snapshots.keep_settling_eras()
 
     async def _become_ready(self) -> None:
         """Once the file has what the log had on catching up, and what peers offer of the rest."""

@@ -15,7 +15,7 @@ import msgpack
 from gossipd.errors import GossipError, MalformedError
 from gossipd.logs import log
 from gossipd.tables.cluster_log import ClusterLog
-from gossipd.tables.exchange import snapshot
+from gossipd.tables.exchange import eras, snapshot
 from gossipd.tables.exchange.replica import Replica
 from gossipd.tables.exchange.snapshot import Bookmark, Slice
 from gossipd.tables.file.coverage import Coverage, Span
@@ -26,6 +26,7 @@ from gossipd.wire.messages import Record
 
 OFFER, PAGE = "tables/1/offer", "tables/1/page"
 CHECK_S = 0.5
+SETTLE_S = 4.0
 LONGEST_RETRY_S = 120.0
 OFFER_PATIENCE_S = 5.0
 PAGE_PATIENCE_S = 60.0
@@ -60,6 +61,7 @@ class TableSnapshots:
         self._retries: dict[tuple[str, int], Retry] = {}  # by table name and peer
         self.failures: dict[str, str] = {}  # by table that is behind: why its snapshot broke off
         self._own_gap_end = 0
+        self._settled_era = 0
         self._filling = asyncio.Lock()
         cluster.serve(OFFER, self._answer_offer)
         cluster.serve(PAGE, self._answer_page)
@@ -72,11 +74,41 @@ class TableSnapshots:
     async def fill_gaps(self) -> None:
         """Ask each peer whose turn has come, once."""
         async with self._filling:
-            if floors := self._cluster.floors():
-                await self._fill_gaps(floors)
+            era = await self.fold_retired()
+            if (floors := self._cluster.floors()) or era:
+                await self._fill_gaps(floors, era)
 
-    async def _fill_gaps(self, floors: dict[int, int]) -> None:
-        gaps = await self._worker.run(lambda replica: snapshot.gaps(replica.file, floors))
+    async def fold_retired(self) -> int:
+        """Returns the era that it did so for."""
+        if self._cluster.era not in (0, self._settled_era):
+            era, unlisted = await self._unlisted()
+            await self._worker.run(lambda replica: replica.outgoing.fold_retired(era, unlisted))
+            return era
+        return self._cluster.era
+
+    async def keep_settling_eras(self) -> None:
+        """A table that could not fold an era first has some time to get a snapshot of it."""
+        while True:
+            era = self._cluster.era
+            await asyncio.sleep(SETTLE_S)
+            if era != self._settled_era:
+                await self.fill_gaps()
+                await self._settle(era)
+
+    async def _settle(self, era: int) -> None:
+        current, unlisted = await self._unlisted()
+        if current == era:
+            for name in await self._worker.run(lambda r: eras.settle(r.file, era, unlisted)):
+                log("info", "no peer has all of a table's old rows; sending these", table=name)
+            self._settled_era = era
+
+    async def _unlisted(self) -> tuple[int, set[int]]:
+        """The era, and the file's streams that the log does not list in it."""
+        covered = await self._worker.run(lambda replica: eras.streams(replica.file))
+        return self._cluster.era, covered - self._cluster.heads().keys()
+
+    async def _fill_gaps(self, floors: dict[int, int], era: int) -> None:
+        gaps = await self._worker.run(lambda replica: snapshot.gaps(replica.file, floors, era))
         peers = self._cluster.peers()
         if gaps != self._gaps:
             self._gaps, self._retries = gaps, {}
@@ -167,6 +199,7 @@ class TableSnapshots:
 
     async def _answer_offer(self, asker: int, body: bytes) -> bytes:
         table = _read_question(validation.unpack(body)).table
+        await self.fold_retired()
         return msgpack.packb(await self._worker.run(lambda r: snapshot.offer(r.file, *table)))
 
     async def _answer_page(self, asker: int, body: bytes) -> bytes:

@@ -12,6 +12,7 @@ import msgpack
 from gossipd.errors import MalformedError
 from gossipd.limits import MAX_NAME_BYTES, MIB
 from gossipd.wire import update, validation
+from gossipd.wire.validation import Later
 
 PLAIN, DEFLATED = b"\0", b"\1"
 MOST_BYTES_TO_DEFLATE = MIB  # more is one large value, which would stall its sender
@@ -40,6 +41,7 @@ class Rows(NamedTuple):
     last: bool
     collected: int  # the newest stamp of any tombstone that the sender has collected
     writers: tuple[tuple[int, bytes], ...]  # on the last page: each stream's writer
+    lives: Later[tuple[tuple[int, int, int], ...]] = ()  # and its first and last stamp
 
 
 _read_rows = validation.reader(Rows)
@@ -93,6 +95,8 @@ def unpack_rows(packed: bytes) -> Rows:
     for row in page.rows:
         if row.stamp > update.MAX_STAMP or len(row.key) > MAX_NAME_BYTES:
             raise MalformedError
+    if any(max(stamps) > update.MAX_STAMP for _, *stamps in page.lives):
+        raise MalformedError
     return page
 
 

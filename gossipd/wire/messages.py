@@ -282,6 +282,7 @@ class Narrow(NamedTuple):
     splits: tuple[tuple[int, int, tuple[int, ...]], ...]  # digits, branch, its children's hashes
     leaves: tuple[tuple[int, int, tuple[Head, ...]], ...]  # digits, branch, all its heads
     ahead: tuple[Head, ...]
+    era: Later[int] = 0  # its id
 
 
 class Want(NamedTuple):
@@ -296,6 +297,7 @@ class Supply(NamedTuple):
     updates: bytes  # see bulk.py
     copies: int
     floors: tuple[Head, ...]  # set instead, if what was wanted has left the sender's log
+    era: Later[int] = 0
 
 
 class PageAsk(NamedTuple):
@@ -303,6 +305,8 @@ class PageAsk(NamedTuple):
     token: int
     streams: tuple[tuple[int, int, int], ...]  # a stream, the asker's head, the snapshot's floor
     after: bytes
+    era: Later[int] = 0  # that the answer must come from
+    with_retired: Later[bool] = False  # the asker is in an earlier one, and wants those rows too
 
 
 class Page(NamedTuple):
@@ -323,6 +327,80 @@ class Stored(NamedTuple):
     sender: int
     stream: int
     number: int
+
+
+# Retiring old streams
+
+
+class Era(NamedTuple):
+    """Which streams are retired. The greater tuple is the later era."""
+
+    number: int = 0
+    id: int = 0  # the XOR of the hashes of their heads
+    horizon: int = 0  # none of their updates has a later stamp
+
+
+class Line(NamedTuple):
+    """The marks of one leading replica, as one node has passed them."""
+
+    id: int
+    began: int
+    through: int  # the node has had all that the leader held at this mark
+    sure: int  # all that the node has with a stamp up to this, the leader held at that stamp's mark
+    retired: int  # the number of the last era that the leader began on this line
+
+
+class Absence(NamedTuple):
+    """A member went missing. The streams written between these stamps are kept for its return."""
+
+    member: int
+    boot: int
+    since: int
+    until: int
+    durable: bool
+
+
+class Lineage(NamedTuple):
+    era: Era = Era()
+    tips: tuple[int, ...] = ()  # the lines on which that era began
+    lines: tuple[Line, ...] = ()
+    absences: tuple[Absence, ...] = ()
+
+
+Life = tuple[int, int, int, int, int]
+"""A stream, its head and floor, and its first and last stamp."""
+
+
+class Mark(NamedTuple):
+    sender: int
+    cutoff: int
+    hash: int  # as in a `Summary`
+    lineage: Lineage
+    reply: bool  # answer if you know of more lines
+
+
+class Poll(NamedTuple):
+    sender: int
+    token: int
+    era: Era
+    heads: tuple[Head, ...]
+
+
+class Ballot(NamedTuple):
+    sender: int
+    token: int
+    kept: tuple[int, ...]  # the polled streams that must not be retired yet
+
+
+class EraAsk(NamedTuple):
+    sender: int
+    era: Era
+
+
+class Census(NamedTuple):
+    sender: int
+    lineage: Lineage
+    streams: tuple[Life, ...]  # all that are not retired
 
 
 class Request(NamedTuple):
@@ -370,6 +448,11 @@ Control = (
     | Page
     | Await
     | Stored
+    | Mark
+    | Poll
+    | Ballot
+    | EraAsk
+    | Census
     | Request
     | Response
 )
@@ -404,6 +487,11 @@ CONTROLS: dict[type[Control], tuple[int, str]] = {
     Page: (38, "repair"),
     Await: (39, "feedback"),
     Stored: (40, "feedback"),
+    Mark: (41, "membership"),
+    Poll: (42, "repair"),
+    Ballot: (43, "repair"),
+    EraAsk: (44, "membership"),
+    Census: (45, "repair"),
     Request: (48, "repair"),
     Response: (49, "repair"),
 }

@@ -21,7 +21,7 @@ from gossipd.tables.merge.change_format import Part
 from gossipd.wire import bulk, link_packets, runs, update
 from gossipd.wire.codec import Codec
 from gossipd.wire.framing import LENGTH
-from gossipd.wire.messages import CONTROLS, Call, Hello
+from gossipd.wire.messages import CONTROLS, Ballot, Call, Census, EraAsk, Hello, Mark, Page, Poll
 from gossipd.wire.sealing import Sealer
 from gossipd.wire.sends import Send
 
@@ -209,6 +209,27 @@ def engine(data):
         world.run(1)
 
 
+def eras(data):
+    """A census, pages and polls that make no sense, which may take a node into any era."""
+    with World(1) as world:
+        world.form(2)
+        sender, target = world.hosts
+        target.write(update.Kind.PUT, b"key", b"value")
+        world.run(0.1)
+        me = sender.engine.members.me
+        choices = Choices(data, [me.boot, target.engine.members.me.boot])
+        for _ in range(6):
+            control = choices.of(choices.pick([Mark, Poll, Ballot, EraAsk, Census, Census]))
+            if choices.below(2):
+                rows = bulk.pack(choices.of(bulk.Rows))
+                control = Page(me.id, target.engine.replica.snapshot._token, rows)
+            packet = CODEC.encode(control._replace(sender=me.id))
+            target.arrive(Send(packet, target.address, 0, False), sender.address, True)
+            world.run(choices.pick([0, 0.1, 4]))
+        target.start()
+        world.run(4)
+
+
 def _message(choices):
     def number():
         return choices.of(int) * choices.pick([1, 1, 1, -1, 2]) if choices.below(2) else 1
@@ -221,5 +242,5 @@ def _message(choices):
 
 TARGETS = {
     each.__name__: each
-    for each in (datagram, link_packet, links, frames, digest, snapshot, cursor, engine)
+    for each in (datagram, link_packet, links, frames, digest, snapshot, cursor, engine, eras)
 }

@@ -22,6 +22,9 @@ RECORD = m.Record(1, 2, 3, 4, "::1", 5, "n", True, False)
 RANK = m.Rank(1, 2, 3, 4)
 RULES = m.Rules("push", (("cutoff", 9.0),), 20_000, False)
 UPDATE = update.pack(7, 1, 9, update.Kind.PUT, b"w", b"key", b"value")
+LINEAGE = m.Lineage(
+    m.Era(1, 2, 3), (4,), (m.Line(4, 5, 6, 7, 1),), (m.Absence(8, 9, 10, 11, True),)
+)
 ROWS = bulk.Rows((bulk.Row(b"k", 1, 2, 3, False, b"v"),), (b"o",), b"z", True, 4, ((5, b"w"),))
 
 # What follows a message's first seven bytes: the array's length, the version and the cluster's tag.
@@ -71,6 +74,17 @@ BODIES = [
     (m.Request(1, 2, "s", b"q"), "300102a173c40171"),
     (m.Response(1, 2, True, b"a"), "310102c3c40161"),
     # With the fields of level 2.
+    (m.Narrow(1, 2, (), (), (), 3), "22010290909003"),
+    (m.Supply(1, 2, b"u", 3, (), 4), "240102c40175039004"),
+    (m.PageAsk(1, 2, (), b"a", 3, True), "25010290c4016103c3"),
+    (m.Mark(1, 2, 3, LINEAGE, True), "290102039493010203910491950405060701919508090a0bc3c3"),
+    (m.Poll(1, 2, m.Era(3, 4, 5), ((6, 7),)), "2a01029303040591920607"),
+    (m.Ballot(1, 2, (3,)), "2b01029103"),
+    (m.EraAsk(1, m.Era(2, 3, 4)), "2c0193020304"),
+    (
+        m.Census(1, LINEAGE, ((2, 4, 3, 5, 6),)),
+        "2d019493010203910491950405060701919508090a0bc391950204030506",
+    ),
     (m.News(1, (RECORD._replace(level=2),), True), "0301919a01020304a33a3a3105a16ec3c202c3"),
     (m.Ping(1, 2, 3, 4, 5, (6, 7, 8)), "05010203040593060708"),
     (m.Hello(1, "::1", 2, True), "0001a33a3a3102c3"),

@@ -63,7 +63,7 @@ def _unrest(world: World) -> str | None:
 
 
 def check_data(world: World, history: History) -> None:
-    heads = world.replicas[0].store.log.heads()
+    heads = history.with_retired(world.replicas[0].store.log.heads())
     for stream, owed in history.owed.items():
         demand(heads.get(stream, 0) >= owed, "an acknowledged write was lost")
     for host in world.replicas:

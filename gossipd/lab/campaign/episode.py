@@ -1,14 +1,16 @@
 """One seed of the campaign."""
 
 import traceback
+from dataclasses import replace
 from random import Random
 from typing import NamedTuple
 
 from gossipd.lab.campaign import checks
 from gossipd.lab.campaign.faults import Faults
 from gossipd.lab.campaign.history import BrokenPromiseError, History, demand
+from gossipd.lab.campaign.workers import recycle
 from gossipd.lab.engine_sim.cluster import World
-from gossipd.lab.engine_sim.host import DEFAULT_RETENTION, Setup
+from gossipd.lab.engine_sim.host import DEFAULT_RETENTION, Host, Setup
 from gossipd.lab.engine_sim.network import Weather
 from gossipd.protocols import DEFAULT_PROTOCOL, PROTOCOLS
 from gossipd.settings import Settings
@@ -20,6 +22,7 @@ SIZES = [8, 8, 300, 2000]
 KINDS = [Kind.PUBLISH, Kind.PUT, Kind.PUT, Kind.DELETE]
 # So short that faults outlast them, which brings on snapshots and the collection of tombstones.
 SHORT_RETENTIONS = [Retention(3, 4096, 3600), Retention(2, 2048, 4)]
+RECYCLING = 0.15  # of the seeds: longer, with workers that come and go, so that streams are retired
 
 
 class Outcome(NamedTuple):
@@ -29,6 +32,7 @@ class Outcome(NamedTuple):
     faults: list[str]
     writes: int
     snapshots: int
+    retired: int  # streams
 
 
 def play(seed: int) -> Outcome:
@@ -41,9 +45,12 @@ def play(seed: int) -> Outcome:
         sync_s=random.choice([0.001, 0.02, 0.3]),
         sealed=random.random() < 0.5,
     )
+    recycling = Random(f"recycling {seed}").random() < RECYCLING and protocol == DEFAULT_PROTOCOL
+    if recycling:
+        setup = replace(setup, retention=replace(setup.retention, boots=4))
     weather = Weather(delay_s=random.choice([0.0002, 0.005, 0.04]), jitter_s=0.001)
     with World(seed, setup, weather) as world:
-        episode, problem = Episode(world), None
+        episode, problem = Episode(world, recycling), None
         try:
             episode.play()
         except BrokenPromiseError as error:
@@ -53,22 +60,27 @@ def play(seed: int) -> Outcome:
         setting = f"{protocol}, {setup.retention}, {weather}"
         snapshots = sum(n.event == "snapshot complete" for h in world.hosts for n in h.notices)
         writes = len(episode.history.acknowledged)
-        return Outcome(seed, problem, setting, episode.faults.story, writes, snapshots)
+        retired = len(episode.history.retired)
+        return Outcome(seed, problem, setting, episode.faults.story, writes, snapshots, retired)
 
 
 class Episode:
-    def __init__(self, world: World) -> None:
+    def __init__(self, world: World, recycling: bool = False) -> None:
+        self._recycling = recycling
         self._world = world
         self._random = world.random
         self.history = History()
-        self.faults = Faults(world, self.history)
+        self.faults = Faults(world, self.history, stretch=5 if recycling else 1)
 
     def play(self) -> None:
         world, random = self._world, self._random
         demand(world.form(random.randint(2, 6), random.random() < 0.2), "the cluster did not form")
         for host in world.hosts:
-            host.on_appended, host.on_failed = self.history.on_appended, self.history.on_failed
-        seconds = random.choice([3, 10, 30])
+            self.history.watch(host)
+        seconds = 150 if self._recycling else random.choice([3, 10, 30])
+        for _ in range(60 * self._recycling):
+            at = random.uniform(0, seconds - 5)
+            world.schedule.after(at, recycle, world, self.faults, self.history, self._use_at)
         for action, times in ((self.faults.inject, random.randint(2, 10)), (self._use, 40)):
             for _ in range(times):
                 world.schedule.after(random.uniform(0, seconds), action)
@@ -79,11 +91,11 @@ class Episode:
 
     def _use(self) -> None:
         """A burst of writes at one node, whose subscriber may read on."""
+        if hosts := [host for host in self._world.replicas if not host.paused]:
+            self._use_at(self._random.choice(hosts))
+
+    def _use_at(self, host: Host) -> None:
         random, history = self._random, self.history
-        hosts = [host for host in self._world.replicas if not host.paused]
-        if not hosts:
-            return
-        host = random.choice(hosts)
         for _ in range(random.choice([1, 1, 1, 5])):
             kind, key = random.choice(KINDS), random.choice(KEYS)
             data = b"" if kind == Kind.DELETE else random.randbytes(random.choice(SIZES))

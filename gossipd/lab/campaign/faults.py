@@ -16,7 +16,8 @@ FEWEST_NODES = 2
 
 
 class Faults:
-    def __init__(self, world: World, history: History) -> None:
+    def __init__(self, world: World, history: History, stretch: float = 1) -> None:
+        self._stretch = stretch
         self._world = world
         self._history = history
         self._random = world.random
@@ -141,7 +142,7 @@ class Faults:
 
     def clone(self) -> str | None:
         original = self._victim()
-        if original.dedicated or not (host := self._new_host()):
+        if original.dedicated or not (host := self.new_host()):
             return None
         host.restore(original.backup())
         host.start()
@@ -192,7 +193,7 @@ class Faults:
         return f"{host.name} by {host.wall_error_s} s"
 
     def join(self) -> str | None:
-        if not (host := self._new_host()):
+        if not (host := self.new_host()):
             return None
         host.start()
         return host.name
@@ -224,12 +225,12 @@ class Faults:
         coordinator.intercept = intercept
         return f"{coordinator.name}, as {self.join() or self.retire() or 'something'} changes it"
 
-    def _new_host(self) -> Host | None:
+    def new_host(self) -> Host | None:
         first = self.members[0]
         if len(self.members) >= MOST_HOSTS or self._is_displaced(first):
             return None
         host = self._world.add([first.address, self._victim().address])
-        host.on_appended, host.on_failed = self._history.on_appended, self._history.on_failed
+        self._history.watch(host)
         return host
 
     def _is_displaced(self, host: Host) -> bool:
@@ -250,7 +251,7 @@ class Faults:
 
     def _a_while(self) -> float:
         """From a moment to longer than any time-out."""
-        return self._random.choice([0.1, 1, 5, 25]) * self._random.uniform(0.2, 1)
+        return self._stretch * self._random.choice([0.1, 1, 5, 25]) * self._random.uniform(0.2, 1)
 
     def _later(self, undo: Callable[..., None], *arguments: object) -> str:
         seconds = self._a_while()

@@ -1,10 +1,12 @@
 """What the campaign's writers were told and its subscribers saw, to check the cluster against."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from gossipd.errors import CursorError
 from gossipd.lab.engine_sim.host import Host
 from gossipd.replica.jobs import Append
+from gossipd.store.database import Database
 from gossipd.store.log import Log
 from gossipd.wire import update
 from gossipd.wire.update import Fields, Kind
@@ -37,9 +39,25 @@ class History:
         self.owed: dict[int, int] = {}  # by stream, the last number that must never be lost
         self.replaced: dict[Id, bytes] = {}  # the value that a write's writer had, and overwrote
         self.subscribers: dict[str, Subscriber] = {}
+        self.retired: dict[int, int] = {}  # the heads that some leader has retired
+        self._logged: dict[Database, set[Id]] = {}  # by disk
+
+    def watch(self, host: Host) -> None:
+        host.on_appended, host.on_failed = self.on_appended, self.on_failed
+        host.on_retired = self.on_retired
+
+    def on_retired(self, heads: Mapping[int, int]) -> None:
+        self.retired = self.with_retired(heads)
+
+    def with_retired(self, heads: Mapping[int, int]) -> dict[int, int]:
+        return self.retired | {s: max(head, self.retired.get(s, 0)) for s, head in heads.items()}
 
     def on_appended(self, host: Host, job: Append) -> None:
         """This is when a real node answers its writers."""
+        logged = self._logged.setdefault(host.database, set())
+        ids = [update.split(body)[:2] for body in job.bodies]
+        demand(logged.isdisjoint(ids), "an update was delivered twice")
+        logged.update(ids)
         for fields in map(update.unpack, job.own):
             demand(fields[:2] not in self.acknowledged, "an update's number was used twice")
             self.acknowledged[fields.stream, fields.number] = fields
@@ -56,7 +74,7 @@ class History:
 
     def forgive(self, survivors: list[Host]) -> None:
         """A disk was destroyed. What no other disk holds may be lost."""
-        heads = [Log(host.database).heads() for host in survivors]
+        heads = [Log(host.database).heads() for host in survivors] + [self.retired]
         for stream, owed in self.owed.items():
             self.owed[stream] = min(owed, max((each.get(stream, 0) for each in heads), default=0))
 

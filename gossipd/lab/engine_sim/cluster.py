@@ -92,7 +92,9 @@ class World:
         first, *others = self.replicas
         heads, state = first.engine.replica.receipts.stored, first.store.state.hash
         return all(
-            host.engine.replica.receipts.stored == heads and host.store.state.hash == state
+            host.engine.replica.receipts.stored == heads
+            and host.store.state.hash == state
+            and host.engine.era == first.engine.era
             for host in others
         )
 

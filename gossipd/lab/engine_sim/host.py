@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from random import Random
@@ -14,7 +14,7 @@ from gossipd.lab.engine_sim.network import Network
 from gossipd.lab.engine_sim.simulated_time import Schedule
 from gossipd.membership.outbox import Notice
 from gossipd.presets import PRESETS, Tuning
-from gossipd.replica.jobs import Append, Job
+from gossipd.replica.jobs import Append, Job, Retire
 from gossipd.settings import RETENTION_BYTES_ON_DISK, WEEK_S, Settings
 from gossipd.store.database import Database
 from gossipd.store.store import Retention, Store
@@ -70,6 +70,7 @@ class Host:
         self.notices: list[Notice] = []
         self.on_appended: Callable[[Host, Append], None] = lambda host, job: None
         self.on_failed: Callable[[Host], None] = lambda host: None
+        self.on_retired: Callable[[Mapping[int, int]], None] = lambda heads: None  # as the leader
         # May end the process before it has sent all of these, and return those that got out.
         self.intercept: Callable[[Host, list[Send]], list[Send]] | None = None
         self._boot = 0
@@ -224,7 +225,10 @@ class Host:
             self.engine.failed(self.now)
             self.on_failed(self)
             return
-        self.engine.completed(job, self.store.run(job, self.now), self.now)
+        result = self.store.run(job, self.now)
+        self.engine.completed(job, result, self.now)
+        if type(job) is Retire and result:
+            self.on_retired(result.heads)
         if type(job) is Append:
             self.on_appended(self, job)
 

@@ -1,10 +1,11 @@
 """Turns what the user's programs wrote into parts for the log."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import chain
 from random import Random
 
+from gossipd.tables.exchange import eras
 from gossipd.tables.file.coverage import Coverage
 from gossipd.tables.file.user_file import File
 from gossipd.tables.merge import capture
@@ -79,9 +80,14 @@ class Outgoing:
         """The log has passed over some updates, so those in flight may never come back."""
         self._in_flight.clear()
 
-    def announce_what_log_lacks(self, heads: Mapping[int, int]) -> list[str]:
+    def fold_retired(self, era: int, unlisted: Collection[int]) -> None:
+        for name, gone in eras.fold(self._file, era, unlisted).items():
+            self._at_start[name] -= gone
+
+    def announce_what_log_lacks(self, heads: Mapping[int, int], era: int = 0) -> list[str]:
         """Send every state again if the file has changes that the log has lost, or never had."""
         file, logged = self._file, Coverage.through(heads)
+        logged.add([(era, eras.WHOLE, eras.SENT)])
         lost = {n: c - logged for n, c in self._at_start.items() if n in file.catalog.usable}
         names = [name for name in lost if lost[name]]
         if names:

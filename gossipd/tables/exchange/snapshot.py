@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from gossipd.errors import MalformedError
 from gossipd.limits import MIB
+from gossipd.tables.exchange import eras
 from gossipd.tables.file.coverage import Coverage, Span
 from gossipd.tables.file.user_file import File
 from gossipd.tables.merge import change_format
@@ -36,7 +37,7 @@ class Bookmark(NamedTuple):
 
 def offer(file: File, name: str, key_text: str) -> list[Span]:
     """The updates that this file's snapshot of a table would stand in for."""
-    return list(file.progress.coverage[name]) if served(file, name, key_text) else []
+    return eras.offered(file.progress.coverage[name]) if served(file, name, key_text) else []
 
 
 def read(file: File, name: str, key_text: str, after: bytes, offset: int) -> Slice | None:
@@ -59,11 +60,14 @@ def open_page(page: bytes) -> change_format.Section:
     return section
 
 
-def gaps(file: File, floors: Mapping[int, int]) -> dict[tuple[str, str], Coverage]:
+def gaps(file: File, floors: Mapping[int, int], era: int = 0) -> dict[tuple[str, str], Coverage]:
     """By table name and key, the updates that neither the file nor the log has."""
     in_order, stranded = file.inbox.split()
     gone = Coverage.through(floors) - in_order
-    if floors:  # the parts before these may have left the log, and then the batch is never whole
+    gone.add(eras.wanted(era))
+    if (
+        floors or era
+    ):  # the parts before these may have left the log, and then the batch is never whole
         gone.add(stranded)
     return {
         (name, tracked.key_text): gap

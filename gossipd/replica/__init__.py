@@ -2,4 +2,5 @@
 
 Read `replica.py` first. `streams.py` puts arriving updates in order, and `jobs.py` queues them for
 the store. `repair.py` fetches what gossip missed, or a `snapshot.py` if that has left the log.
+`retirement.py` forgets the streams of boots that ended long ago.
 """

@@ -28,11 +28,17 @@ class OldStreams:
     def __init__(self, database: Database, log: Log, most_boots: int) -> None:
         self._db = database
         self._log = log
-        self._most_boots = most_boots
+        self._usual_boots = most_boots
+        self._inherited_end: int = database.get("inherited_end", log.end)
+        self._inherited_boots: int = database.get("inherited_boots", len(log.writers))
         self._counted = 0  # how many streams there were when the log last kept to `most_boots`
         packed = database.get("lineage")
         self.lineage: Lineage = _read_lineage(validation.unpack(packed)) if packed else Lineage()
         log.marked = lineages.newest_mark(self.lineage)
+
+    def note_inheritance(self) -> None:
+        """The first release had no limit on boots, so what it left in the log does not count."""
+        self._db.set(inherited_end=self._inherited_end, inherited_boots=self._inherited_boots)
 
     def save(self, lineage: Lineage) -> Lineage:
         if lineage != self.lineage:
@@ -147,10 +153,15 @@ class OldStreams:
         return self.lineage, tuple(self._log.lives())
 
     @property
+    def _most_boots(self) -> int:
+        is_inherited = self._log.trimmed < self._inherited_end
+        return self._usual_boots + (self._inherited_boots if is_inherited else 0)
+
+    @property
     def _batch(self) -> int:
         """Every member pays for a census in each era, so an era must retire a fair share."""
         share = min(len(self._log.writers) // 8, jobs.MOST_RETIRED // 2)
-        return max(jobs.FEWEST_RETIRED, self._most_boots // 40, share)
+        return max(jobs.FEWEST_RETIRED, self._usual_boots // 40, share)
 
     def _drop(self, heads: Mapping[int, int], lineage: Lineage) -> Retired:
         self._log.forget(heads)

@@ -63,6 +63,7 @@ class Store:
             self._load()
             with database.transaction():
                 database.set(node_id=database.get("node_id", new_id))
+                self.old.note_inheritance()
                 self.cursors = Cursors(database, boot, self.log.trimmed, self.log.end)
             undo.pop_all()
         self._saved_at: int = max(database.get("at", 0), self.log.last_at)

@@ -68,3 +68,18 @@ def test_a_node_forgets_its_own_boots_once_they_have_left_its_log():
         assert [row[1] for row in rows] == [47, 48, 49]
         with pytest.raises(CursorError, match="retention"):
             store.cursors.position(cursors[0], store.log.end)
+
+
+def test_the_limit_on_boots_spares_a_log_that_the_first_release_wrote():
+    def boot(number, limit):
+        store = Store(database, Retention(1e6, 1 << 20, 1e6, boots=limit), 1, number, 0)
+        store.run(Append([update.pack(number, 1, number, 0, b"w", b"", b"")], []), 0)
+        store.run(Tidy(), 0)
+        return [row[1] for row in store.log.read(None)[0]]
+
+    with closing(Database.in_memory()) as database:
+        for number in range(1, 11):
+            boot(number, limit=100)
+        database.execute("DELETE FROM meta WHERE name LIKE 'inherited%'")  # the release has none
+        assert [boot(number, limit=3) for number in (11, 12, 13)][-1] == list(range(1, 14))
+        assert [boot(number, limit=3) for number in range(14, 30)][-1] == [27, 28, 29]

@@ -41,7 +41,7 @@ async def test_keys_and_rows_outlive_the_streams_that_wrote_them(embedded, tmp_p
 
     first = await start("first", "first")
     for number in range(1, BOOTS + 1):
-        worker = await start("worker", None)
+        worker = await start("worker", "worker")
         await worker.kv.put(f"key {number}", b"v")
         sql(tmp_path / "worker.db", f"INSERT INTO t VALUES ({number})")
         await eventually(lambda wanted=number: count("first.db", "t") == wanted)

@@ -76,7 +76,7 @@ def test_a_name_that_resolves_late_moves_the_node_to_the_seeds_network(
     node = daemons.launch(*ANYWHERE, "--join", "seed.test")
     with monkeypatch.context() as patch:
         patch.setattr(processes, "GOSSIPD", ["unshare", "--net", *processes.GOSSIPD])
-        seed = daemons.launch(*ANYWHERE, "--api", "off")
+        seed = daemons.launch(*ANYWHERE, "--api", "off", "--name", "seed")
     assert node.await_start().address == "10.1.0.2:7950"
     waiting = node.problems()
     pid = seed.await_start().process.pid

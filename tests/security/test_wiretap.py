@@ -50,7 +50,8 @@ async def test_replayed_traffic_changes_nothing(start):
             refused = await drops(node, "replay", "key")
             send_datagrams(node, datagrams)
             for stream in streams:
-                assert await send_stream(node, stream) == b""
+                is_join = stream[LENGTH.size] == TO_ANYONE  # its hello asks for a fixed line
+                assert await send_stream(node, stream) in (b"", b"gossipd: ok\n" * is_join)
             for_one = [each for each in streams if each[LENGTH.size] != TO_ANYONE]
             await dropped(node, refused + len(datagrams) + len(for_one), "replay", "key")
     assert [await holdings(first), await holdings(second)] == before

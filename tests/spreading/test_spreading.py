@@ -109,6 +109,9 @@ def test_traffic_returns_to_the_idle_level_when_writes_stop():
             publish(world.random.choice(world.hosts))
             world.run(0.005)
         world.run(1)
+        marking = bytes_in(world, 16)  # the last marks for old streams are still to be sent
+        assert {use for use, size in marking.items() if size} <= {"membership", "clock"}
+        assert sum(marking.values()) < 1.1 * idle
         assert sum(bytes_in(world, 16).values()) < 1.05 * idle
 
 

@@ -66,11 +66,11 @@ class Cluster:
         self.identity = identity = Identity(members, outbox, random, kept.ids, kept.forgotten)
         self.membership = membership = Membership(members, identity, outbox, tuning, random)
         self.wall_clocks = walls = WallClocks(members, membership, wall, now)
-        trips = RoundTrips(tuning.round_ms / 1000)
+        trips = RoundTrips(tuning.round_ms / 1000, members.me.zone, members.zone_of)
         self.detector = Detector(
             members, membership, views, outbox, tuning, trips, walls, random, now
         )
-        self._refusals = self.detector.refusals
+        self._refusals, self.detours = self.detector.refusals, self.detector.detours
         self._seeds = seeds = Seeds(members, kept.answers)
         self._findings = findings = Findings(members, config.cluster)
         start = Start(now, config.founder, not (had_data or kept.ids or members.remembered))
@@ -87,6 +87,8 @@ class Cluster:
         self.timed = (
             self.detector,
             self._refusals,
+            self.detours,
+            fast_path.assembly,
             membership,
             self.handshake,
             self.joining,
@@ -156,7 +158,8 @@ class Cluster:
     def problems(self, now: float) -> list[Problem]:
         if self._member_problems[0] != self._members.version:
             self._member_problems = (self._members.version, member_problems(self._members))
-        return [*self.joining.problems(now), *self._member_problems[1], *self.detector.problems()]
+        of_members = self._member_problems[1]
+        return [*self.joining.problems(now), *of_members, *self.detector.problems(now)]
 
     def to_save(self) -> bytes:
         identity = self.identity

@@ -25,7 +25,7 @@ from gossipd.wire import link_packets
 from gossipd.wire.addresses import Address
 from gossipd.wire.codec import Codec
 from gossipd.wire.ledger import Packet
-from gossipd.wire.messages import Call, Control, Record
+from gossipd.wire.messages import Call, Control, Detour, Record
 from gossipd.wire.sends import Outcome, Send
 
 SAVE_INTERVAL_S = 1.0
@@ -53,6 +53,7 @@ class Engine:
     ) -> None:
         self.codec = Codec(config.cluster)
         self.members = members = Members(config.me, recovered.members)
+        self.far_addresses = members.far_addresses
         self.outbox = outbox = Outbox(self.codec, members)
         kept = saved.unpack(recovered.identity)
         had_data = bool(recovered.heads or recovered.lineage.era.number)
@@ -66,6 +67,10 @@ class Engine:
         self._early_calls: deque[tuple[Call, int]] = deque(maxlen=MOST_EARLY_CALLS)
         self._on_drop = on_drop
         self._rounds, self._fast_path = self.cluster.rounds, self.cluster.fast_path
+        self._fast_path.head_of = lambda stream: replica.jobs.streams.heads.get(stream, 0)
+        replica.repair.is_flowing = self._fast_path.is_flowing
+        replica.receipts.on_silence = self.cluster.detector.doubt
+        self.cluster.handlers[Detour] = self._on_detour
         self._timed: list[Timed] = [*self.cluster.timed, replica]
         if not config.me.dedicated:
             self.cluster.handlers |= replica.handlers
@@ -110,7 +115,9 @@ class Engine:
             self._plan_chores(now)
         self.replan()
 
-    def receive(self, data: bytes, source: Address, by_udp: bool, now: float) -> None:
+    def receive(
+        self, data: bytes, source: Address, by_udp: bool, now: float, by_detour: bool = False
+    ) -> None:
         try:
             if data >= FAST_PATH_START:
                 packet = link_packets.decode(data)
@@ -124,12 +131,20 @@ class Engine:
                 self._on_call(message, source, now)
                 self.replan()
                 return
+            if by_detour and type(message) is Detour:
+                raise MalformedError
             self.cluster.receive(message, source, by_udp, now)
             if self._early_calls:
                 self._take_in_early_calls(now)
         except MalformedError as error:
             self._on_drop(error.reason)
         self._plan_chores(now)
+
+    def on_progress(self, source: Address, now: float) -> None:
+        """More of a large frame has come. On a slow link, that may be all there is for a while."""
+        if sender := self.members.at(source):
+            self.members.heard.add(sender.id)
+            self.replica.on_progress(sender, now)
 
     def on_outcome(self, address: Address, boot: int, outcome: Outcome, now: float) -> None:
         """A TCP connection to that address, for that boot, was made, failed or ended."""
@@ -199,16 +214,19 @@ class Engine:
         return self.members.live
 
     def peers(self) -> list[Record]:
-        """Those of them that hold data."""
-        return self.members.replicas()
+        """Those of them that hold data, and those of this node's zone first."""
+        return sorted(self.members.replicas(), key=self.members.is_near, reverse=True)
 
     def departed(self) -> list[Record]:
         """Oldest first."""
         return list(self.members.departed.values())
 
     def figures(self, now: float) -> dict[str, Any]:
-        rumors = {"rumors": self.hot_rumors(now)}
-        return self.cluster.figures(now) | self.replica.figures() | rumors
+        queues = {
+            "rumors": self.hot_rumors(now),
+            "pieces_bytes": self._fast_path.assembly.held_bytes,
+        }
+        return self.cluster.figures(now) | self.replica.figures() | queues
 
     def problems(self, now: float) -> list[Problem]:
         return self.cluster.problems(now) + self.replica.retirement.problems()
@@ -309,6 +327,10 @@ class Engine:
         self.cluster.notice_changes(now)
         self._chores_at = min([part.deadline for part in self._timed])
         self.replan()
+
+    def _on_detour(self, detour: Detour, sender: Record, now: float) -> None:
+        if origin := self.cluster.detours.on_detour(detour, sender, now):
+            self.receive(detour.data, origin.address, False, now, by_detour=True)
 
     def _on_packet_of_unknown_view(
         self, packet: link_packets.Decoded, source: Address, now: float

@@ -7,8 +7,8 @@ MAX_NAME_BYTES = KIB  # a key or a topic
 MAX_NODE_NAME_BYTES = 255
 MAX_DATA_BYTES = 16 * MIB  # a value or an update
 
-# Fits the usual 1,500-byte MTU, with room for IPv6 and a tunnel.
-DATAGRAM_BYTES = 1400
+DATAGRAM_BYTES = 1200  # as in QUIC: it fits IPv6's smallest MTU, and so nearly every tunnel
+SAFE_DATAGRAM_BYTES = 512  # with a seal, it fits the 576 bytes that every IPv4 host takes
 # Larger frames take a TCP connection of their own, so that small ones never queue behind them.
 BULK_BYTES = 128 * KIB
 # A call of the papers' protocols may carry a largest update twice: pushed, and in a digest.

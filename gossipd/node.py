@@ -30,6 +30,7 @@ class Options(TypedDict, total=False):
     join: Sequence[str]
     name: str | None
     cluster: str
+    zone: str | None
     data_dir: FilePath | None
     protocol: str
     params: Mapping[str, float]

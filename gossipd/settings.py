@@ -59,6 +59,7 @@ class Settings(BaseModel):
     join: Annotated[tuple[AddressText, ...], OneOrMany] = ()
     name: Name | None = None
     cluster: Name = "gossipd"
+    zone: Name | None = None
     data_dir: FilePath | None = None
 
     protocol: str = DEFAULT_PROTOCOL

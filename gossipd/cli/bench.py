@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
-from gossipd.cli.measuring import Measuring, finite, measuring_options, paced
+from gossipd.cli.measuring import (
+    SLOWEST_MBIT,
+    Measuring,
+    check_share,
+    finite,
+    measuring_options,
+    paced,
+)
 from gossipd.errors import ConfigError, GossipError
 from gossipd.limits import LONGEST_ROUND_MS, SHORTEST_ROUND_MS
 
@@ -70,6 +77,20 @@ SERF_ROUND_MS = 200
     metavar="SECONDS",
     help="Kill one node and start another, this often.",
 )
+@click.option("--writers", type=click.IntRange(1), metavar="N", help="Only this many nodes write.")
+@click.option(
+    "--zones",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Deal the nodes in turn to this many zones.",
+)
+@click.option(
+    "--uplink-mbit",
+    type=click.FloatRange(SLOWEST_MBIT, 100_000),
+    callback=finite,
+    metavar="N",
+    help="Give each node a link of its own, this fast. It needs root, `ip` and `tc`.",
+)
 @click.option(
     "--against",
     type=click.Choice(["nats", "serf"]),
@@ -86,6 +107,9 @@ def bench(
     sealed: bool,
     churn: float | None,
     against: tuple[str, ...],
+    writers: int | None,
+    zones: int | None,
+    uplink_mbit: float | None,
     **options: Any,
 ) -> None:
     """Measure protocols on a cluster of real processes.
@@ -98,9 +122,11 @@ def bench(
     from gossipd.lab.bench.launcher import Launcher
     from gossipd.lab.bench.plan import Plan
     from gossipd.lab.bench.rival import Rival
+    from gossipd.lab.bench.uplinks import Uplinks
 
     if options["lockstep"] and (churn or against):
         raise ConfigError("--lockstep is for the bare protocols; drop it, or --churn and --against")
+    check_share(measuring.nodes, writers=writers, zones=zones)
     if rate is None:
         rate = RATE_AGAINST_RIVALS if against else DEFAULT_RATE
     plan = Plan(
@@ -113,8 +139,13 @@ def bench(
         churn_s=churn,
         one_at_a_time=one_at_a_time,
         sealed=sealed,
+        writers=writers,
+        zones=zones,
+        uplink_mbit=uplink_mbit,
     )
     own = namespace.enter()
+    if uplink_mbit:
+        own = Uplinks(own, uplink_mbit)
     with Launcher() as launcher:
         rivals = list(_rivals(against, plan, launcher, own))
         ours = _ours(measuring, plan, launcher, own, options, data, "serf" in against)

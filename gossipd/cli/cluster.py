@@ -27,8 +27,9 @@ def members(client: Client, as_json: bool) -> None:
     if as_json:
         terminal.write_lines([json.dumps(found)])
     else:
-        rows = [[member[column] for column in MEMBER_COLUMNS] for member in found]
-        terminal.write_table([[column.upper() for column in MEMBER_COLUMNS], *rows])
+        columns = [*MEMBER_COLUMNS, *["zone"] * any(member.get("zone") for member in found)]
+        rows = [[member.get(column) or "-" for column in columns] for member in found]
+        terminal.write_table([[column.upper() for column in columns], *rows])
 
 
 @click.command()

@@ -55,6 +55,7 @@ FLAGS = (
     Flag("api", "ADDR|off", f"Where to serve HTTP.  [default: {DEFAULT_API}]"),
     Flag("name", "NAME", "This member's name.  [default: HOSTNAME-PORT]"),
     Flag("cluster", "NAME", "Only members with the same name talk.  [default: gossipd]"),
+    Flag("zone", "NAME", "Members of one zone have cheap, quick links between them."),
     Flag("data", "DIR", "Keep data here.  [default: in memory]", Shape.PATH, "data_dir"),
     Flag("protocol", "NAME", "How updates spread; the first member's holds.  [default: planned]"),
     Flag("param", "NAME=VALUE", "Repeatable: a constant of the protocol.", Shape.PAIRS, "params"),

@@ -1,13 +1,17 @@
 """`gossipd sim --engines`."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
-from gossipd.cli.measuring import Measuring, finite, paced
-from gossipd.lab.result import Result
+from gossipd.cli.measuring import SLOWEST_MBIT, Measuring, check_share, finite, paced
+from gossipd.errors import ConfigError
+from gossipd.lab.result import Result, zone_names
 from gossipd.limits import LONGEST_ROUND_MS, SHORTEST_ROUND_MS
 
 ENGINE_BYTES = 1 << 20
@@ -29,6 +33,12 @@ def _number(
     )
 
 
+def _count(flag: str, meaning: str) -> Callable[[Any], Any]:
+    return click.option(
+        flag, type=click.IntRange(1), metavar="N", help=f"With --engines: {meaning}"
+    )
+
+
 _OPTIONS = (
     click.option(
         "--updates",
@@ -40,6 +50,15 @@ _OPTIONS = (
     ),
     _number("--rate", 100, 1e9, "PER_SECOND", "updates a second; 0 is as fast as accepted."),
     _number("--delay-ms", 0.5, 5000, "MS", "a link's delay, one way."),
+    click.option(
+        "--rtt",
+        type=click.Path(path_type=Path),
+        metavar="FILE",
+        help="With --engines: a square CSV of round trips in ms. Each region in it is a zone.",
+    ),
+    _count("--zones", "deal the nodes in turn to this many zones."),
+    _count("--writers", "only this many nodes write."),
+    _number("--uplink-mbit", None, 1e6, "N", "the speed of each node's uplink.", SLOWEST_MBIT),
     _number("--jitter-ms", 0, 5000, "MS", "up to this much more, which reorders datagrams."),
     _number("--duplicate", 0, 1, "FRACTION", "datagrams that arrive twice."),
     _number("--partition-s", 0, 86_400, "SECONDS", "cut the cluster in half for this long."),
@@ -76,6 +95,10 @@ def measure_engines(
     partition_s: float,
     round_ms: float | None,
     preset: str,
+    rtt: Path | None,
+    zones: int | None,
+    writers: int | None,
+    uplink_mbit: float | None,
 ) -> list[Result]:
     from gossipd.lab.engine_sim.host import Setup
     from gossipd.lab.engine_sim.network import Weather
@@ -87,14 +110,17 @@ def measure_engines(
     nodes, size = measuring.nodes, measuring.size
     footprint = nodes * (ENGINE_BYTES + nodes * MEMBER_BYTES + updates * (size + UPDATE_BYTES))
     memory.require(footprint, "--nodes, --updates or --size")
+    check_share(measuring.nodes, zones=zones, writers=writers)
+    names, delays_s = _regions(measuring, rtt, zones) if rtt else (zone_names(zones), {})
     weather = Weather(delay_ms / 1000, jitter_ms / 1000, measuring.loss, duplicate)
     workloads = []
     for protocol, params in measuring.protocols.items():
         chosen = {"protocol": protocol.name, "params": params, "round_ms": round_ms}
         settings = Settings.checked(chosen | {"preset": preset})
         setup, seed, crash = Setup(settings.rules, settings.tuning), measuring.seed, measuring.crash
+        plain = Workload(nodes, updates, rate, size, seed, crash, partition_s, setup, weather)
         workloads.append(
-            Workload(nodes, updates, rate, size, seed, crash, partition_s, setup, weather)
+            replace(plain, writers=writers, zones=names, delays_s=delays_s, uplink_mbit=uplink_mbit)
         )
     jobs = min(jobs or cores(), len(workloads), memory.machine_bytes() // footprint)
     results = list(in_order(measure, workloads, jobs))
@@ -106,3 +132,15 @@ def measure_engines(
                 err=True,
             )
     return results
+
+
+def _regions(
+    measuring: Measuring, path: Path, zones: int | None
+) -> tuple[Sequence[str], Mapping[tuple[str, str], float]]:
+    from gossipd.lab.engine_sim.regions import read_regions
+
+    source = click.get_current_context().get_parameter_source("delay_ms")
+    if zones or source is ParameterSource.COMMANDLINE:
+        raise ConfigError("--rtt gives the zones and their delays; drop --zones and --delay-ms")
+    measuring.spare(path)
+    return read_regions(path)

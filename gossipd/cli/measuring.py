@@ -24,6 +24,7 @@ from gossipd.protocols.base import Protocol
 
 ALL = "all"
 SLOWEST_RATE = 0.001
+SLOWEST_MBIT = 0.1
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,12 @@ def write_page(path: Path, page: str) -> None:
     except OSError as error:
         raise GossipError(f"cannot write {path}: {error.strerror}; choose another --html") from None
     click.echo(f"wrote {path}", err=True)
+
+
+def check_share(nodes: int, **counts: int | None) -> None:
+    for flag, count in counts.items():
+        if count and count > nodes:
+            raise ConfigError(f"--{flag} {count} is more than the {nodes} nodes; raise --nodes")
 
 
 def finite(ctx: click.Context, option: click.Parameter, value: float | None) -> float | None:

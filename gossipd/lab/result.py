@@ -56,6 +56,8 @@ class Result:
     ip_bytes: int | None = None
     kernel_ip_bytes: int | None = None
     bytes_over_ideal: float | None = None
+    writer_upload_copies: float | None = None  # IP bytes from the nodes that wrote ÷ payload_bytes
+    cross_zone_copies: float | None = None  # IP bytes between zones ÷ payload_bytes
     cpu_us_per_delivery: float | None = None
     rss_mib: float | None = None
     # The mean number of nodes that hold an update after each round, from round 0.
@@ -66,3 +68,11 @@ class Result:
 
     def as_json(self) -> dict[str, Any]:
         return asdict(self)
+
+
+def ratio(amount: float | None, base: int) -> float | None:
+    return amount / base if amount is not None and base else None
+
+
+def zone_names(count: int | None) -> list[str]:
+    return [f"zone-{number + 1}" for number in range(count or 0)]

@@ -6,6 +6,8 @@ often fail together, so each new suspect makes the next interval ping several mo
 
 Each update on the fast path tests a link to every member. So while updates flow, the pings are
 fewer, and a member whose link falls silent is pinged out of turn.
+
+Most pings stay within the zone. The time-outs stretch to fit the distance to each member.
 """
 
 import math
@@ -13,6 +15,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
 
+from gossipd.membership.detours import Detours
 from gossipd.membership.members import Members
 from gossipd.membership.news import Membership
 from gossipd.membership.outbox import Outbox, Route
@@ -32,6 +35,7 @@ MORE_PROBES_A_SUSPECT = 4
 MOST_PROBES = 32
 TURNS_SKIPPED = 2  # after an answered ping, while updates flow
 PROBES_TO_SHOW_UDP_BLOCKED = 3
+NEAR_TURNS = 3  # for each turn of a member in another zone
 TARGET_MASK = 0xFFFFFFFF
 TOKENS = 1 << 16
 
@@ -85,6 +89,9 @@ class Detector:
             self._ping,
             random,
         )
+        self.detours = Detours(
+            members, outbox, lambda member: self._ping(member, self._next_token(), Route.ANY)
+        )
         # What a probe may carry for repair, which saves both sides a message and a wake-up.
         self.summary_for: Callable[[Record, float], tuple[int, ...]] = lambda member, now: ()
         self._random = random
@@ -94,7 +101,9 @@ class Detector:
         self.health = 0  # 0 is well; each point stretches the time-outs once more
         self._probes: dict[int, Probe] = {}  # by token
         self._next_probe_at = now + random.random() * tuning.probe_interval_s
-        self._turns: list[int] = []
+        self._turns: dict[bool, list[int]] = {True: [], False: []}  # by whether they are near
+        self._near_turns = 0  # in a row
+        self._failed: dict[int, Probe] = {}  # in the last interval; a far member may yet answer
         self._errands: dict[int, Errand] = {}
         self._token = 0
         self._tcp_by_choice = members.me.tcp_only
@@ -108,15 +117,15 @@ class Detector:
         nacks_at = [errand.nack_at for errand in self._errands.values()]
         return min(self._next_probe_at, *insists_at, *nacks_at)
 
-    def problems(self) -> list[Problem]:
+    def problems(self, now: float) -> list[Problem]:
         me = self._members.me
         if not me.tcp_only or self._tcp_by_choice:
-            return []
+            return self.detours.problems(now)
         message = (
             f"UDP is blocked between {me.name} and its peers, so it uses TCP alone, which is "
             f"slower after a loss. Open port {me.port} for UDP too, or pass --transport tcp"
         )
-        return [Problem("udp_blocked", message, me.name)]
+        return [Problem("udp_blocked", message, me.name), *self.detours.problems(now)]
 
     def tick(self, now: float) -> None:
         stalled_s = now - self.deadline
@@ -161,6 +170,7 @@ class Detector:
             self._views.ask(sender, now)
 
     def on_ack(self, ack: Ack, sender: Record, now: float, by_udp: bool) -> None:
+        self.detours.on_direct_answer(sender, by_udp)
         if errand := self._errands.pop(ack.token, None):
             self._outbox.send(errand.asker, Ack(self._members.me.id, errand.token))
             if errand.refused:
@@ -169,7 +179,13 @@ class Detector:
             self.health = max(0, self.health - 1)
             if probe.insist_at != math.inf:
                 self._on_prompt_answer(probe, ack, sender, now)
+            elif sender.id != probe.target.id:
+                self.detours.begin(probe.target, sender, now)
+            elif by_udp:
+                self._round_trips.to(sender.id).note_at_most(now - probe.sent_at)
             self._saved_by_tcp += probe.insist_at == math.inf and not probe.target.tcp_only
+        elif (probe := self._failed.pop(ack.token, None)) and sender.id == probe.target.id:
+            self._round_trips.to(sender.id).note_at_most(now - probe.sent_at)
         else:
             self.refusals.on_ack(ack.token)
         if by_udp:
@@ -184,7 +200,7 @@ class Detector:
         if request.refused and not target.live:
             # The asker has missed the news, which may be of a graceful leave.
             self._outbox.send(sender, News(self._members.me.id, (target,), False))
-        token, nack_at = self._next_token(), now + self._tuning.probe_timeout_s
+        token, nack_at = self._next_token(), now + self._timeout_s(target)
         self._errands[token] = Errand(sender, request.token, nack_at, target)
         for route in (Route.UDP, Route.TCP) if request.refused else (Route.ANY,):
             self._ping(target, token, route)
@@ -212,15 +228,18 @@ class Detector:
         for member_id, suspicion in self._membership.suspicions.items():
             if suspicion.mine and member_id in live:
                 self._membership.tell_of_itself(live[member_id])
-        insist_at = now + self._tuning.probe_timeout_s * slowness
         targets = dict.fromkeys(self._next_target() for _ in range(min(probes, len(live))))
         for target in filter(None, targets):
-            token = self._next_token()
+            token, timeout_s = self._next_token(), self._timeout_s(target) * slowness
             summary = () if self._probes else self.summary_for(target, now)
-            self._probes[token] = Probe(target, token, now, insist_at)
+            self._probes[token] = Probe(target, token, now, now + timeout_s)
+            self._next_probe_at = max(self._next_probe_at, now + 3 * timeout_s)
             self._ping(target, token, Route.ANY, summary)
             if self._members.me.tcp_only and not self._tcp_by_choice:
                 self._ping(target, token, Route.UDP)
+
+    def _timeout_s(self, member: Record) -> float:
+        return max(self._tuning.probe_timeout_s, 1.25 * self._round_trips.distance_s(member.id))
 
     def _can_skip(self, now: float) -> bool:
         is_well = not (self._doubted or self.health or self._membership.suspicions)
@@ -242,8 +261,10 @@ class Detector:
         """Returns how many members have failed a probe for the first time."""
         members = self._members
         failed = [probe for probe in self._probes.values() if probe.target.id not in members.heard]
-        self._probes.clear()
+        self._failed, self._probes = self._probes, {}
         new_suspects = sum(members.is_alive(probe.target.id) for probe in failed)
+        if any(members.is_alive(p.target.id) and not members.is_near(p.target) for p in failed):
+            self._near_turns = NEAR_TURNS * (1 + MORE_PROBES_A_SUSPECT * new_suspects)
         is_unwell = any(probe.unanswered_helpers for probe in failed)
         self.health = min(WORST_HEALTH, self.health + is_unwell)
         for probe in failed:
@@ -259,12 +280,20 @@ class Detector:
         while self._doubted:
             if target := live.get(self._doubted.popitem()[0]):
                 return target
-        while live:
-            if not self._turns:
-                self._turns = self._random.sample(list(live), len(live))
-            if target := live.get(self._turns.pop()):
+        is_near = self._near_turns < NEAR_TURNS
+        self._near_turns += 1 if is_near else -NEAR_TURNS
+        if not self._members.far_addresses:
+            return self._next_of(True)
+        return self._next_of(is_near) or self._next_of(not is_near)
+
+    def _next_of(self, is_near: bool) -> Record | None:
+        members, turns = self._members, self._turns[is_near]
+        while turns:
+            if target := members.live.get(turns.pop()):
                 return target
-        return None
+        ids = [member.id for member in members.live.values() if members.is_near(member) == is_near]
+        turns += self._random.sample(ids, len(ids))
+        return members.live[turns.pop()] if turns else None
 
     def _next_token(self) -> int:
         self._token = (self._token + 1) % TOKENS

@@ -24,6 +24,7 @@ class Members:
         self.hash = record_hash(me)  # of the live, this node included
         self.version = 0
         self.heard: set[int] = set()  # senders of any traffic since the last probe began
+        self.far_addresses: set[Address] = set()  # of the members in other zones
 
     def get(self, member_id: int) -> Record | None:
         return self.live.get(member_id) or self.departed.get(member_id)
@@ -63,13 +64,22 @@ class Members:
         """The other live members that hold data."""
         return [member for member in self.live.values() if not member.dedicated]
 
+    def zone_of(self, member_id: int) -> str:
+        return (self.get(member_id) or self.me).zone
+
+    def is_near(self, member: Record) -> bool:
+        return member.zone == self.me.zone
+
     def put(self, record: Record) -> None:
         old = self.live.pop(record.id, None)
         self.departed.pop(record.id, None)
         self.remembered.pop(record.id, None)
         if old:
             self.hash ^= record_hash(old)
+            self.far_addresses.discard(old.address)
         if record.live:
+            if not self.is_near(record):
+                self.far_addresses.add(record.address)
             self.live[record.id] = record
             self.hash ^= record_hash(record)
         else:

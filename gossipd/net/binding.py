@@ -4,6 +4,7 @@ import errno
 import os
 import secrets
 import socket
+import sys
 from contextlib import ExitStack, suppress
 
 from gossipd.errors import GossipError
@@ -15,6 +16,8 @@ SEND_BUFFER_BYTES = 128 * 1024  # on macOS it limits a datagram, to 9,216 bytes 
 TRIES_FOR_ANY_PORT = 32
 DYNAMIC_PORTS = range(49152, 65536)
 PORT_IS_TAKEN = (errno.EADDRINUSE, errno.EACCES)  # Windows gives EACCES for a reserved port
+# Linux's own numbers, which Python does not name.
+IP_MTU_DISCOVER, IPV6_MTU_DISCOVER, NEVER_FRAGMENT = 10, 23, 2
 
 Sockets = tuple[socket.socket, socket.socket]
 """TCP's listener, and the UDP socket."""
@@ -33,6 +36,14 @@ def bind_both(address: Address) -> Sockets:
                 raise GossipError(f"cannot listen on {where} ({error.strerror}); {cure}") from None
         # Windows reserves ports by the hundred for one protocol, and may offer the next in line.
         port = secrets.choice(DYNAMIC_PORTS)
+
+
+def refuse_to_fragment(udp: socket.socket) -> None:
+    """Many paths drop fragments. With this, a datagram that is known not to fit is an error."""
+    if sys.platform == "linux":
+        udp.setsockopt(socket.IPPROTO_IP, IP_MTU_DISCOVER, NEVER_FRAGMENT)
+        if udp.family == socket.AF_INET6:
+            udp.setsockopt(socket.IPPROTO_IPV6, IPV6_MTU_DISCOVER, NEVER_FRAGMENT)
 
 
 def cure_for(error: OSError, address: Address, flag: str) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 
 from gossipd.errors import MalformedError
 from gossipd.limits import DATAGRAM_BYTES
-from gossipd.net.binding import Sockets
+from gossipd.net.binding import Sockets, refuse_to_fragment
 from gossipd.net.listening import Closable, receive_datagrams
 from gossipd.net.seal_and_count import Gate
 from gossipd.net.tcp_pool import OnOutcome, Tcp
@@ -39,7 +39,10 @@ class Network(asyncio.DatagramProtocol):
         self._last_udp_lane = FRAME if transport == "udp" else DATAGRAM
         self._is_ipv6 = self._udp.family == socket.AF_INET6
         self._datagrams: Closable | None = None
-        self._udp_ip_bytes = 0
+        self._udp_ip_bytes = self._udp_far_bytes = 0
+        self._far = gate.far_addresses
+        if transport != "udp":
+            refuse_to_fragment(self._udp)
         self.tcp = Tcp(listener, gate, lambda frame, peer: deliver(frame, peer, False))
         self.loss = 0.0  # the share of arriving datagrams to throw away, for a measurement
 
@@ -48,11 +51,16 @@ class Network(asyncio.DatagramProtocol):
         return self._udp_ip_bytes + self.tcp.ip_bytes
 
     @property
+    def far_ip_bytes(self) -> int:
+        """The part of them that went to other zones."""
+        return self._udp_far_bytes + self.tcp.far_ip_bytes
+
+    @property
     def queued_bytes(self) -> int:
         return self.tcp.queued_bytes
 
-    def report_outcomes_to(self, listener: OnOutcome) -> None:
-        self.tcp.on_outcome = listener
+    def report_to(self, on_outcome: OnOutcome, on_progress: Callable[[Address], None]) -> None:
+        self.tcp.on_outcome, self.tcp.on_progress = on_outcome, on_progress
 
     async def start(self) -> None:
         self._datagrams = await receive_datagrams(self._udp, self)
@@ -83,15 +91,18 @@ class Network(asyncio.DatagramProtocol):
             address = (IPV4_IN_IPV6 + address[0], address[1])
         try:
             # Straight to the socket: the transport's queue has no bound, and hides what is lost.
-            self._udp_ip_bytes += self._udp.sendto(packet[0], address) + header_bytes
+            ip_bytes = self._udp.sendto(packet[0], address) + header_bytes
         except OSError as error:
-            if error.errno == errno.EMSGSIZE:  # this system has a lower limit
+            if error.errno == errno.EMSGSIZE:  # this system, or the path, has a lower limit
                 self.tcp.send(send.packet, send.address, boot, lane == BULK)
             elif isinstance(error, BlockingIOError):
                 self._gate.drop("queue_full")
             else:
                 self._gate.drop("unreachable")
             return
+        self._udp_ip_bytes += ip_bytes
+        if self._far and send[1] in self._far:
+            self._udp_far_bytes += ip_bytes
         self._gate.ledger.record(packet)
 
     def datagram_received(self, data: bytes, addr: tuple[str | Any, int]) -> None:

@@ -1,9 +1,10 @@
 """What every message passes, on its way to or from a socket: the seal, and the count of drops."""
 
+from collections.abc import Container
 from typing import TYPE_CHECKING
 
 from gossipd.errors import MalformedError
-from gossipd.wire.addresses import check_address
+from gossipd.wire.addresses import Address, check_address
 from gossipd.wire.codec import Codec
 from gossipd.wire.ledger import Ledger, Packet
 from gossipd.wire.messages import Hello
@@ -18,6 +19,7 @@ SEALED_STARTS = (b"\x01", b"\x02")  # see wire/sealing.py, which a node without 
 class Gate:
     def __init__(self, codec: Codec, hello: Hello, sealer: "Sealer | None") -> None:
         self.ledger = Ledger()
+        self.far_addresses: Container[Address] = ()  # in other zones
         self._codec = codec
         self.greet_with(hello)
         self._sealer = sealer

@@ -27,6 +27,7 @@ class Link(asyncio.Protocol):
         self.ip_version = 4
         self.closed = False
         self.idle_sweeps = 0
+        self.is_far = False  # its peer is in another zone
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -75,6 +76,7 @@ class Outgoing(Link):
         self._on_outcome = on_outcome
         self._awaits_reply = is_knock
         self.ending = Outcome.CLOSED
+        self.timed_out = False
         self._waiting: list[Packet] = []  # for the connection
         self._waiting_bytes = 0
 
@@ -95,6 +97,7 @@ class Outgoing(Link):
         self._on_outcome(Outcome.CONNECTED)
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self.timed_out = isinstance(exc, TimeoutError)
         if self._awaits_reply and not isinstance(exc, TimeoutError):
             # A node with a key hangs up without a word on whoever lacks it.
             self.ending = Outcome.KEY_REJECTED if self._gate.seal_bytes else Outcome.KEY_NEEDED

@@ -3,9 +3,10 @@
 import asyncio
 import socket
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import partial
 
-from gossipd.limits import BULK_BYTES, MAX_FRAME_BYTES, MIB
+from gossipd.limits import BULK_BYTES, KIB, MAX_FRAME_BYTES, MIB
 from gossipd.net.listening import Closable, accept_connections
 from gossipd.net.resolving import is_wildcard
 from gossipd.net.seal_and_count import Gate
@@ -21,6 +22,9 @@ LINK_QUEUE_BYTES = 4 * MIB  # a link takes one more frame, of any size, while it
 ALL_QUEUES_BYTES = 96 * MIB
 ALL_PARTIAL_FRAMES_BYTES = 3 * MAX_FRAME_BYTES
 CONNECT_S = 3.0
+PROGRESS_BYTES = 16 * KIB  # of one frame, before the engine hears that it is coming
+# A path that drops large segments without a word stalls a connection. The next has smaller ones.
+SMALLER_SEGMENT_BYTES = (1160, 536)
 
 SWEEP_S = 5.0
 SWEEPS_FOR_HELLO = 1
@@ -46,6 +50,8 @@ class Tcp:
         self._gate = gate
         self._deliver = deliver
         self.on_outcome: OnOutcome = lambda address, boot, outcome: None
+        self.on_progress: Callable[[Address], None] = lambda address: None
+        self._stalls: dict[Address, int] = {}  # of the last connections to each, in a row
         self._watched: Outgoing | None = None  # it stays open, however idle
         self._loop = asyncio.get_running_loop()
         host = listener.getsockname()[0]
@@ -55,7 +61,7 @@ class Tcp:
         self._connecting: set[asyncio.Task[None]] = set()
         self._server: Closable | None = None
         self._sweeper: asyncio.TimerHandle | None = None
-        self._ip_bytes_of_closed = 0
+        self._ip_bytes_of_closed = self._far_bytes_of_closed = 0
 
     @property
     def queued_bytes(self) -> int:
@@ -64,6 +70,11 @@ class Tcp:
     @property
     def ip_bytes(self) -> int:
         return self._ip_bytes_of_closed + sum(link.ip_bytes() for link in self._links())
+
+    @property
+    def far_ip_bytes(self) -> int:
+        open_bytes = sum(link.ip_bytes() for link in self._links() if link.is_far)
+        return self._far_bytes_of_closed + open_bytes
 
     async def start(self) -> None:
         self._server = await accept_connections(self._listener, self._accept, MOST_INCOMING)
@@ -86,6 +97,7 @@ class Tcp:
         lane = (address, boot, bulk or size > BULK_BYTES)
         link = self._outgoing.get(lane) or self._open(lane)
         queued = link.queued_bytes
+        link.is_far = link.is_far or address in self._gate.far_addresses
         if size > MAX_FRAME_BYTES - 1024:
             self._gate.drop("oversized")
         elif queued > LINK_QUEUE_BYTES or (
@@ -104,8 +116,11 @@ class Tcp:
             max(self._outgoing.values(), key=lambda link: link.idle_sweeps).close()
 
         def on_closed(link: Link) -> None:
-            self._ip_bytes_of_closed += link.ip_bytes()
-            report(self._outgoing.pop(lane).ending)
+            self._count_closed(link)
+            closed = self._outgoing.pop(lane)
+            if closed.timed_out:
+                self._note_stall(lane[0])
+            report(closed.ending)
 
         report = partial(self.on_outcome, *lane[:2])
         link = self._outgoing[lane] = Outgoing(self._gate, on_closed, report, not lane[1])
@@ -119,12 +134,41 @@ class Tcp:
     async def _connect(self, link: Outgoing, address: Address) -> None:
         try:
             async with asyncio.timeout(CONNECT_S):
-                await self._loop.create_connection(lambda: link, *address, local_addr=self._local)
+                if address in self._stalls:
+                    await self._connect_narrowly(link, address)
+                else:
+                    await self._loop.create_connection(
+                        lambda: link, *address, local_addr=self._local
+                    )
         except OSError as error:
             self._gate.drop("unreachable")
             is_refusal = isinstance(error, ConnectionRefusedError)
             link.ending = Outcome.REFUSED if is_refusal else Outcome.UNREACHABLE
             link.close()
+
+    async def _connect_narrowly(self, link: Outgoing, address: Address) -> None:
+        size = SMALLER_SEGMENT_BYTES[min(self._stalls[address], len(SMALLER_SEGMENT_BYTES)) - 1]
+        with ExitStack() as undo:
+            family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+            sock = undo.enter_context(socket.socket(family, proto=socket.IPPROTO_TCP))
+            sock.setblocking(False)
+            with suppress(OSError, AttributeError):  # not every system lets this be set
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, size)
+            if self._local:
+                sock.bind(self._local)
+            await self._loop.sock_connect(sock, address)
+            undo.pop_all()
+        await self._loop.create_connection(lambda: link, sock=sock)
+
+    def _note_stall(self, address: Address) -> None:
+        self._stalls[address] = self._stalls.pop(address, 0) + 1
+        if len(self._stalls) > MOST_OUTGOING:
+            del self._stalls[next(iter(self._stalls))]
+
+    def _count_closed(self, link: Link) -> None:
+        size = link.ip_bytes()
+        self._ip_bytes_of_closed += size
+        self._far_bytes_of_closed += size * link.is_far
 
     def _accept(self) -> Incoming:
         strangers = [link for link in self._incoming if not link.peer]
@@ -138,13 +182,16 @@ class Tcp:
 
     def _on_incoming_closed(self, link: Link) -> None:
         assert isinstance(link, Incoming)
-        self._ip_bytes_of_closed += link.ip_bytes()
+        self._count_closed(link)
         del self._incoming[link]
 
     def _on_frames(self, link: Incoming, frames: list[bytes]) -> None:
         assert link.peer
         for frame in frames:
             self._deliver(frame, link.peer)
+        link.is_far = link.is_far or link.peer in self._gate.far_addresses
+        if link.deframer.held_bytes > PROGRESS_BYTES:
+            self.on_progress(link.peer)
         if link.deframer.held_bytes > BULK_BYTES and (
             sum(each.deframer.held_bytes for each in self._incoming) > ALL_PARTIAL_FRAMES_BYTES
         ):

@@ -14,6 +14,10 @@ class Patience:
         self._asked_at = now
         return now + self._seconds
 
+    def extend(self, deadline: float, now: float) -> float:
+        """Part of the answer has just come."""
+        return max(deadline, now + 2 * SHORTEST_S)
+
     def note_silence(self) -> None:
         self._seconds = min(LONGEST_S, 2 * self._seconds)
 

@@ -2,13 +2,14 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Outbox
 from gossipd.wire.messages import Await, Record, Stored
 
 ASK_AGAIN_S = 0.2
+SILENCE_S = 0.35  # a member that has not stored the update yet answers the second ask
 MOST_WATCHERS = 4096
 
 
@@ -23,6 +24,8 @@ class Receipts:
         self._awaited: Counter[int] = Counter()
         self._confirmed: dict[int, int] = {}  # by member: its stored head of this node's stream
         self._watchers: dict[int, Await] = {}  # by stream
+        self._unanswered_since: dict[int, float] = {}  # by member
+        self.on_silence: Callable[[int, float], None] = lambda member_id, now: None
         self.deadline = math.inf
 
     def expect(self, number: int, now: float) -> None:
@@ -45,6 +48,11 @@ class Receipts:
         self._confirmed = {i: head for i, head in self._confirmed.items() if i in members.live}
         lagging = [m for m in members.replicas() if self._confirmed.get(m.id, 0) < number]
         self._outbox.send_to_all(lagging, Await(members.me.id, self._stream, number))
+        self._unanswered_since = {m.id: self._unanswered_since.get(m.id, now) for m in lagging}
+        for member_id, since in self._unanswered_since.items():
+            if now > since + SILENCE_S:
+                self._unanswered_since[member_id] = now + SILENCE_S
+                self.on_silence(member_id, now)
 
     def on_await(self, request: Await, sender: Record, now: float) -> None:
         if len(self._watchers) >= MOST_WATCHERS:
@@ -55,6 +63,7 @@ class Receipts:
             self._report(request)
 
     def on_stored(self, receipt: Stored, sender: Record, now: float) -> None:
+        self._unanswered_since.pop(sender.id, None)
         if receipt.stream == self._stream:
             self._confirmed[sender.id] = max(receipt.number, self._confirmed.get(sender.id, 0))
 

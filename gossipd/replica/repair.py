@@ -16,6 +16,7 @@ from gossipd.membership.outbox import Outbox, Route
 from gossipd.replica.fetch_timeout import Patience
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.jobs import Jobs
+from gossipd.replica.near_first import NearFirst
 from gossipd.replica.past_heads import SLICE_BITS
 from gossipd.replica.snapshot import Snapshot
 from gossipd.replica.stream_diff import Turn
@@ -72,7 +73,8 @@ class Repair:
         self._interval_s = interval_s
         self._settle_s = settle_s
         self._accept = accept
-        self._random = random
+        self._near_first = NearFirst(members, random)
+        self.is_flowing: Callable[[int, float], bool] = lambda stream, now: False
         self._compare_at = 0.0
         self.fetch: Fetch | None = None
         self._token = 0
@@ -113,7 +115,7 @@ class Repair:
 
     def tick(self, now: float) -> None:
         peers = [m for m in self._members.replicas() if self._members.is_alive(m.id)]
-        behind = not self.caught_up or self._is_seeking_log(now)
+        behind = not self.caught_up or self._is_seeking_log(now) or self._near_first.is_waiting
         self._compare_at = now + (HURRY_S if behind else self._interval_s)
         if fetch := self.fetch:
             if now >= fetch.give_up_at:
@@ -122,7 +124,7 @@ class Repair:
                 return
             self.fetch = None
         if peers and not self._snapshot.active:
-            self._outbox.send(self._random.choice(peers), self._summary(now))
+            self._outbox.send(self._near_first.choose(peers, now), self._summary(now))
 
     def summary_for(self, peer: Record, now: float) -> tuple[int, ...]:
         """For a probe to carry. While probes do, and all is well, repair sends nothing itself."""
@@ -179,6 +181,7 @@ class Repair:
             return
         if supply.copies:  # even if it comes too late, since on a slow link the next will too
             self.repaired += self._accept(bulk.unpack_updates(supply.updates), sender.id, now)
+            self._near_first.note_supply(sender, now)
         fetch = self.fetch
         if not fetch or (fetch.peer.id, fetch.token) != (sender.id, supply.token):
             return
@@ -191,6 +194,10 @@ class Repair:
         if not supply.copies:
             self.fetch = None
         self.resume(now)
+
+    def on_progress(self, sender: Record, now: float) -> None:
+        if self.fetch and self.fetch.peer.id == sender.id:
+            self.fetch.give_up_at = self._patience.extend(self.fetch.give_up_at, now)
 
     def resume(self, now: float) -> None:
         """Ask for the next part of a fetch, if the store has room for it."""
@@ -213,6 +220,7 @@ class Repair:
     def _can_wait(self, now: float) -> bool:
         """Whether this node has no reason to think that it is behind."""
         unsure = self._assumed or not self.caught_up or self._jobs.early_bytes
+        unsure = unsure or self._near_first.is_waiting
         return not (unsure or self.fetch or self._snapshot.active or self._is_seeking_log(now))
 
     def _summary(self, now: float) -> Summary:
@@ -231,7 +239,11 @@ class Repair:
         if not targets:
             return
         self.note_behind()
-        if self._snapshot.active or now < self._paused_until:
+        targets = {s: head for s, head in targets.items() if not self.is_flowing(s, now)}
+        if not targets or self._snapshot.active or now < self._paused_until:
+            return
+        if self._near_first.puts_off(peer, now):
+            self.hurry(now + HURRY_S)
             return
         self.fetch = self.fetch or Fetch(peer, {})
         if self.fetch.peer.id == peer.id:

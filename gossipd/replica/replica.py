@@ -179,6 +179,10 @@ class Replica:
                 observer(fresh, sender, round_)
         return len(fresh)
 
+    def on_progress(self, sender: Record, now: float) -> None:
+        self.repair.on_progress(sender, now)
+        self.snapshot.on_progress(sender, now)
+
     def tick_if_nearly_due(self, now: float) -> None:
         """The node is awake anyway, and a wake-up costs more than the chores."""
         if now >= self.deadline - CHORES_SLACK_S:

@@ -14,6 +14,7 @@ from gossipd.membership.outbox import Outbox, Route
 from gossipd.replica.fetch_timeout import Patience
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.jobs import DropSnapshot, InstallPage, Jobs, Progress
+from gossipd.replica.near_first import near_as_a_rule
 from gossipd.wire import bulk
 from gossipd.wire.messages import Page, PageAsk, Record
 
@@ -76,9 +77,13 @@ class Snapshot:
         if peers := self._members.replicas():
             if self._peer:
                 self._patience.note_silence()
-            self._ask(self._random.choice(peers), now)
+            self._ask(near_as_a_rule(peers, self._members, self._random), now)
         else:
             self.deadline = now + RETRY_S
+
+    def on_progress(self, sender: Record, now: float) -> None:
+        if self._peer and self._peer.id == sender.id:
+            self.deadline = self._patience.extend(self.deadline, now)
 
     def on_page(self, page: Page, sender: Record, now: float) -> None:
         if not self._progress or page.token != self._token:

@@ -5,6 +5,7 @@ Every node starts as the coordinator of a cluster of one. When two clusters meet
 """
 
 import math
+import zlib
 from random import Random
 
 from gossipd.membership.members import Members
@@ -24,18 +25,22 @@ DOUBT_S = 3.0  # a view may arrive before the news that its coordinator is alive
 ROUNDS_OF_SLACK = 5
 TELL_LEVEL_S = 5.0
 
+Seats = tuple[tuple[int, ...], tuple[int, ...], tuple[int, ...]]
+
 
 def first_view(me: Record, rules: Rules, founder: bool, random: Random) -> View:
     term = TERM_OF_A_FOUNDER if founder else TERM_OF_A_JOINER
     return View(Rank(term, me.id, random.getrandbits(32), 1), 0, rules, *seating([me], rules))
 
 
-def seating(live: list[Record], rules: Rules) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """A view's roster, and its streams if every member can take the fast path."""
+def seating(live: list[Record], rules: Rules) -> Seats:
+    """A view's roster; and its streams and zones, if every member can take the fast path."""
     seated = sorted(member for member in live if not member.dedicated)
     all_can = all(member.level >= FAST_LEVEL for member in live) and len(seated) <= MOST_SEATS
     streams = tuple(m.boot for m in seated) if all_can and allow_fast_path(rules) else ()
-    return tuple(member.id for member in seated), streams
+    has_zones = streams and any(member.zone for member in seated)
+    zones = tuple(zlib.crc32(member.zone.encode()) for member in seated) if has_zones else ()
+    return tuple(member.id for member in seated), streams, zones
 
 
 class Coordinator:
@@ -107,12 +112,12 @@ class Coordinator:
         if me.level >= FAST_LEVEL and (member := self._members.live.get(coordinator)):
             self._outbox.send(member, News(me.id, (me,), False))
 
-    def _seating(self, rules: Rules) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    def _seating(self, rules: Rules) -> Seats:
         return seating(list(self._members.everyone_live()), rules)
 
     def _keep_roster(self, now: float) -> None:
         view = self._views.current
-        if self._seating(view.rules) != (view.roster, view.streams):
+        if self._seating(view.rules) != (view.roster, view.streams, view.zones):
             term = max(view.rank.term, TERM_OF_JOINERS)
             self._issue(view.rank._replace(term=term), view.rules, now)
 

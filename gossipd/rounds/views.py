@@ -28,6 +28,7 @@ class View:
     rules: Rules
     roster: tuple[int, ...]  # ids, in order
     streams: tuple[int, ...] = ()  # by seat; a view has them if it takes the fast path
+    zones: tuple[int, ...] = ()  # by seat, if it has streams and any member has a zone
 
     @cached_property
     def seed(self) -> int:
@@ -41,11 +42,15 @@ class View:
     @cached_property
     def tag(self) -> int:
         """Names the view on the fast path. It is long, as a clash would mistake a writer."""
-        return hash_of(*self.rank, *self.roster, *self.streams) & 0xFFFFFFFF
+        return hash_of(*self.rank, *self.roster, *self.streams, *self.zones) & 0xFFFFFFFF
 
     @cached_property
     def stream_of(self) -> dict[int, int]:
         return dict(zip(self.roster, self.streams, strict=False))
+
+    @cached_property
+    def zone_of(self) -> dict[int, int]:
+        return dict(zip(self.roster, self.zones, strict=False))
 
     def seats(self, member: Record) -> bool:
         """On the fast path, a seat is for one boot of a member."""
@@ -120,7 +125,9 @@ class Views:
                 roster == whole.roster and _fit(whole.streams, roster, rules)
             ):
                 raise MalformedError
-            view = View(whole.rank, whole.first_round, rules, roster, whole.streams)
+            if whole.zones and len(whole.zones) != len(whole.streams):
+                raise MalformedError
+            view = View(whole.rank, whole.first_round, rules, roster, whole.streams, whole.zones)
             self._adopt(view, whole.clock_us, now)
         elif whole.rank[:3] < self.current.rank[:3]:
             self._outbox.send(sender, self._whole(now))  # a rival coordinator's, which loses
@@ -136,7 +143,11 @@ class Views:
         known = base.stream_of | dict(change.streams) if base.streams else {}
         streams = tuple(known[member_id] for member_id in roster if member_id in known)
         streams = streams if _fit(streams, roster, base.rules) else ()
-        view = View(change.rank, change.first_round, base.rules, roster, streams)
+        zone_of = base.zone_of | {member_id: 0 for member_id, _ in change.streams}
+        zone_of |= dict(change.zones)
+        zones = tuple(zone_of.get(member_id, 0) for member_id in roster) if streams else ()
+        zones = zones if any(zones) else ()
+        view = View(change.rank, change.first_round, base.rules, roster, streams, zones)
         self._adopt(view, change.clock_us, now)
 
     def _ranked(self, rank: Rank) -> View | None:
@@ -157,17 +168,17 @@ class Views:
         view, me, clock_us = self.current, self._members.me, self._clock.elapsed_us(now)
         later = tuple(param for param in view.rules.params if param[0] in LATER_PARAMS)
         rules = view.rules._replace(params=tuple(p for p in view.rules.params if p not in later))
-        return ViewWhole(
-            me.id, view.rank, view.first_round, rules, view.roster, clock_us, view.streams, later
-        )
+        whole = ViewWhole(me.id, view.rank, view.first_round, rules, view.roster, clock_us)
+        return whole._replace(streams=view.streams, later_params=later, zones=view.zones)
 
     def _change(self, base: View, now: float) -> ViewChange:
         view, me, clock_us = self.current, self._members.me, self._clock.elapsed_us(now)
         added = tuple(set(view.roster).difference(base.roster))
         removed = tuple(set(base.roster).difference(view.roster))
         streams = tuple(view.stream_of.items() - base.stream_of.items())
+        zones = tuple((i, view.zone_of[i]) for i, _ in streams if view.zone_of.get(i))
         return ViewChange(
-            me.id, view.rank, view.first_round, base.rank, added, removed, clock_us, streams
+            me.id, view.rank, view.first_round, base.rank, added, removed, clock_us, streams, zones
         )
 
 

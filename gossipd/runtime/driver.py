@@ -71,9 +71,9 @@ class Driver:
         self.engine = engine
         self._outbox = engine.outbox
         self._name = engine.me.name
-        self.gate = gate
+        self.gate, gate.far_addresses = gate, engine.far_addresses
         self.network = Network(sockets, gate, transport, self._deliver)
-        self.network.report_outcomes_to(self._on_outcome)
+        self.network.report_to(self._on_outcome, self._on_progress)
         self.check_clocks = ClockJumps(self._on_clock_jump).check
         self.store_failure: str | None = None
         self._storage = storage
@@ -93,13 +93,15 @@ class Driver:
 
     def figures(self) -> dict[str, Any]:
         """Its part of the status."""
-        ledger = self.gate.ledger
+        ledger, between = self.gate.ledger, self.network.far_ip_bytes
+        ip_bytes = self.network.ip_bytes
         return {
             "store_error": self.store_failure,
             "messages": ledger.messages,
             "codec_bytes": ledger.codec_bytes,
             "codec_bytes_by_kind": dict(ledger.by_kind),
-            "ip_bytes": self.network.ip_bytes,
+            "ip_bytes": ip_bytes,
+            "ip_bytes_by_reach": {"within_zone": ip_bytes - between, "between_zones": between},
             "drops": dict(ledger.drops),
             "tcp_bytes": self.network.queued_bytes,
         }
@@ -160,6 +162,9 @@ class Driver:
         if self._running:
             self.engine.on_outcome(address, boot, outcome, monotonic())
             self.wake()
+
+    def _on_progress(self, source: Address) -> None:
+        self.engine.on_progress(source, monotonic())
 
     def _on_clock_jump(self, wall: float, slept_s: float, now: float) -> None:
         self.engine.on_clock_jump(wall, slept_s, now)

@@ -298,6 +298,7 @@ class Runtime:
             dedicated=self.dedicated,
             tcp_only=settings.transport == "tcp",
             level=LEVEL,
+            zone=settings.zone or "",
             durable=settings.data_dir is not None,
         )
         self._problems.node = me.name

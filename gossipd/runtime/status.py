@@ -11,7 +11,7 @@ from gossipd.wire.messages import Record
 
 StateName = Literal["alive", "suspect", "dead", "left"]
 STATE_NAMES: tuple[StateName, ...] = ("alive", "suspect", "dead", "left")
-QUEUES = ("rumors", "unstored_bytes", "out_of_order_bytes", "tcp_bytes")
+QUEUES = ("rumors", "unstored_bytes", "out_of_order_bytes", "pieces_bytes", "tcp_bytes")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -20,6 +20,7 @@ class Member:
     address: str
     state: StateName
     role: Literal["node", "coordinator"]  # "coordinator": it runs alone, and holds no data
+    zone: str | None = None
 
 
 def members(runtime: Runtime) -> list[Member]:
@@ -43,6 +44,7 @@ async def status(runtime: Runtime) -> dict[str, Any]:
         "address": runtime.address,
         "role": _member(me).role,
         "cluster": runtime.settings.cluster,
+        "zone": runtime.settings.zone,
         "ready": runtime.ready,
         "problems": [{"code": each.code, "message": each.message} for each in problems],
         "sealed": runtime.settings.key_file is not None,
@@ -66,4 +68,5 @@ def _member(record: Record) -> Member:
         address=format_address(record.address),
         state=STATE_NAMES[record.state],
         role="coordinator" if record.dedicated else "node",
+        zone=record.zone or None,
     )

@@ -6,16 +6,21 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from gossipd.errors import MalformedError
+from gossipd.limits import KIB
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Outbox
-from gossipd.protocols.planned.link import Link
-from gossipd.protocols.planned.relay import Relay, Seating
+from gossipd.protocols.planned.link_context import Sender
+from gossipd.protocols.planned.relay import Relay
 from gossipd.protocols.planned.round_trips import RoundTrips
+from gossipd.protocols.planned.seating import Seating
 from gossipd.rounds.views import VIEWS_KEPT, View
+from gossipd.spreading.assembly import Assembly
 from gossipd.wire.link_packets import Decoded
-from gossipd.wire.sends import BULK
+from gossipd.wire.sends import BULK, FRAME
+from gossipd.wire.update import HEADER, NUMBER_MASK
 
-MOST_PARKED = 32
+MOST_PARKED, LARGEST_PARKED = 32, 64 * KIB
+FLOWING_S = 3.0  # since a stream last moved on by TCP
 
 Arrival = tuple[int, list[bytes], float]
 """A sender's id, its updates, and when they came."""
@@ -35,10 +40,13 @@ class FastPath:
         self._on_silence = on_silence
         self._relays: dict[int, Relay] = {}  # by the tag of their packets to this node
         self._parked: deque[Decoded] = deque(maxlen=MOST_PARKED)  # of a view that is yet to come
-        self.timers: dict[Link, float] = {}  # a link has one while it has anything to send
+        self.timers: dict[Sender, float] = {}  # a link has one while it has anything to send
         self.current: Relay | None = None
         self.arrivals: list[Arrival] = []  # passed on already, and yet to be put in order
         self.active_at = -math.inf  # when an update last came or left
+        self.assembly = Assembly()
+        self.head_of: Callable[[int], int] = lambda stream: 0
+        self._flowing_at: dict[int, float] = {}  # by stream
 
     def enter(self, view: View, now: float) -> None:
         members, self.current = self._members, None
@@ -47,8 +55,10 @@ class FastPath:
             return
         seat, rules = view.roster.index(members.me.id), view.rules
         round_s, params = rules.round_us / 1e6, dict(rules.params)
+        seats = (view.roster, view.streams, view.zones)
+        self._flowing_at = {s: at for s, at in self._flowing_at.items() if now < at + FLOWING_S}
         self.current = self._relays[view.tag ^ seat] = Relay(
-            Seating(seat, view.roster, view.streams, view.seed, view.tag, round_s, params),
+            Seating(seat, *seats, view.seed, view.tag, round_s, params),
             self._round_trips,
             self._outbox.post,
             members.is_down,
@@ -73,22 +83,49 @@ class FastPath:
         relay = self._relays.get(packet[0])
         if relay is None:
             return False
-        sender, bodies = relay.receive(packet, now)
+        lane = packet[4]
+        if lane == BULK or (packet[3] and packet[3][0] == BULK):
+            sender, bodies = self._receive_bulk(relay, packet, now)
+        else:
+            sender, bodies = relay.receive(packet, now)
         self._members.heard.add(sender)
         if bodies:
+            if lane >= FRAME:
+                self._note_flow(bodies, now)
             self.active_at = now
             self.arrivals.append((sender, bodies, now))
         return True
 
     def park(self, packet: Decoded) -> None:
-        if packet[4] != BULK:  # its sender will hear that it is missing, and send it again
+        if sum(map(len, packet[6])) <= LARGEST_PARKED:  # its sender will send a larger one again
             self._parked.append(packet)
 
     def tick(self, now: float) -> None:
         for link in [link for link, deadline in self.timers.items() if deadline <= now]:
-            link.tick(now)
+            if self.timers.get(link, math.inf) <= now:  # an earlier one may have changed it
+                link.tick(now)
+
+    def is_flowing(self, stream: int, now: float) -> bool:
+        """Whether its next updates are visibly on their way, so that repair would only add load."""
+        return now < self._flowing_at.get(stream, -math.inf) + FLOWING_S
 
     def load(self) -> tuple[int, int]:
         """How many updates may still be sent, and their bytes."""
         held = {id(run): run for link in self.timers for run in link.held()}.values()
-        return sum([run[3] for run in held]), sum([len(run[0]) for run in held])
+        return math.ceil(sum([run[3] for run in held])), sum([len(run[0]) for run in held])
+
+    def _receive_bulk(self, relay: Relay, packet: Decoded, now: float) -> tuple[int, list[bytes]]:
+        sender, bodies, pieces = relay.bulk.receive(packet, now)
+        for piece in pieces:
+            head = self.head_of(piece.stream)
+            if piece.number == head + 1:
+                self._flowing_at[piece.stream] = now
+            if piece.number > head and (body := self.assembly.add(piece, now)):
+                bodies.append(body)
+        return sender, bodies
+
+    def _note_flow(self, bodies: list[bytes], now: float) -> None:
+        for body in bodies[0], bodies[-1]:
+            stream, word, _ = HEADER.unpack_from(body)
+            if word & NUMBER_MASK <= self.head_of(stream) + 1:
+                self._flowing_at[stream] = now

@@ -24,14 +24,14 @@ class Packet(NamedTuple):
 
     data: bytes
     shares: tuple[tuple[str, int], ...]
-    copies: int = 0  # updates inside
+    copies: float = 0  # updates inside; a piece counts as its share of one
 
 
 class Ledger:
     def __init__(self) -> None:
         self.by_kind = dict.fromkeys(KINDS, 0)
         self.messages = 0
-        self.copies = 0
+        self.copies: float = 0
         self.drops: Counter[str] = Counter()  # by reason, of which there is a fixed set
 
     @property

@@ -5,11 +5,12 @@
   2 bytes   the sender's seat
 with ACK:
   2 bytes   the highest number received
-  1 byte    its lane, plus 4 if a mask follows
+  1 byte    its lane, plus 4 if a mask follows, plus 8 times the backlog of what the sender relays
   4 bytes   the mask: bit i is set if the number i + 1 below the highest has not come
 with a lane:
   2 bytes   this packet's number in that lane
-  one run if LONE, or else an array of runs (see bulk.py), which is empty in a probe
+  one run if LONE, or else an array of runs (see bulk.py), which is empty in a probe.
+  The bulk lane has loads (see pieces.py) in place of runs.
 """
 
 import struct
@@ -34,19 +35,21 @@ RUN_PREFIX_BYTES = 3  # in an array
 _NUMBERED = struct.Struct(">BIHH")
 _ACK = struct.Struct(">BIHHB")
 _HAS_MASK = 4
+_MOST_BACKLOG = 31
 _PLAIN_ACK_SHARES = (("feedback", _ACK.size),)
 _new = tuple.__new__  # thrice as quick as a named tuple's own
 
-Ack = tuple[int, int, int]
-"""A lane, the highest number received in it, and the mask of those missing."""
+Ack = tuple[int, int, int, int]
+"""A lane, the highest number received in it, the mask of those missing, and a backlog."""
 
 Decoded = tuple[int, int, int, Ack | None, int, int, Sequence[bytes]]
 """Tag, the sender's seat, flags, acknowledgement, lane, number, and the encoded runs."""
 
 
-def encode_ack(tag: int, seat: int, lane: int, highest: int, missing: int) -> Packet:
-    if missing:
-        data = _with_ack(FIRST_BYTE, tag, seat, (lane, highest, missing))
+def encode_ack(tag: int, seat: int, ack: Ack) -> Packet:
+    lane, highest, missing, backlog = ack
+    if missing or backlog:
+        data = _with_ack(FIRST_BYTE, tag, seat, ack)
         return Packet(data, (("feedback", len(data)),))
     data = _ACK.pack(FIRST_BYTE | ACK, tag, seat, highest, lane)
     return _new(Packet, (data, _PLAIN_ACK_SHARES, 0))
@@ -88,11 +91,9 @@ def decode(data: bytes) -> Decoded:
         lane, ack, at = flags >> 4 & 3, None, _NUMBERED.size
         if flags & ACK:
             about, missing, at = data[at], 0, at + 1
-            if about >= 2 * _HAS_MASK:
-                raise MalformedError
             if about & _HAS_MASK:
                 missing, at = int.from_bytes(data[at : at + 4]), at + 4
-            ack = (about & 3, number, missing)
+            ack = (about & 3, number, missing, about >> 3)
             if not lane and len(data) == at:
                 return tag, seat, flags, ack, 0, 0, ()
             number, at = data[at] << 8 | data[at + 1], at + 2
@@ -105,9 +106,7 @@ def decode(data: bytes) -> Decoded:
 
 
 def _with_ack(first_byte: int, tag: int, seat: int, ack: Ack) -> bytes:
-    lane, highest, missing = ack
-    if missing:
-        return _ACK.pack(first_byte | ACK, tag, seat, highest, lane | _HAS_MASK) + missing.to_bytes(
-            4
-        )
-    return _ACK.pack(first_byte | ACK, tag, seat, highest, lane)
+    lane, highest, missing, backlog = ack
+    about = lane | bool(missing) * _HAS_MASK | min(backlog, _MOST_BACKLOG) << 3
+    head = _ACK.pack(first_byte | ACK, tag, seat, highest, about)
+    return head + missing.to_bytes(4) if missing else head

@@ -38,6 +38,7 @@ class Record(NamedTuple):
     level: Later[int] = FIRST_LEVEL
     durable: Later[bool] = False  # it has a data directory
     clock_error: Later[int] = 0  # twice the seconds that its clock is off, plus 1 if it is behind
+    zone: Later[str] = ""
 
     @property
     def address(self) -> Address:
@@ -192,6 +193,16 @@ class Nack(NamedTuple):
     refused: Later[bool] = False  # it refused my connection too
 
 
+class Detour(NamedTuple):
+    """Any other message, on its way around a cut link."""
+
+    sender: int
+    origin: int
+    target: int
+    lane: int
+    data: bytes
+
+
 # Views and the round clock
 
 
@@ -210,6 +221,7 @@ class ViewWhole(NamedTuple):
     clock_us: int  # since round 0, at the sender
     streams: Later[tuple[int, ...]] = ()  # by seat, in a view with the fast path
     later_params: Later[tuple[tuple[str, float], ...]] = ()  # which the first level would refuse
+    zones: Later[tuple[int, ...]] = ()  # by seat, a hash of its zone's name, if any has one
 
 
 class ViewChange(NamedTuple):
@@ -221,6 +233,7 @@ class ViewChange(NamedTuple):
     removed: tuple[int, ...]
     clock_us: int
     streams: Later[tuple[tuple[int, int], ...]] = ()  # each member with a new stream, and that
+    zones: Later[tuple[tuple[int, int], ...]] = ()  # those of them that have a zone, and that
 
 
 class ClockAsk(NamedTuple):
@@ -431,6 +444,7 @@ Control = (
     | Ack
     | PingFor
     | Nack
+    | Detour
     | ViewAsk
     | ViewWhole
     | ViewChange
@@ -470,6 +484,7 @@ CONTROLS: dict[type[Control], tuple[int, str]] = {
     Nack: (8, "membership"),
     Invite: (9, "membership"),
     Common: (10, "membership"),
+    Detour: (11, "repair"),
     ViewAsk: (16, "membership"),
     ViewWhole: (17, "membership"),
     ViewChange: (18, "membership"),

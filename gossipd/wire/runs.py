@@ -31,7 +31,7 @@ SERIES_ENTRY_BYTES = 17  # at most, beside an update's label and data
 _SHORT = struct.Struct(">Q")
 _STREAM_AND_NUMBER = struct.Struct(">QQx")  # an update up to the last seven bytes of its stamp
 
-Run = tuple[bytes, int, int, int, int]
+Run = tuple[bytes, int, int, float, int]
 """Its encoding, its writer's seat, its first number, how many updates, and their bytes of data."""
 
 

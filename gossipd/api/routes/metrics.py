@@ -23,6 +23,7 @@ MOST_SUBJECTS = 32  # for one code
 COUNTERS = {
     "codec_bytes": ("codec_bytes_by_kind", "kind", "Bytes handed to sockets."),
     "ip_bytes": ("ip_bytes", None, "Bytes sent, with IP, UDP and TCP headers."),
+    "zone_bytes": ("ip_bytes_by_reach", "reach", "The same, within this zone or to others."),
     "messages": ("messages", None, "Messages sent."),
     "payload_bytes_received": ("payload_bytes_received", None, "Users' bytes received, once each."),
     "updates_written": ("updates_written", None, "Updates written on this node."),

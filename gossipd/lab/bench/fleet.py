@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 
 from gossipd.errors import GossipError
 from gossipd.lab.bench.launcher import Launcher
-from gossipd.lab.bench.namespace import Namespace
+from gossipd.lab.bench.namespace import NODE_HOST, Namespace
 from gossipd.lab.bench.plan import Plan
 
 Counts = Counter[str]
@@ -41,6 +41,11 @@ class Account:
 
 def name_of(node: int) -> str:
     return f"n{node + 1}"
+
+
+def sent_by(node: int) -> str:
+    """The name in `Counts` of that node's own IP bytes."""
+    return f"ip_bytes of {node}"
 
 
 def since(before: Counts, after: Counts) -> Counts:
@@ -77,6 +82,8 @@ class Fleet(ABC):
         self._counts_of_killed: Counts = Counter()
         self._counting = asyncio.Lock()
         self._kernel_loses = False
+        if plan.uplink_mbit:  # a system may send every copy from the writer, and all at once
+            self.patience_s += plan.nodes * plan.payload_bytes / (plan.uplink_mbit * 125_000)
 
     async def __aenter__(self) -> Self:
         return self
@@ -101,7 +108,7 @@ class Fleet(ABC):
     async def kill(self, node: int) -> None:
         async with self._counting:
             self.live.remove(node)
-            self._counts_of_killed.update(await self._counts_of(node))
+            self._counts_of_killed.update(await self._all_counts_of(node))
             await self._before_kill(node)
             self._end_process(node)
 
@@ -122,7 +129,7 @@ class Fleet(ABC):
         async with self._counting:
             total = self._counts_of_killed.copy()
             kernel_before = self.namespace.ip_bytes() if self.namespace else 0
-            for counts in await asyncio.gather(*map(self._counts_of, self.pids)):
+            for counts in await asyncio.gather(*map(self._all_counts_of, self.pids)):
                 total.update(counts)
             if self.namespace:  # the nodes were asked somewhere between the two readings
                 total["kernel_ip_bytes"] = (kernel_before + self.namespace.ip_bytes()) // 2
@@ -161,6 +168,17 @@ class Fleet(ABC):
 
     @abstractmethod
     async def _lose_without_the_kernel(self) -> None: ...
+
+    def _host_of(self, node: int) -> str:
+        return self.namespace.host_of(node) if self.namespace else NODE_HOST
+
+    def _network_of(self, node: int) -> str | None:
+        return self.namespace.path_of(node) if self.namespace else None
+
+    async def _all_counts_of(self, node: int) -> dict[str, int]:
+        counts = await self._counts_of(node)
+        sent = counts.get("ip_bytes", self.namespace.ip_bytes_of(node) if self.namespace else None)
+        return counts if sent is None else counts | {sent_by(node): sent}
 
     async def _join_the_rest(self) -> None:
         joins = [asyncio.create_task(self.join(node, 0)) for node in range(1, self.plan.nodes)]

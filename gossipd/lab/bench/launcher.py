@@ -22,6 +22,7 @@ from pathlib import Path
 from typing import Any, NoReturn, Self
 
 from gossipd.errors import GossipError
+from gossipd.lab.bench import namespace
 
 REQUEST_BYTES = 1 << 16
 SET_PARENT_DEATH_SIGNAL = 1
@@ -49,17 +50,20 @@ class Launcher:
         self._line.close()
         self._process.wait()
 
-    def fork_worker(self) -> tuple[int, socket.socket]:
-        """Returns its process id, and the socket on which it takes orders."""
+    def fork_worker(self, network: str | None = None) -> tuple[int, socket.socket]:
+        """Returns its process id, and the socket on which it takes orders.
+
+        `network` is the path of a network namespace for it to join.
+        """
         try:
             near_end, far_end = socket.socketpair()
         except OSError as error:
             raise _cannot_start(error) from None
         with far_end:
-            return self._ask("worker", descriptors=[far_end.fileno()]), near_end
+            return self._ask("worker", (network,), [far_end.fileno()]), near_end
 
-    def run(self, command: Sequence[str], log: Path) -> int:
-        pid: int = self._ask("run", (command, log))
+    def run(self, command: Sequence[str], log: Path, network: str | None = None) -> int:
+        pid: int = self._ask("run", (network, command, log))
         return pid
 
     def kill(self, pid: int) -> None:
@@ -107,12 +111,14 @@ def _be_child(line: socket.socket, descriptors: list[int], argument: Any) -> NoR
         os.dup2(os.open(os.devnull, os.O_RDONLY), line.fileno())
         if sys.platform == "linux":
             ctypes.CDLL(None).prctl(SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+        if argument[0]:
+            namespace.join(argument[0])
         if descriptors:
             from gossipd.lab.bench.worker import work
 
             work(socket.socket(fileno=descriptors[0]))
         else:
-            command, log = argument
+            _, command, log = argument
             output = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
             os.dup2(output, 1)
             os.dup2(output, 2)

@@ -8,11 +8,11 @@ from itertools import accumulate
 from statistics import median
 from typing import Any, TypeVar
 
-from gossipd.lab.bench.fleet import Account, Fleet, name_of
+from gossipd.lab.bench.fleet import Account, Fleet, name_of, sent_by
 from gossipd.lab.bench.nodes import Nodes
 from gossipd.lab.bench.running import Played, Progress, Running
 from gossipd.lab.bench.stepping import Stepping
-from gossipd.lab.result import Result, Spread
+from gossipd.lab.result import Result, Spread, ratio
 from gossipd.runtime.event_loop import new_loop
 from gossipd.spreading.hops import hops_from
 from gossipd.wire.ledger import KINDS
@@ -92,6 +92,7 @@ class Score:
         ideal_copies = len(plan.contents) * (plan.nodes - 1)
         ip_bytes = spent.get("ip_bytes", spent.get("kernel_ip_bytes"))
         by_kind = {kind: spent[kind] for kind in KINDS if kind in spent}
+        crossed = spent.get("far_ip_bytes") if plan.zones else None
         peaks = [account.peak_mib for account in live if account.peak_mib]
         return Result(
             protocol=self._fleet.name,
@@ -106,19 +107,25 @@ class Score:
                 [hops for update in timed if (hops := self._hops_to_all(update)) is not None]
             ),
             ms_to_all=Spread.of([self._ms_to_all(update) for update in timed]),
-            copies_per_node=_ratio(spent.get("copies"), ideal_copies),
+            copies_per_node=ratio(spent.get("copies"), ideal_copies),
             messages=spent.get("messages"),
             random_bits=spent.get("random_bits"),
             codec_bytes=sum(by_kind.values()) if by_kind else None,
             codec_bytes_by_kind=by_kind or None,
             ip_bytes=ip_bytes,
             kernel_ip_bytes=spent.get("kernel_ip_bytes"),
-            bytes_over_ideal=_ratio(ip_bytes, plan.payload_bytes * (plan.nodes - 1)),
-            cpu_us_per_delivery=_ratio(spent.get("cpu_us"), self._deliveries()),
+            bytes_over_ideal=ratio(ip_bytes, plan.payload_bytes * (plan.nodes - 1)),
+            writer_upload_copies=ratio(self._uploaded(), plan.payload_bytes),
+            cross_zone_copies=ratio(crossed, plan.payload_bytes),
+            cpu_us_per_delivery=ratio(spent.get("cpu_us"), self._deliveries()),
             rss_mib=median(peaks) if peaks else None,
             informed_by_round=self._informed_by_round(),
             set_up=self._played.set_up,
         )
+
+    def _uploaded(self) -> int | None:
+        names, spent = set(map(sent_by, self._origins.values())), self._played.spent
+        return sum(spent[name] for name in names) if names <= spent.keys() else None
 
     def _published_at(self, update: int) -> float:
         at_origin = self._accounts[self._origins[update]].published_at
@@ -171,7 +178,3 @@ class Score:
             len(account.delivered_at.keys() - self._fleet.written[node])
             for node, account in self._accounts.items()
         )
-
-
-def _ratio(amount: int | None, base: int) -> float | None:
-    return amount / base if amount is not None and base else None

@@ -7,6 +7,7 @@ import socket
 import struct
 import subprocess
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from gossipd.lab.bench import programs
@@ -15,6 +16,7 @@ CLONE_NEWUSER, CLONE_NEWNET = 0x10000000, 0x40000000
 SET_INTERFACE_FLAGS, UP = 0x8914, 1
 INTERFACE_REQUEST = struct.Struct("16sH22x")
 LOSS_SCALE = 1_000_000
+NODE_HOST = "127.0.0.1"
 LOSSLESS_HOST = "127.0.0.2"  # for traffic that is not between nodes, where there is no IPv6
 
 # The first two lines make the table new, whether or not it was there.
@@ -31,6 +33,20 @@ add rule ip bench lossy meta l4proto {{ tcp, udp }} numgen random mod {scale} < 
 
 class Namespace:
     """Only `enter` makes one, so no rule here can touch the machine's own network."""
+
+    def host_of(self, node: int) -> str:
+        return NODE_HOST
+
+    def path_of(self, node: int) -> str | None:
+        """Of the namespace that the node's process must join, if it has one of its own."""
+        return None
+
+    def beside(self, node: int) -> AbstractContextManager[None]:
+        """A socket that is made within this shares the node's loopback."""
+        return nullcontext()
+
+    def ip_bytes_of(self, node: int) -> int | None:
+        return None
 
     def ip_bytes(self) -> int:
         """All that was sent over IPv4, lost or not, with its headers."""
@@ -60,6 +76,13 @@ def enter() -> Namespace | None:
                 return None  # a process with threads cannot have a user namespace
             return Namespace()
     return None
+
+
+def join(path: str) -> None:
+    """Move this thread into the network namespace at that path."""
+    with open(path, "rb") as namespace:
+        if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), CLONE_NEWNET):
+            raise OSError(ctypes.get_errno(), "cannot join the namespace")
 
 
 def _works_in_a_child(flags: int) -> bool:

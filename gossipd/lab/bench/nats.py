@@ -16,8 +16,8 @@ from gossipd.lab.bench.fleet import FORMING_S, Account, name_of, until
 from gossipd.lab.bench.launcher import Launcher
 from gossipd.lab.bench.namespace import Namespace
 from gossipd.lab.bench.nats_client import NatsClient
-from gossipd.lab.bench.plan import Plan
-from gossipd.lab.bench.rival import NODE_HOST, Rival
+from gossipd.lab.bench.plan import Plan, Replace
+from gossipd.lab.bench.rival import Rival
 from gossipd.limits import MAX_DATA_BYTES, MIB
 
 UPDATES, GREETINGS = b"u", b"g"
@@ -110,7 +110,10 @@ class Nats(Rival):
     def _tls(self) -> dict[str, Any]:
         from gossipd.lab.bench.nats_tls import write_certificate
 
-        certificate, key = map(str, write_certificate(self.launcher.directory, NODE_HOST))
+        steps = self.plan.script()
+        nodes = self.plan.nodes + sum(isinstance(step, Replace) for step in steps)
+        hosts = {self._host_of(node) for node in range(nodes)}
+        certificate, key = map(str, write_certificate(self.launcher.directory, hosts))
         files = {"cert_file": certificate, "ca_file": certificate, "key_file": key}
         return {**files, "timeout": OVERLOAD_S}
 

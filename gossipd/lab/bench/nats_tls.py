@@ -1,5 +1,6 @@
 """A throwaway certificate, with which NATS servers seal their routes and trust each other."""
 
+from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
 from pathlib import Path
@@ -11,10 +12,11 @@ from cryptography.hazmat.primitives.asymmetric import ec
 VALID_FOR = timedelta(days=365)
 
 
-def write_certificate(directory: Path, host: str) -> tuple[Path, Path]:
-    """Returns the files of a self-signed certificate for this IP address, and of its key."""
+def write_certificate(directory: Path, hosts: Iterable[str]) -> tuple[Path, Path]:
+    """Returns the files of a self-signed certificate for these IP addresses, and of its key."""
     key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "bench")])
+    addresses = [x509.IPAddress(ip_address(host)) for host in hosts]
     certificate = (
         x509.CertificateBuilder()
         .subject_name(name)
@@ -23,7 +25,7 @@ def write_certificate(directory: Path, host: str) -> tuple[Path, Path]:
         .serial_number(x509.random_serial_number())
         .not_valid_before(now - VALID_FOR)
         .not_valid_after(now + VALID_FOR)
-        .add_extension(x509.SubjectAlternativeName([x509.IPAddress(ip_address(host))]), False)
+        .add_extension(x509.SubjectAlternativeName(addresses), False)
         .sign(key, hashes.SHA256())
     )
     pem = serialization.Encoding.PEM

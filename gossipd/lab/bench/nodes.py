@@ -136,7 +136,7 @@ class Nodes(Fleet):
             account.strays += 1
 
     async def _start(self, node: int, via: int | None) -> None:
-        self.pids[node], line = self.launcher.fork_worker()
+        self.pids[node], line = self.launcher.fork_worker(self._network_of(node))
         self._channels[node] = await Channel.over(line), asyncio.Lock()
         seed = f"dice {self.plan.seed} {node}"
         self.identities[node] = await self.ask(node, "start", self._settings_of(node, via), seed)
@@ -147,11 +147,15 @@ class Nodes(Fleet):
         settings = self.settings.model_copy(
             update={
                 "name": name_of(node),
+                "zone": self.plan.zone_of(node),
                 "join": () if via is None else (self.identities[via].address,),
                 "data_dir": self._directory / name_of(node) if self._durable else None,
                 "key_file": self._key_file if self.plan.sealed else None,
             }
         )
+        if self.plan.uplink_mbit:
+            own_host = {"bind": f"{self._host_of(node)}:0", "insecure": True}
+            settings = settings.model_copy(update=own_host)
         # A log that dropped updates before a slow or new node had them would spoil the check.
         whole_run = self.plan.payload_bytes + LOG_BYTES_AN_UPDATE * len(self.plan.contents)
         return settings.model_copy(update={"retention_bytes": max(settings.log_bytes, whole_run)})

@@ -10,6 +10,7 @@ from random import Random
 from typing import NamedTuple
 
 from gossipd.errors import ConfigError
+from gossipd.lab.result import zone_names
 from gossipd.lab.sim import memory
 from gossipd.limits import MAX_DATA_BYTES, MIB
 from gossipd.textfiles import read_lines
@@ -45,12 +46,18 @@ class Plan:
     churn_s: float | None = None
     one_at_a_time: bool = False
     sealed: bool = False
+    writers: int | None = None  # None: every node
+    zones: int | None = None
+    uplink_mbit: float | None = None
 
     def __post_init__(self) -> None:
         if self.churn_s and (not self.rate or self.one_at_a_time):
             raise ConfigError("--churn needs steady writes; give a --rate, without --one-at-a-time")
         if self.churn_s and self.nodes - len(self.crashed) < 3:
             raise ConfigError("--churn needs at least 3 live nodes; raise --nodes")
+
+    def zone_of(self, node: int) -> str | None:
+        return zone_names(self.zones)[node % self.zones] if self.zones else None
 
     @cached_property
     def payload_bytes(self) -> int:
@@ -63,7 +70,10 @@ class Plan:
         return Random(f"crash {self.seed}").sample(range(self.nodes), count)
 
     def script(self) -> Iterator[Publish | Replace]:
-        """Under churn, a node writes neither in its first interval nor in its last."""
+        """Under churn, a node writes neither in its first interval nor in its last.
+
+        A writer that is killed is replaced by the next node.
+        """
         random = Random(f"script {self.seed}")
         writers = [node for node in range(self.nodes) if node not in self.crashed]
         joiner, churn_at_s, victim = self.nodes, math.inf, 0
@@ -76,7 +86,7 @@ class Plan:
                 next_victim = writers.pop(random.randrange(len(writers)))
                 yield Replace(churn_at_s, victim, joiner, random.choice(writers))
                 joiner, churn_at_s, victim = joiner + 1, churn_at_s + self.churn_s, next_victim
-            yield Publish(at_s, random.choice(writers), update)
+            yield Publish(at_s, random.choice(writers[: self.writers]), update)
 
 
 def random_contents(count: int, size: int, nodes: int, seed: int) -> list[bytes]:

@@ -9,22 +9,22 @@ import socket
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from random import Random
 from typing import ClassVar, TypeVar
 
 from gossipd.errors import GossipError
 from gossipd.lab.bench import programs, usage
-from gossipd.lab.bench.fleet import POLL_S, Account, Counts, Fleet, name_of
+from gossipd.lab.bench.fleet import POLL_S, Account, Counts, Fleet, name_of, sent_by
 from gossipd.lab.bench.launcher import Launcher
-from gossipd.lab.bench.namespace import LOSSLESS_HOST, Namespace
+from gossipd.lab.bench.namespace import LOSSLESS_HOST, NODE_HOST, Namespace
 from gossipd.lab.bench.plan import Plan
 from gossipd.net.binding import bind_both
 from gossipd.wire.addresses import format_address
 
 Client = TypeVar("Client", bound=asyncio.Protocol)
 
-NODE_HOST, IPV6_HOST = "127.0.0.1", "::1"
+IPV6_HOST = "::1"
 PORTS = range(10_000, 30_000)  # below those that the system gives to outgoing connections
 START_S = 60
 
@@ -61,7 +61,8 @@ class Rival(Fleet):
     async def counts(self) -> Counts:
         counts = await super().counts()
         if self._client_host != IPV6_HOST:
-            del counts["kernel_ip_bytes"]  # it would include the clients' traffic
+            for name in ("kernel_ip_bytes", *map(sent_by, self.joined_at)):
+                del counts[name]  # it would include the clients' traffic
         return counts
 
     async def account(self, node: int) -> Account:
@@ -79,7 +80,7 @@ class Rival(Fleet):
 
     def _choose_addresses(self, node: int) -> tuple[str, str]:
         """Where it is to listen for other nodes, and for its client."""
-        self._addresses[node] = format_address((NODE_HOST, self._free_port()))
+        self._addresses[node] = format_address((self._host_of(node), self._free_port()))
         self._client_ports[node] = self._free_port()
         return self._addresses[node], format_address((self._client_host, self._client_ports[node]))
 
@@ -88,12 +89,14 @@ class Rival(Fleet):
     ) -> Client:
         """Start its server, and connect to that as soon as it listens."""
         log = self.launcher.directory / f"{self.name}-{name_of(node)}.log"
-        self.pids[node] = self.launcher.run([self._path(), *arguments], log)
+        self.pids[node] = self.launcher.run([self._path(), *arguments], log, self._network_of(node))
         loop, deadline = asyncio.get_running_loop(), time.monotonic() + START_S
         while time.monotonic() < deadline and not usage.has_ended(self.pids[node]):
             with suppress(OSError):
+                with self.namespace.beside(node) if self.namespace else nullcontext():
+                    sock = socket.create_connection((self._client_host, self._client_ports[node]))
                 self._connections[node], client = await loop.create_connection(
-                    new_client, self._client_host, self._client_ports[node]
+                    new_client, sock=sock
                 )
                 return client
             await asyncio.sleep(POLL_S)

@@ -51,6 +51,7 @@ class Worker:
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self, settings: Settings, seed: str) -> Identity:
+        logger.setLevel(logging.INFO)
         logger.addHandler(Deaths(self._journal))
         self._bare = settings.lockstep
         self._runtime = runtime = Runtime(settings, repair=not self._bare, random=Random(seed))
@@ -104,7 +105,7 @@ class Worker:
         hot = protocol.hot(self._round()) if protocol else self._cluster.fast_path.load()[0]
         return not (unsent or hot)
 
-    async def counts(self) -> dict[str, int]:
+    async def counts(self) -> dict[str, float]:
         self._digest()  # so that its time is counted
         driver = self._runtime.driver
         ledger = driver.gate.ledger
@@ -113,6 +114,7 @@ class Worker:
             "messages": ledger.messages,
             "copies": ledger.copies,
             "ip_bytes": driver.network.ip_bytes,
+            "far_ip_bytes": driver.network.far_ip_bytes,
             "random_bits": 0 if self._cluster.rounds.mute else self._spreading.dice.bits,
             "cpu_us": time.process_time_ns() // 1000,
         }

@@ -2,6 +2,7 @@
 
 import traceback
 from dataclasses import replace
+from itertools import permutations
 from random import Random
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from gossipd.lab.campaign.workers import recycle
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import DEFAULT_RETENTION, Host, Setup
 from gossipd.lab.engine_sim.network import Weather
+from gossipd.lab.result import zone_names
 from gossipd.protocols import DEFAULT_PROTOCOL, PROTOCOLS
 from gossipd.settings import Settings
 from gossipd.store.store import Retention
@@ -22,6 +24,8 @@ SIZES = [8, 8, 300, 2000]
 KINDS = [Kind.PUBLISH, Kind.PUT, Kind.PUT, Kind.DELETE]
 # So short that faults outlast them, which brings on snapshots and the collection of tombstones.
 SHORT_RETENTIONS = [Retention(3, 4096, 3600), Retention(2, 2048, 4)]
+# Of the seeds that write large updates: one that goes in pieces, and one that is also striped.
+LARGE, LARGE_SIZES = 0.2, [70_000, 600_000]
 RECYCLING = 0.15  # of the seeds: longer, with workers that come and go, so that streams are retired
 
 
@@ -50,14 +54,19 @@ def play(seed: int) -> Outcome:
         setup = replace(setup, retention=replace(setup.retention, boots=4))
     weather = Weather(delay_s=random.choice([0.0002, 0.005, 0.04]), jitter_s=0.001)
     with World(seed, setup, weather) as world:
-        episode, problem = Episode(world, recycling), None
+        world.zones = zones = zone_names(random.choice([0, 0, 2, 3]))
+        if random.random() < 0.3:
+            far = permutations(zones, 2)
+            world.network.delays_s = {pair: random.uniform(0.02, 0.2) for pair in far}
+        large = protocol == DEFAULT_PROTOCOL and random.random() < LARGE
+        episode, problem = Episode(world, recycling, large), None
         try:
             episode.play()
         except BrokenPromiseError as error:
             problem = str(error)
         except Exception:
             problem = f"an engine crashed:\n{traceback.format_exc()}"
-        setting = f"{protocol}, {setup.retention}, {weather}"
+        setting = f"{protocol}, {setup.retention}, {weather}, {len(zones)} zones"
         snapshots = sum(n.event == "snapshot complete" for h in world.hosts for n in h.notices)
         writes = len(episode.history.acknowledged)
         retired = len(episode.history.retired)
@@ -65,7 +74,8 @@ def play(seed: int) -> Outcome:
 
 
 class Episode:
-    def __init__(self, world: World, recycling: bool = False) -> None:
+    def __init__(self, world: World, recycling: bool = False, large: bool = False) -> None:
+        self._large = large
         self._recycling = recycling
         self._world = world
         self._random = world.random
@@ -98,7 +108,8 @@ class Episode:
         random, history = self._random, self.history
         for _ in range(random.choice([1, 1, 1, 5])):
             kind, key = random.choice(KINDS), random.choice(KEYS)
-            data = b"" if kind == Kind.DELETE else random.randbytes(random.choice(SIZES))
+            size = random.choice(LARGE_SIZES if self._large and random.random() < 0.1 else SIZES)
+            data = b"" if kind == Kind.DELETE else random.randbytes(size)
             number, old = host.write(kind, key, data), host.store.state.get(key)
             if number and old and kind != Kind.PUBLISH:
                 history.replaced[host.engine.replica.stream, number] = old

@@ -7,6 +7,7 @@ from gossipd.lab.campaign.history import History
 from gossipd.lab.campaign.stranger import Stranger, would_be_trusted
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Host
+from gossipd.lab.engine_sim.network import Pipe
 from gossipd.wire.messages import FIRST_LEVEL, LEVEL
 from gossipd.wire.sends import Send
 
@@ -33,6 +34,10 @@ class Faults:
             self.one_way_partition,
             self.block_udp,
             self.reject,
+            self.cut_link,
+            self.cut_zone,
+            self.slow_link,
+            self.shrink_mtu,
             self.pause,
             self.suspend,
             self.crash,
@@ -67,7 +72,8 @@ class Faults:
         self._over = True
         network.weather = self._calm
         network.heal()
-        network.udp_blocked.clear()
+        for limits in network.udp_blocked, network.uplinks, network.downlinks:
+            limits.clear()  # a small MTU stays, since it must do no harm
         self._dismiss_stranger()
         for host in self.members:
             host.disk_full, host.intercept = False, None
@@ -105,6 +111,30 @@ class Faults:
         link = (source.address, target.address)
         rejected.add(link)
         return f"{source.name} at {target.name} {self._later(rejected.discard, link)}"
+
+    def cut_link(self) -> str:
+        cuts, (one, other) = self._world.network.cuts, self._random.sample(self.members, 2)
+        link = [(one.address, other.address), (other.address, one.address)]
+        del link[self._random.randint(1, 2) :]
+        cuts.update(link)
+        ways = "to" if len(link) == 1 else "and"
+        return f"{one.name} {ways} {other.name} {self._later(cuts.difference_update, link)}"
+
+    def cut_zone(self) -> str | None:
+        network, zone = self._world.network, self._victim().zone
+        network.cut([host.address for host in self.members if host.zone == zone])
+        return f"{zone} {self._later(network.heal)}" if zone else None
+
+    def slow_link(self) -> str:
+        network, host, mbit = self._world.network, self._victim(), self._random.choice([0.2, 2, 20])
+        way, pipes = self._random.choice([("up", network.uplinks), ("down", network.downlinks)])
+        pipes[host.address] = Pipe(mbit)
+        return f"{host.name} {way} at {mbit} Mbit {self._later(pipes.pop, host.address, None)}"
+
+    def shrink_mtu(self) -> str:
+        host, mtu = self._victim(), self._random.choice([576, 1000, 1280])
+        self._world.network.mtus[host.address] = mtu
+        return f"{host.name} to {mtu}"
 
     def pause(self) -> str:
         host = self._victim()
@@ -253,7 +283,12 @@ class Faults:
         """From a moment to longer than any time-out."""
         return self._stretch * self._random.choice([0.1, 1, 5, 25]) * self._random.uniform(0.2, 1)
 
-    def _later(self, undo: Callable[..., None], *arguments: object) -> str:
+    def _later(self, undo: Callable[..., object], *arguments: object) -> str:
         seconds = self._a_while()
-        self._world.schedule.after(seconds, lambda: None if self._over else undo(*arguments))
+
+        def end() -> None:
+            if not self._over:
+                undo(*arguments)
+
+        self._world.schedule.after(seconds, end)
         return f"for {seconds:.2f} s"

@@ -1,5 +1,6 @@
 """A simulated cluster."""
 
+from collections.abc import Sequence
 from ipaddress import ip_address
 from itertools import count
 from random import Random
@@ -26,6 +27,7 @@ class World:
         self.schedule = Schedule()
         self.network = Network(self.schedule, weather or Weather(), self.random)
         self.hosts: list[Host] = []
+        self.zones: Sequence[str] = ()  # new hosts are dealt to these in turn
         self.run = self.schedule.run
         self.run_until = self.schedule.run_until
         self._ips = count()
@@ -53,6 +55,7 @@ class World:
         name, address = f"n{len(self.hosts)}", self.new_address()
         host = Host(name, address, self.setup, self.schedule, self.network, self.random, dedicated)
         host.seeds = seeds
+        host.zone = self.zones[len(self.hosts) % len(self.zones)] if self.zones else ""
         self.hosts.append(host)
         return host
 

@@ -61,6 +61,7 @@ class Host:
         self.database = Database.in_memory(_empty_disk())
         self.seeds: Sequence[Address] = ()
         self.level = LEVEL
+        self.zone = ""
         self.durable = True  # as it tells the others; the caller replaces the disk if it is not
         self.up = False
         self.wall_error_s = 0.0
@@ -97,12 +98,15 @@ class Host:
         recovered, alive = self.store.recovered(), int(State.ALIVE)
         me = Record(
             recovered.node_id, 0, alive, self._boot, *self.address, self.name, self.dedicated
-        )._replace(level=self.level, durable=self.durable and self.level == LEVEL)
+        )
+        if self.level == LEVEL:
+            me = me._replace(level=LEVEL, durable=self.durable, zone=self.zone)
         config = Config(me, setup.cluster, setup.rules, setup.tuning, not self.seeds, setup.repair)
         self.engine = Engine(config, recovered, self._drop, random, self._wall, self.now)
         self.engine.use_seeds({format_address(seed): [seed] for seed in self.seeds}, self.now)
         self.up, self._busy, self._timer_at = True, False, math.inf
         self._network.endpoints[self.address] = self
+        self._network.zones[self.address] = self.zone
         self._network.closed_ports.discard(self.address)
         self.act()
 
@@ -170,6 +174,10 @@ class Host:
     def hear(self, send: Send, outcome: Outcome) -> None:
         if self.up:
             self._if_running(self._boot, self._on_outcome, send, outcome)
+
+    def see_progress(self, source: Address) -> None:
+        if self.up and not self.paused:
+            self.engine.on_progress(source, self.now)
 
     def _on_outcome(self, send: Send, outcome: Outcome) -> None:
         self.engine.on_outcome(send.address, send.boot, outcome, self.now)

@@ -1,6 +1,6 @@
 """Measures a steady stream of updates through whole engines."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -9,9 +9,8 @@ from tqdm import tqdm
 from gossipd.errors import GossipError
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Host, Setup
-from gossipd.lab.engine_sim.network import Weather
-from gossipd.lab.result import Result, Spread
-from gossipd.lab.sim.traffic import Traffic
+from gossipd.lab.engine_sim.network import Pipe, Weather
+from gossipd.lab.result import Result, Spread, ratio
 from gossipd.replica.jobs import Append
 from gossipd.spreading.hops import hops_from
 from gossipd.wire.update import HEADER, NUMBER_MASK, Kind, unpack
@@ -33,6 +32,10 @@ class Workload:
     partition_s: float = 0.0  # how long the cluster is cut in half, from then
     setup: Setup = field(default_factory=Setup)
     weather: Weather = field(default_factory=Weather)
+    writers: int | None = None  # None: every node
+    zones: Sequence[str] = ()
+    delays_s: Mapping[tuple[str, str], float] = field(default_factory=dict)  # between zones
+    uplink_mbit: float | None = None
 
 
 @dataclass(slots=True)
@@ -55,9 +58,11 @@ class Run:
         self._flights: dict[tuple[int, int], Flight] = {}
         self._landed: list[Flight] = []
         self._live: list[Host] = []
+        self._writers: set[Host] = set()  # those that wrote
 
     def measure(self) -> Result:
         workload, world = self._workload, self._world
+        world.zones, world.network.delays_s = workload.zones, workload.delays_s
         if not world.form(workload.nodes):
             raise GossipError(f"the cluster did not form: {world.disagreement()}")
         world.run(WARM_UP_S)
@@ -67,11 +72,13 @@ class Run:
             host.on_appended = self._on_appended
             host.engine.observers.append(partial(self._on_arrival, host))
         world.network.take_traffic()
-        bits_before = self._random_bits()
+        bits_before, may_write = self._random_bits(), self._live[: workload.writers]
         for index in range(workload.updates):
             due_s = index / workload.rate if workload.rate else 0
-            world.schedule.after(due_s, self._write, world.random.choice(self._live))
+            world.schedule.after(due_s, self._write, world.random.choice(may_write))
         writing_s = workload.updates / workload.rate if workload.rate else 0
+        if workload.uplink_mbit:
+            writing_s += 2 * workload.updates * workload.size / (workload.uplink_mbit * 125_000)
         end = world.schedule.now + writing_s + workload.partition_s + PATIENCE_S
         with tqdm(
             total=workload.updates, unit=" updates", disable=None, delay=1, leave=False
@@ -79,11 +86,13 @@ class Run:
             while not self._is_over() and world.schedule.now < end:
                 world.run(STEP_S)
                 bar.update(len(self._landed) - bar.n)
-        return self._result(world.network.take_traffic(), self._random_bits() - bits_before)
+        return self._result(self._random_bits() - bits_before)
 
     def _begin_faults(self) -> None:
         workload, world = self._workload, self._world
         world.network.weather = workload.weather
+        if mbit := workload.uplink_mbit:
+            world.network.uplinks = {host.address: Pipe(mbit) for host in world.hosts}
         doomed = min(round(workload.crash * workload.nodes), workload.nodes - 1)
         for host in world.random.sample(world.hosts, doomed):
             host.crash()
@@ -94,6 +103,7 @@ class Run:
     def _write(self, host: Host) -> None:
         data = self._world.random.randbytes(self._workload.size)
         if number := host.write(Kind.PUBLISH, b"", data):
+            self._writers.add(host)
             round_ = host.engine.round(host.now)
             flight = Flight(data, self._world.schedule.now, round_, host.engine.me.id)
             self._flights[host.engine.me.boot, number] = flight
@@ -129,28 +139,34 @@ class Run:
     def _random_bits(self) -> int:
         return sum(host.engine.cluster.rounds.spreading.dice.bits for host in self._live)
 
-    def _result(self, traffic: Traffic, random_bits: int) -> Result:
-        workload, ledger = self._workload, traffic.ledger
+    def _result(self, random_bits: int) -> Result:
+        workload, network = self._workload, self._world.network
+        traffic, ledger = network.traffic, network.traffic.ledger
+        payload_bytes = workload.updates * workload.size
+        uploaded = sum(network.ip_bytes_from[host.address] for host in self._writers)
+        crossed = network.ip_bytes_between_zones if workload.zones else None
         deliveries = workload.updates * (workload.nodes - 1)
         ideal_bytes = deliveries * workload.size
         return Result(
             protocol=workload.setup.rules.protocol,
             nodes=workload.nodes,
             updates=workload.updates,
-            payload_bytes=workload.updates * workload.size,
+            payload_bytes=payload_bytes,
             reached_all=len(self._landed),
             rounds_to_all=Spread.of([flight.rounds_to_all for flight in self._landed]),
             hops_to_all=Spread.of(
                 [flight.hops_to_all for flight in self._landed if flight.hops_to_all is not None]
             ),
             ms_to_all=Spread.of([flight.ms_to_all for flight in self._landed]),
-            copies_per_node=ledger.copies / deliveries if deliveries else None,
+            copies_per_node=ratio(ledger.copies, deliveries),
             messages=ledger.messages,
             random_bits=random_bits,
             codec_bytes=ledger.codec_bytes,
             codec_bytes_by_kind=ledger.by_kind,
             ip_bytes=traffic.ip_bytes,
-            bytes_over_ideal=traffic.ip_bytes / ideal_bytes if ideal_bytes else None,
+            bytes_over_ideal=ratio(traffic.ip_bytes, ideal_bytes),
+            writer_upload_copies=ratio(uploaded, payload_bytes),
+            cross_zone_copies=ratio(crossed, payload_bytes),
         )
 
 

@@ -57,6 +57,8 @@ COLUMNS = (
     Column("ms p99", lambda r: r.ms_to_all.p99 if r.ms_to_all else None, milliseconds),
     Column("copies/node", lambda r: r.copies_per_node, ".2f"),
     Column("bytes/ideal", lambda r: r.bytes_over_ideal, ",.2f"),
+    Column("writers' copies", lambda r: r.writer_upload_copies, ",.2f"),
+    Column("copies between zones", lambda r: r.cross_zone_copies, ",.2f"),
     Column("msgs/update", lambda r: _each_update(r.messages, r), ",.0f"),
     Column("random bits/update", lambda r: _each_update(r.random_bits, r), ",.0f"),
     Column("CPU us/delivery", lambda r: r.cpu_us_per_delivery, ",.0f"),

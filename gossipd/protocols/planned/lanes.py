@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from gossipd.errors import MalformedError
-from gossipd.wire.link_packets import MASK_BITS, NUMBER_MASK
+from gossipd.wire.link_packets import MASK_BITS, NO_RELAY, NUMBER_MASK
 from gossipd.wire.runs import Run
 
 HALF = (NUMBER_MASK + 1) // 2
@@ -86,6 +86,15 @@ class Lane:
             self.out_bytes -= flight[3]
             del flights[number]
         return lost
+
+    def take_duties(self) -> list[Run]:
+        """The runs that are out, and that the peer was to pass on. This node will do that."""
+        taken: list[Run] = []
+        for number, (sent_at, runs, flags, size, sends) in self.flights.items():
+            if not flags & NO_RELAY:
+                self.flights[number] = (sent_at, runs, flags | NO_RELAY, size, sends)
+                taken += runs
+        return taken
 
     def forget_flights(self) -> None:
         self.flights.clear()

@@ -6,22 +6,31 @@
 - When one is late, the link sends an empty probe. It sends a run again only when the peer has
   acknowledged a later packet without it. A peer that is merely slow thus draws no resend.
 - When the probes go unanswered too, the peer is silent, and the relay serves its children.
+- So it does for a peer that is much slower than its siblings, or says that it cannot keep up.
+- If large datagrams vanish while the probes pass, the link sends them by TCP for a while.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from math import inf
 
 from gossipd.errors import MalformedError
-from gossipd.limits import DATAGRAM_BYTES, KIB, MIB
+from gossipd.limits import DATAGRAM_BYTES, KIB, MIB, SAFE_DATAGRAM_BYTES
 from gossipd.protocols.planned.lanes import Lane
-from gossipd.protocols.planned.round_trips import RoundTrips
+from gossipd.protocols.planned.link_context import (
+    BUSY_PEER_BYTES_PER_S,
+    FRAME_ROOM,
+    FRAME_WAIT_S,
+    LAG_BYTES,
+    LAG_S,
+    LONGEST_BUSY_S,
+    MOST_QUEUED_BYTES,
+    PROBES_TO_BYPASS,
+    Context,
+)
 from gossipd.wire import link_packets
-from gossipd.wire.bulk import Compressor
-from gossipd.wire.ledger import Packet
 from gossipd.wire.link_packets import MOST_HEADER_BYTES, NO_RELAY, PROMPT, RUN_PREFIX_BYTES, Ack
 from gossipd.wire.runs import Run
-from gossipd.wire.sends import BULK, DATAGRAM, FRAME
+from gossipd.wire.sends import DATAGRAM, FRAME
 
 # In beats. A beat is a round, unless that is very long.
 LIVELY_GAP = 2  # the mean time between a lively link's packets, either way
@@ -34,38 +43,16 @@ LOSSY_S = 30.0  # for this long after a loss, a node's links ask for every ack a
 BURST, LONGEST_BURST = 6, 256  # packets
 SEAL_AND_ARRAY_BYTES = 36
 DATAGRAM_ROOM = DATAGRAM_BYTES - MOST_HEADER_BYTES - SEAL_AND_ARRAY_BYTES
-FRAME_ROOM = 60 * KIB  # with `--transport udp`, a frame must still fit one datagram
+SAFE_ROOM = SAFE_DATAGRAM_BYTES - MOST_HEADER_BYTES
+LOSSES_TO_NARROW, NARROW_S = 3, 60.0  # of large datagrams in a row
 MOST_DATAGRAMS = 2  # a longer batch is cheaper, in bytes and in CPU, as a frame
 MOST_OUT = 16  # packets in a lane; with the probes, an acknowledgement's mask still covers them
-MOST_OUT_BYTES = {DATAGRAM: inf, FRAME: 512 * KIB, BULK: 4 * MIB}
-MOST_QUEUED_BYTES = 48 * MIB  # the rest is left to repair
+MOST_OUT_BYTES = {DATAGRAM: inf, FRAME: 512 * KIB}
 
 LONGEST_PROBE_WAIT_S = 0.5
-PROBES_TO_BYPASS = 2
 GIVE_UP_S = 3.0  # after the bypass
-# TCP loses nothing, so a late answer to a frame most likely means a busy peer or a slow link.
-FRAME_WAIT_S = 0.2
-BUSY_PEER_BYTES_PER_S = 16_000
-LONGEST_BUSY_S = 6.0
+SPARE_S = 5.0
 SLOWEST_LINK_BYTES_PER_S = 2 * MIB
-
-
-@dataclass(slots=True)
-class Context:
-    """What all the links of one view share."""
-
-    seat: int
-    round_s: float
-    beat_s: float
-    silence_s: float  # without an answer, beside the round trip, before a peer is bypassed
-    most_sends: int
-    round_trips: RoundTrips
-    compressor: Compressor
-    post: Callable[[int, Packet, int], None]  # to a member, in a lane
-    is_down: Callable[[int], bool]
-    bypass: Callable[[int, Sequence[Run], float], None]  # do this seat's duties
-    on_silence: Callable[[int, float], None]  # of this member
-    timers: dict["Link", float]  # of the links that have one, in any view
 
 
 class Link:
@@ -76,10 +63,14 @@ class Link:
         "_flush_at",
         "_gap",
         "_lanes",
+        "_large_losses",
+        "_narrow_until",
         "_paid_until",
         "_queued_bytes",
         "_queues",
+        "_room",
         "_silent",
+        "_spared_until",
         "_tag",
         "_trip",
         "_unacknowledged",
@@ -104,15 +95,28 @@ class Link:
         self._used_at = -inf
         self._gap: float = LONGEST_GAP
         self._silent = False
+        self._spared_until = 0.0  # while it is not 0, the peer relays nothing for this node
+        self._room = DATAGRAM_ROOM
+        self._large_losses = 0
+        self._narrow_until = -inf
+
+    @property
+    def backlog_bytes(self) -> int:
+        return self._queued_bytes + sum([lane.out_bytes for lane in self._lanes.values()])
+
+    def lags(self, now: float) -> bool:
+        flights = self._lanes[FRAME].flights.values() if FRAME in self._lanes else ()
+        sent_at = next((flight[0] for flight in flights if flight[1]), now)
+        return self._queued_bytes > LAG_BYTES or now > sent_at + LAG_S
 
     def send(self, runs: Sequence[Run], now: float) -> None:
         context, lane, flags = self._context, self._datagrams, 0
-        if self._silent or context.is_down(self.member_id):
+        if self._silent or self._spared_until or context.is_down(self.member_id):
             context.bypass(self.seat, runs, now)
             flags = NO_RELAY
         paid_until = (self._paid_until if self._paid_until > now else now) + context.round_s / 2
         in_debt = paid_until > now + self._burst * context.round_s / 2
-        is_small = len(runs) == 1 and len(runs[0][0]) <= DATAGRAM_ROOM
+        is_small = len(runs) == 1 and len(runs[0][0]) <= self._room
         is_clear = not (in_debt or flags or self._queues or lane.probes > 1)
         if is_small and is_clear and len(lane.flights) < MOST_OUT:
             self._paid_until = paid_until
@@ -131,7 +135,7 @@ class Link:
         self._unacknowledged += 1
         return not in_order or flags & PROMPT != 0 or self._unacknowledged >= MOST_UNACKNOWLEDGED
 
-    def acknowledge(self, name: int) -> None:
+    def acknowledge(self, name: int, is_behind: bool) -> None:
         context, lane = self._context, self._datagrams
         if name != DATAGRAM:
             lane = self._lanes[name]
@@ -139,11 +143,12 @@ class Link:
             self._unacknowledged = 0
         else:
             return  # it has just left on another packet
-        packet = link_packets.encode_ack(self._tag, context.seat, name, lane.highest, lane.missing)
+        ack = (name, lane.highest, lane.missing, is_behind)
+        packet = link_packets.encode_ack(self._tag, context.seat, ack)
         context.post(self.member_id, packet, DATAGRAM)
 
     def on_ack(self, ack: Ack, now: float) -> None:
-        name, highest, missing = ack
+        name, highest, missing, peer_is_behind = ack
         lane, context = self._lanes.get(name), self._context
         if lane is None:
             raise MalformedError("never_sent")
@@ -156,10 +161,13 @@ class Link:
                     sent_by -= self._trip.mean_s / 8 + self._trip.margin_s
                 if newest[2] & PROMPT:
                     self._trip.note(now - newest[0])
-        for _, runs, flags, _, sends in lane.settle(highest, missing, sent_by):
+                if newest[3] > SAFE_DATAGRAM_BYTES:
+                    self._large_losses = 0
+        for _, runs, flags, size, sends in lane.settle(highest, missing, sent_by):
             context.round_trips.last_loss_at = now
+            is_too_large = name == DATAGRAM and size > SAFE_DATAGRAM_BYTES and self._narrows(now)
             if sends < context.most_sends:
-                self._transmit(name, runs, flags, sends + 1, now)
+                self._transmit(FRAME if is_too_large else name, runs, flags, sends + 1, now)
             elif not flags & NO_RELAY:
                 context.bypass(self.seat, runs, now)
         if not lane.out_bytes:
@@ -170,6 +178,8 @@ class Link:
             lane.probe_at = sent_at + self._wait_s(name, flags | overtaken)
         if self._queues and self._flush_at == inf:
             self._flush(now)
+        if name != DATAGRAM or self._spared_until:
+            self._judge_pace(peer_is_behind > 0, now)
         self._set_timer()
 
     def tick(self, now: float) -> None:
@@ -181,7 +191,25 @@ class Link:
         self._set_timer()
 
     def held(self) -> Iterator[Run]:
-        """The runs that this link may still send."""
+        return iter(()) if self._spared_until else self._unsent()
+
+    def _judge_pace(self, peer_is_behind: bool, now: float) -> None:
+        run = next(self._unsent(), None) if self.lags(now) else None
+        if peer_is_behind or (run and self._context.is_slow(run, self.backlog_bytes)):
+            self._spared_until = now + SPARE_S
+            self._hand_over_queue([], now)
+        elif now > self._spared_until:
+            self._spared_until = 0.0
+
+    def _narrows(self, now: float) -> bool:
+        """Count the loss of a large datagram. True if such are now to go by TCP."""
+        self._large_losses += 1
+        if self._large_losses >= LOSSES_TO_NARROW:
+            self._room, self._narrow_until = SAFE_ROOM, now + NARROW_S
+            self._lane(FRAME)
+        return self._room == SAFE_ROOM
+
+    def _unsent(self) -> Iterator[Run]:
         for queue in self._queues.values():
             yield from queue
         for lane in self._lanes.values():
@@ -220,9 +248,11 @@ class Link:
         is_out = self._silent and any(lane.flights for lane in lanes.values())
         if is_out or self._datagrams.probes > 1:  # the peer is slow, so let it have one batch
             return
+        if now > self._narrow_until:
+            self._room = DATAGRAM_ROOM
         queues, self._queues = self._queues, {}
         for flags, queue in queues.items():
-            for name, runs, size in _packets(queue):
+            for name, runs, size in _packets(queue, self._room):
                 lane = self._lane(name)
                 if len(lane.flights) < MOST_OUT and lane.out_bytes < MOST_OUT_BYTES[name]:
                     self._queued_bytes -= size
@@ -238,7 +268,7 @@ class Link:
             if self._gap > LIVELY_GAP or self._cannot_wait(now):
                 flags |= PROMPT
             if self._unacknowledged:
-                ack, self._unacknowledged = (DATAGRAM, lane.highest, lane.missing), 0
+                ack, self._unacknowledged = (DATAGRAM, lane.highest, lane.missing, 0), 0
         lane.sent += 1
         packet = link_packets.encode(
             self._tag, context.seat, flags, ack, name, lane.sent, runs, context.compressor
@@ -263,12 +293,11 @@ class Link:
 
     def _wait_s(self, name: int, flags: int) -> float:
         """For an acknowledgement, before a probe asks for it."""
-        round_trip_s = self._trip.mean_s + self._trip.margin_s
+        trip = self._trip
         if name != DATAGRAM:
-            return (
-                round_trip_s + FRAME_WAIT_S + self._lanes[name].out_bytes / SLOWEST_LINK_BYTES_PER_S
-            )
-        return round_trip_s if flags & PROMPT else round_trip_s + ACK_WAIT * self._context.beat_s
+            sending_s = self._lanes[name].out_bytes / SLOWEST_LINK_BYTES_PER_S
+            return trip.mean_s + trip.margin_s + FRAME_WAIT_S + sending_s
+        return trip.wait_s if flags & PROMPT else trip.wait_s + ACK_WAIT * self._context.beat_s
 
     def _on_overdue(self, name: int, lane: Lane, now: float) -> None:
         if not lane.probes:
@@ -293,9 +322,8 @@ class Link:
 
     def _patience_s(self, name: int, lane: Lane) -> float:
         """From the first probe to the bypass."""
-        round_trip_s = max(
-            self._trip.mean_s + self._trip.margin_s, self._context.round_trips.usual_s()
-        )
+        usual_s = self._context.round_trips.usual_s(self.member_id)
+        round_trip_s = max(self._trip.mean_s + self._trip.margin_s, usual_s)
         patience_s = self._context.silence_s + 3 * round_trip_s
         if name != DATAGRAM:
             patience_s += min(lane.out_bytes / BUSY_PEER_BYTES_PER_S, LONGEST_BUSY_S)
@@ -305,14 +333,13 @@ class Link:
         if not self._silent:
             self._silent = True
             self._context.on_silence(self.member_id, now)
+        self._hand_over_queue(lane.take_duties(), now)
+
+    def _hand_over_queue(self, also: list[Run], now: float) -> None:
         runs = self._queues.pop(0, [])
         if runs:
             self._queues.setdefault(NO_RELAY, []).extend(runs)
-        for number, (sent_at, out, flags, size, sends) in lane.flights.items():
-            if not flags & NO_RELAY:
-                lane.flights[number] = (sent_at, out, flags | NO_RELAY, size, sends)
-                runs += out
-        self._context.bypass(self.seat, runs, now)
+        self._context.bypass(self.seat, runs + also, now)
 
     def _set_timer(self) -> None:
         deadline = self._flush_at
@@ -325,21 +352,22 @@ class Link:
             self._context.timers[self] = deadline
 
 
-def room_for(total_bytes: int) -> int:
+def room_for(total_bytes: int, datagram_room: int = DATAGRAM_ROOM) -> int:
     """The size of the packets in which to send this much."""
-    return DATAGRAM_ROOM if total_bytes <= MOST_DATAGRAMS * DATAGRAM_ROOM else FRAME_ROOM
+    return datagram_room if total_bytes <= MOST_DATAGRAMS * datagram_room else FRAME_ROOM
 
 
-def _packets(runs: list[Run]) -> Iterator[tuple[int, list[Run], int]]:
+def _packets(runs: list[Run], datagram_room: int) -> Iterator[tuple[int, list[Run], int]]:
     """Each as a lane, its runs and their size. A run over the room travels alone."""
     sizes = [len(run[0]) for run in runs]
-    room = room_for(sum([size + RUN_PREFIX_BYTES for size in sizes if size <= DATAGRAM_ROOM]))
-    name = DATAGRAM if room == DATAGRAM_ROOM else FRAME
+    small_bytes = sum([size + RUN_PREFIX_BYTES for size in sizes if size <= datagram_room])
+    room = room_for(small_bytes, datagram_room)
+    name = DATAGRAM if room == datagram_room else FRAME
     part: list[Run] = []
     filled = 0
     for run, size in zip(runs, sizes, strict=True):
         if size > room:
-            yield FRAME if size <= FRAME_ROOM else BULK, [run], size
+            yield FRAME, [run], size
             continue
         if part and filled + size + RUN_PREFIX_BYTES * (len(part) + 1) > room:
             yield name, part, filled

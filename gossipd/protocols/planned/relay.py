@@ -1,36 +1,30 @@
 """The fast path within one view: each update goes down its writer's tree as soon as it comes.
 
-The tree is the schedule's, without the waiting. It is the same for all of a writer's updates, so
-they stay in order, and most traffic shares a few links, on which acknowledgements can ride back.
+The plain tree is the same for all of a writer's updates, so they stay in order, and most traffic
+shares a few links, on which acknowledgements can ride back. Large updates, and a stream that is too
+heavy for that tree, are handed to `bulk_relay.py`.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 from gossipd.errors import MalformedError
-from gossipd.protocols.planned.link import LONGEST_BEAT_S, Context, Link, room_for
+from gossipd.limits import KIB, MIB
+from gossipd.protocols.planned.bulk_relay import BulkRelay
+from gossipd.protocols.planned.link import LONGEST_BEAT_S, Link, room_for
+from gossipd.protocols.planned.link_context import FRAME_ROOM, Context, Sender
 from gossipd.protocols.planned.paced import Planned
 from gossipd.protocols.planned.round_trips import RoundTrips
-from gossipd.protocols.planned.schedule import shared_schedule
+from gossipd.protocols.planned.seating import Relayed, Seating
+from gossipd.protocols.planned.trees import PLAIN, shared_trees
 from gossipd.wire import runs
 from gossipd.wire.bulk import Compressor
 from gossipd.wire.ledger import Packet
 from gossipd.wire.link_packets import NO_RELAY, Decoded
 from gossipd.wire.runs import Run
+from gossipd.wire.sends import DATAGRAM
 
-RUNS_REMEMBERED = 1024  # and as many again; a run that comes after that costs a second copy
-
-
-class Seating(NamedTuple):
-    """What a relay needs of its view."""
-
-    seat: int
-    roster: Sequence[int]
-    streams: Sequence[int]  # by seat
-    seed: int
-    tag: int
-    round_s: float
-    params: Mapping[str, float]
+HEAVY_BYTES = MIB  # that the plain tree would leave this writer to upload
+WEIGH_EVERY_BYTES = 16 * KIB
 
 
 class Relay:
@@ -41,14 +35,16 @@ class Relay:
         post: Callable[[int, Packet, int], None],
         is_down: Callable[[int], bool],
         on_silence: Callable[[int, float], None],
-        timers: dict[Link, float],
+        timers: dict[Sender, float],
     ) -> None:
         def param(name: str) -> int:
             return int(Planned.param(seating.params, name))
 
-        self._seat, self._roster, self._streams = seating.seat, seating.roster, seating.streams
-        self._tag = seating.tag
-        self._schedule = shared_schedule(len(seating.roster), seating.seed, param("ternary") == 1)
+        self._seating = seating
+        self._seat, self._streams = seating.seat, seating.streams
+        size, is_ternary = len(seating.roster), param("ternary") == 1
+        self._trees = shared_trees(size, seating.zones, seating.seed, is_ternary)
+        self.depth = self._trees.depth
         self._compressor = Compressor(param("compress") == 1)
         self._context = Context(
             seating.seat,
@@ -61,22 +57,34 @@ class Relay:
             post,
             is_down,
             self._serve_children_of,
+            self._least_backlog,
             on_silence,
             timers,
         )
+        self.bulk = BulkRelay(seating, self._trees, self._context)
         self._links: dict[int, Link] = {}  # by seat
         self._children: dict[int, list[Link]] = {}  # by the writer's seat
-        self._relayed: set[int] = set()
-        self._relayed_earlier: set[int] = set()
-
-    @property
-    def depth(self) -> int:
-        return len(self._schedule.plan(0))
+        self._relayed = Relayed()
+        self._unweighed_bytes = 0
 
     def start(self, bodies: Sequence[bytes], now: float) -> None:
         """Spread this node's own updates, which have consecutive numbers."""
-        parts = runs.cut(bodies, room_for(sum(map(len, bodies))))
-        self._pass_on([runs.encode(self._seat, part, self._compressor) for part in parts], now)
+        size = sum(map(len, bodies))
+        self._unweighed_bytes += size
+        is_heavy = self._unweighed_bytes >= WEIGH_EVERY_BYTES and self._is_heavy(size)
+        parts = runs.cut(bodies, room_for(size))
+        if not is_heavy and size <= FRAME_ROOM:
+            self._pass_on([runs.encode(self._seat, part, self._compressor) for part in parts], now)
+            return
+        light: list[Run] = []
+        for part in parts:
+            if len(part[0]) > FRAME_ROOM:
+                self.bulk.start_large(part[0], is_heavy, now)
+            elif is_heavy:
+                self.bulk.start_run(runs.encode(self._seat, part, self._compressor), now)
+            else:
+                light.append(runs.encode(self._seat, part, self._compressor))
+        self._pass_on(light, now)
 
     def receive(self, packet: Decoded, now: float) -> tuple[int, list[bytes]]:
         """Returns the sender's id and the updates. A packet that is refused goes unacknowledged."""
@@ -96,7 +104,7 @@ class Relay:
             if not flags & NO_RELAY:
                 self._pass_on(arrived, now)
             if at_once:
-                link.acknowledge(lane)
+                link.acknowledge(lane, lane != DATAGRAM and self._is_behind_with(arrived, now))
         return link.member_id, bodies
 
     def _pass_on(self, arrived: list[Run], now: float) -> None:
@@ -104,16 +112,9 @@ class Relay:
         for run in arrived:
             children = self._children.get(run[1])
             if children is None:
-                children = self._children[run[1]] = self._links_below(self._seat, run[1])
-            if not children:
+                children = self._own_children(run[1])
+            if not children or not self._relayed.add(run[2] * runs.MOST_SEATS + run[1]):
                 continue
-            # A bypassed peer may have been only slow, and then its children get a run twice.
-            name = run[2] * runs.MOST_SEATS + run[1]
-            if name in self._relayed or name in self._relayed_earlier:
-                continue
-            if len(self._relayed) >= RUNS_REMEMBERED:
-                self._relayed, self._relayed_earlier = set(), self._relayed
-            self._relayed.add(name)
             for link in children:
                 if len(arrived) == 1:
                     link.send(arrived, now)
@@ -121,6 +122,27 @@ class Relay:
                     by_link.setdefault(link, []).append(run)
         for link in by_link:
             link.send(by_link[link], now)
+
+    def _is_heavy(self, size: int) -> bool:
+        """Whether the stripes should take over. A slow child alone is no reason."""
+        if self.bulk.is_backed_up:
+            return True
+        children, seat = self._own_children(self._seat), self._seat
+        unsent = min(
+            (sum([len(run[0]) for run in link.held() if run[1] == seat]) for link in children),
+            default=0,
+        )
+        is_heavy = self._trees.stripes > 0 and (unsent + size) * len(children) > HEAVY_BYTES
+        if not is_heavy:
+            self._unweighed_bytes = 0
+        return is_heavy
+
+    def _is_behind_with(self, arrived: list[Run], now: float) -> bool:
+        children = self._own_children(arrived[0][1]) if arrived else []
+        return bool(children) and all(link.lags(now) for link in children)
+
+    def _least_backlog(self, run: Run) -> int:
+        return min([link.backlog_bytes for link in self._own_children(run[1])], default=0)
 
     def _serve_children_of(self, seat: int, orphaned: Sequence[Run], now: float) -> None:
         by_link: dict[Link, list[Run]] = {}
@@ -130,14 +152,15 @@ class Relay:
         for link, its_runs in by_link.items():
             link.send(its_runs, now)
 
+    def _own_children(self, writer: int) -> list[Link]:
+        if writer not in self._children:
+            self._children[writer] = self._links_below(self._seat, writer)
+        return self._children[writer]
+
     def _links_below(self, seat: int, writer: int) -> list[Link]:
-        """To the children of `seat` in a writer's tree, the largest subtree first."""
-        size = len(self._roster)
-        children = [(seat + places) % size for _, places in self._schedule.duties(seat, writer, 0)]
+        children = self._trees.children(seat, writer, PLAIN)
         return [self._links.get(child) or self._open(child) for child in children]
 
     def _open(self, seat: int) -> Link:
-        if seat == self._seat or seat >= len(self._roster):
-            raise MalformedError
-        link = self._links[seat] = Link(self._context, seat, self._roster[seat], self._tag ^ seat)
+        link = self._links[seat] = Link(self._context, *self._seating.peer(seat))
         return link

@@ -59,7 +59,7 @@ async function refresh() {
 }
 
 function draw(cluster) {
-  cluster.members.sort((a, b) => byName.compare(a.name, b.name));
+  cluster.members.sort((a, b) => compareZones(a, b) || byName.compare(a.name, b.name));
   const nodes = cluster.members.filter((each) => each.role === "node" && each.state !== "left");
   const alive = nodes.filter((node) => node.state === "alive");
   const figures = nodes.map((node) => node.figures).filter(Boolean);
@@ -79,7 +79,7 @@ function draw(cluster) {
   const agreement = ["no node", "the same"][versions] ?? `${versions} versions`;
   show("agreement", agreement, aside(`on ${count(figures.length, "node")}`));
   show("key-count", keys > cluster.keys.length ? `${cluster.keys.length} of ${count(keys, "key")}` : "");
-  show("members", ...cluster.members.map(memberRow));
+  show("members", ...memberRows(cluster.members));
   const none = html("tr", {}, html("td", { colspan: 3, class: "note" }, "None yet."));
   show("keys", ...(cluster.keys.length ? cluster.keys.map(keyRow) : [none]));
   offerOrigins(alive);
@@ -94,6 +94,19 @@ function problemItem({ code, message, members }) {
 }
 
 const cell = (text, kind = "") => html("td", { class: kind, title: text }, text);
+
+const compareZones = (a, b) => byName.compare(a.zone ?? "", b.zone ?? "");
+
+// The members come sorted by zone. If any has a zone, each zone gets a heading.
+function memberRows(members) {
+  if (!members.some((each) => each.zone)) return members.map(memberRow);
+  return [...new Set(members.map((each) => each.zone))].flatMap((zone) => {
+    const own = members.filter((each) => each.zone === zone);
+    const title = `${zone ?? "No zone"} · ${count(own.length, "member")}`;
+    const heading = html("th", { colspan: 5, scope: "rowgroup" }, title);
+    return [html("tr", { class: "zone" }, heading), ...own.map(memberRow)];
+  });
+}
 
 function memberRow({ name, state, role, address, figures }) {
   return html(

@@ -84,11 +84,12 @@ function placeAt(share) {
   return { x: RADIUS * Math.sin(angle), y: -RADIUS * Math.cos(angle) };
 }
 
-function drawNode({ id, name, state }) {
+function drawNode({ id, name, state, zone }) {
   const { x, y } = places.get(id);
   const { kind = "", badge = "", note = "" } = marks.get(id) ?? {};
   const node = svg("g", { class: `node ${state} ${kind}`, transform: `translate(${x} ${y})` });
-  node.append(svg("title", {}, `${name}: ${state}`), svg("circle", { r: nodeRadius }));
+  const title = `${name}${zone ? ` in ${zone}` : ""}: ${state}`;
+  node.append(svg("title", {}, title), svg("circle", { r: nodeRadius }));
   if (members.length > MOST_LABELS) return node;
   const letters = [...name];
   const label = letters.length > LABEL_LETTERS ? `${letters.slice(0, LABEL_LETTERS).join("")}…` : name;

@@ -1,0 +1,102 @@
+"""Deals a writer's heavy load over its stripes, so that it uploads each byte once.
+
+A load waits here until some stripe has room, so a stripe carries as much as it keeps up with. One
+that falls behind the others, or whose first member dies, is rested, and its last loads go again.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from math import inf
+
+from gossipd.protocols.planned.bulk_link import BulkLink
+from gossipd.protocols.planned.link_context import Context
+from gossipd.wire import pieces
+from gossipd.wire.runs import Run
+
+CHECK_S = 0.1
+STUCK_S = 0.3  # behind the others for this long, beside a round trip
+REST_S = 2.0
+WATCH_S = 2.0  # after its last load, a stripe may still turn out to be stuck
+SPARE_LOADS = 2  # sent again beyond those that are known to be stuck
+REMEMBERED = 32
+
+
+@dataclass(slots=True)
+class Stripe:
+    number: int
+    link: BulkLink
+    recent: deque[Run] = field(default_factory=lambda: deque(maxlen=REMEMBERED))
+    used_at: float = -inf
+    behind_since: float = inf
+    rests_until: float = -inf
+
+
+class Striper:
+    def __init__(self, context: Context, links: Sequence[BulkLink]) -> None:
+        """`links` lead to the first member of each stripe."""
+        self._context = context
+        self._stripes = deque(Stripe(number, link) for number, link in enumerate(links, 1))
+        self.waiting: deque[Run] = deque()
+
+    def add(self, loads: Iterable[Run], now: float) -> None:
+        self.waiting.extend(loads)
+        self._context.timers.setdefault(self, now + CHECK_S)
+        self.deal(now)
+
+    def deal(self, now: float) -> None:
+        turns = deque(self._keeping_up(now))
+        while self.waiting and turns:
+            stripe = turns.popleft()
+            if stripe.link.has_room:
+                load = self.waiting.popleft()
+                stripe.recent.append(load)
+                stripe.used_at = now
+                stripe.link.send([pieces.in_stripe(load, stripe.number)], now)
+                turns.append(stripe)
+                self._stripes.remove(stripe)
+                self._stripes.append(stripe)
+
+    def tick(self, now: float) -> None:
+        well = {stripe.number for stripe in self._keeping_up(now)}
+        for stripe in self._stripes:
+            is_busy = stripe.link.peers_backlog or stripe.number not in well
+            if is_busy and (stripe.recent or self.waiting):
+                stripe.link.ask(now)
+            if stripe.number in well:
+                stripe.behind_since = inf
+            else:
+                self._note_behind(stripe, now)
+            if now > stripe.used_at + WATCH_S:
+                stripe.recent.clear()
+        self.deal(now)
+        if self.waiting or any(stripe.recent for stripe in self._stripes):
+            self._context.timers[self] = now + CHECK_S
+        else:
+            del self._context.timers[self]
+
+    def held(self) -> Iterable[Run]:
+        return self.waiting
+
+    def _note_behind(self, stripe: Stripe, now: float) -> None:
+        link = stripe.link
+        stripe.behind_since = min(stripe.behind_since, now)
+        round_trip_s = self._context.round_trips.to(link.member_id).mean_s
+        if stripe.recent and now >= stripe.behind_since + STUCK_S + round_trip_s:
+            stuck = link.backlog + link.peers_backlog + SPARE_LOADS
+            self.waiting.extendleft(reversed(list(stripe.recent)[-stuck:]))
+            stripe.recent.clear()
+            stripe.rests_until = now + REST_S
+
+    def _keeping_up(self, now: float) -> list[Stripe]:
+        """At least one, the longest unused first. With none alive, the links go around them."""
+        is_down = self._context.is_down
+        alive = [s for s in self._stripes if not (s.link.is_silent or is_down(s.link.member_id))]
+        able = [s for s in alive if now >= s.rests_until] or alive or list(self._stripes)
+        waits = [stripe.link.waiting_s(now) for stripe in able]
+        usual_s = min(max(wait_s, s.link.delay_s) for s, wait_s in zip(able, waits, strict=True))
+        timely = [
+            s for s, wait_s in zip(able, waits, strict=True) if wait_s <= STUCK_S + 3 * usual_s
+        ]
+        least = min(stripe.link.peers_backlog for stripe in timely)
+        return [stripe for stripe in timely if stripe.link.peers_backlog <= 2 * least + 2]

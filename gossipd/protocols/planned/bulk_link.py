@@ -73,6 +73,8 @@ class BulkLink:
         if self.is_silent or self._is_slow or context.is_down(self.member_id):
             context.bypass(self.seat, loads, now)
             flags = NO_RELAY
+        if not self._lane.sent:
+            self._transmit((), 0, 1, now)  # it times the path before the loads fill it
         if self._queued_bytes <= MOST_QUEUED_BYTES:
             self._queue.extend((load, flags) for load in loads)
             self._queued_bytes += sum([len(load[0]) for load in loads])
@@ -105,6 +107,7 @@ class BulkLink:
         self.is_silent, self.peers_backlog = False, ack[3]
         lost = lane.settle(highest, ack[2], newest[0])
         lane.probes, lane.probe_at = 0, now + self._wait_s() if lane.flights else inf
+        self._quickest_s = min(self._quickest_s, now - newest[0])
         if newest[1]:
             self._fit_window(now - newest[0], out_bytes)
         for _, loads, flags, _, sends in lost:
@@ -147,11 +150,11 @@ class BulkLink:
                 yield from flight[1]
 
     def _fit_window(self, delay_s: float, was_out_bytes: int) -> None:
-        self.delay_s, self._quickest_s = delay_s, min(self._quickest_s, delay_s)
+        self.delay_s = delay_s
         base_s = min(self._quickest_s, self._trip.least_s)
         acknowledged = was_out_bytes - self._lane.out_bytes
         if delay_s > 1.25 * base_s + QUEUEING_S:
-            self._window = max(0, self._window - acknowledged // 2)
+            self._window = max(0, min(self._window, was_out_bytes) - acknowledged // 2)
         elif 2 * was_out_bytes > self._window:
             self._window = min(LARGEST_WINDOW, max(self._window, was_out_bytes) + acknowledged)
 

@@ -182,10 +182,10 @@ class Detector:
             elif sender.id != probe.target.id:
                 self.detours.begin(probe.target, sender, now)
             elif by_udp:
-                self._round_trips.to(sender.id).note_at_most(now - probe.sent_at)
+                self._round_trips.note_probe(sender.id, now - probe.sent_at, is_exact=False)
             self._saved_by_tcp += probe.insist_at == math.inf and not probe.target.tcp_only
         elif (probe := self._failed.pop(ack.token, None)) and sender.id == probe.target.id:
-            self._round_trips.to(sender.id).note_at_most(now - probe.sent_at)
+            self._round_trips.note_probe(sender.id, now - probe.sent_at, is_exact=False)
         else:
             self.refusals.on_ack(ack.token)
         if by_udp:
@@ -212,7 +212,7 @@ class Detector:
             self.refusals.on_witnessed(nack.token, now)
 
     def _on_prompt_answer(self, probe: Probe, ack: Ack, sender: Record, now: float) -> None:
-        self._round_trips.to(sender.id).note(now - probe.sent_at)
+        self._round_trips.note_probe(sender.id, now - probe.sent_at, is_exact=True)
         if ack.wall_s and now - probe.sent_at < self._tuning.probe_interval_s:
             self._wall_clocks.note(sender, ack.wall_s, now)
             if sender.level < FAST_LEVEL:

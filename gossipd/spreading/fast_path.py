@@ -48,6 +48,11 @@ class FastPath:
         self.head_of: Callable[[int], int] = lambda stream: 0
         self._flowing_at: dict[int, float] = {}  # by stream
 
+    @property
+    def travel_s(self) -> float:
+        """What distance alone may add to an update's way."""
+        return self.current.depth * self._round_trips.farthest_s / 2 if self.current else 0.0
+
     def enter(self, view: View, now: float) -> None:
         members, self.current = self._members, None
         self._round_trips.keep_only(members.live)

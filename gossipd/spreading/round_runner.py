@@ -31,6 +31,7 @@ class Rounds:
         self._coordinator = coordinator
         self._outbox = outbox
         self._random = random
+        self._fast_path = fast_path
         self.spreading = Spreading(members, fast_path, random, self._place)
         self.lockstep = Lockstep(clock, views, members, outbox)
         # Faults that a measurement asks for. They sit above lockstep's own messages, so that a
@@ -51,7 +52,7 @@ class Rounds:
     @property
     def lifetime_s(self) -> float:
         """How long an update takes to spread, at most, without faults."""
-        return self.spreading.lifetime * self._clock.round_s
+        return self.spreading.lifetime * self._clock.round_s + self._fast_path.travel_s
 
     def start(self, rumors: Sequence[bytes], now: float) -> None:
         self.spreading.start(rumors, self._clock.read(now), now)

@@ -51,7 +51,7 @@ MOST_OUT_BYTES = {DATAGRAM: inf, FRAME: 512 * KIB}
 
 LONGEST_PROBE_WAIT_S = 0.5
 GIVE_UP_S = 3.0  # after the bypass
-SPARE_S = 5.0
+SPARE_S = 60.0  # for which a slow peer is given nothing to relay
 SLOWEST_LINK_BYTES_PER_S = 2 * MIB
 
 
@@ -62,6 +62,7 @@ class Link:
         "_datagrams",
         "_flush_at",
         "_gap",
+        "_is_slow",
         "_lanes",
         "_large_losses",
         "_narrow_until",
@@ -95,6 +96,7 @@ class Link:
         self._used_at = -inf
         self._gap: float = LONGEST_GAP
         self._silent = False
+        self._is_slow = False  # then no writer waits for it
         self._spared_until = 0.0  # while it is not 0, the peer relays nothing for this node
         self._room = DATAGRAM_ROOM
         self._large_losses = 0
@@ -191,11 +193,12 @@ class Link:
         self._set_timer()
 
     def held(self) -> Iterator[Run]:
-        return iter(()) if self._spared_until else self._unsent()
+        return iter(()) if self._is_slow else self._unsent()
 
     def _judge_pace(self, peer_is_behind: bool, now: float) -> None:
         run = next(self._unsent(), None) if self.lags(now) else None
-        if peer_is_behind or (run and self._context.is_slow(run, self.backlog_bytes)):
+        self._is_slow = run is not None and self._context.is_slow(run, self.backlog_bytes)
+        if peer_is_behind or self._is_slow:
             self._spared_until = now + SPARE_S
             self._hand_over_queue([], now)
         elif now > self._spared_until:

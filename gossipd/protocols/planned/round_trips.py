@@ -41,16 +41,13 @@ class RoundTrip:
         if self.least_s > FAR_S:
             self.wait_s -= self.least_s - FAR_S
 
-    def note_at_most(self, sample_s: float) -> None:
-        """The answer may have been to a later try."""
-        self.least_s = min(self.least_s, sample_s, LONGEST_SAMPLE_S)
-
 
 class RoundTrips:
     """They outlast views. A member that was never measured starts from the others in its zone."""
 
     def __init__(self, guess_s: float, own_zone: str, zone_of: Callable[[int], str]) -> None:
         self.last_loss_at = -math.inf  # on any link
+        self.farthest_s = 0.0  # of the members that were probed of late
         self._guess_s = guess_s
         self._own_zone = own_zone
         self._zone_of = zone_of
@@ -78,6 +75,14 @@ class RoundTrips:
         if trip and trip.least_s < math.inf:
             return trip.least_s
         return min([each.least_s for each in self._measured_beside(member_id)], default=0.0)
+
+    def note_probe(self, member_id: int, sample_s: float, is_exact: bool) -> None:
+        """An answer that is not exact may have been to a later try."""
+        trip = self.to(member_id)
+        if is_exact:
+            trip.note(sample_s)
+        trip.least_s = min(trip.least_s, sample_s, LONGEST_SAMPLE_S)
+        self.farthest_s = max(trip.least_s, 0.99 * self.farthest_s)
 
     def keep_only(self, members: Container[int]) -> None:
         self._by_member = {i: trip for i, trip in self._by_member.items() if i in members}

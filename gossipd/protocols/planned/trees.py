@@ -8,6 +8,7 @@ An update enters each zone once, at one member, and spreads from there. Each wri
   members (as in SplitStream), so a load that is dealt over them takes a share of every uplink.
 """
 
+import math
 from bisect import bisect_left
 from collections.abc import Sequence
 from functools import lru_cache
@@ -30,7 +31,9 @@ class Trees:
             seats.setdefault(zone, []).append(seat)
         self._groups: list[Sequence[int]] = [*seats.values()] or [range(size)]
         self._group_of = {zone: at for at, zone in enumerate(seats)}
-        self.stripes = min(MOST_STRIPES, size - 1) if size > FEWEST_STRIPES else 0
+        # So many that each member can be an inner member of just one.
+        inner = max(1, math.ceil((size - 1) / MOST_STRIPES))
+        self.stripes = (size - 1) // inner if size > FEWEST_STRIPES else 0
 
     @property
     def depth(self) -> int:
@@ -49,7 +52,8 @@ class Trees:
         at, group = next(each for each in enumerate(groups) if _holds(each[1], seat))
         entry = bisect_left(group, self._entry(group, stripe))
         offset = (bisect_left(group, seat) - entry) % len(group)
-        below = _in_heap(offset, MOST_STRIPES, len(group))
+        inner = max(1, len(group) // self.stripes)
+        below = _in_heap(offset, math.ceil((len(group) - 1) / inner), len(group))
         near = [group[(entry + each) % len(group)] for each in below]
         # The writer's zone sends to as many others as its members' uplinks can share.
         mates = len(self._groups[self._group(writer)]) - 1

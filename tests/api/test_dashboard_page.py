@@ -98,3 +98,17 @@ def test_the_page_shows_rounds_where_the_protocol_waits_for_them(page, daemons, 
     page.get_by_role("button", name="Publish an update").click()
     expect(page.locator("#outcome")).to_contain_text(re.compile(rf"1 other node in {took}\."))
     expect(page.locator(".node.reached .delay")).to_have_text(re.compile(f"^{note}$"))
+
+
+def test_members_are_grouped_by_zone(page, daemons):
+    first = daemons.start("--name", "a", "--zone", "west")
+    for name, zone in ("b", ["--zone", NAME]), ("c", ["--zone", "west"]), ("d", []):
+        daemons.launch("--name", name, "--join", first.address, "--api", "off", *zone)
+
+    page.goto(f"http://{first.api}/")
+
+    expect(page.locator("#members tr > :first-child")).to_have_text(
+        ["No zone · 1 member", "d", f"{NAME} · 1 member", "b", "west · 2 members", "a", "c"]
+    )
+    assert page.locator("main img").count() == 0
+    assert first.run("members").stdout.split(b"\n")[1].split()[-1] == b"west"

@@ -15,10 +15,11 @@ from gossipd.protocols.base import Message
 from gossipd.protocols.papers import digest_structure
 from gossipd.replica.jobs import Append, InstallPage, Progress
 from gossipd.settings import Settings
+from gossipd.spreading.assembly import Assembly
 from gossipd.store.database import Database
 from gossipd.store.store import Store
 from gossipd.tables.merge.change_format import Part
-from gossipd.wire import bulk, link_packets, runs, update
+from gossipd.wire import bulk, link_packets, pieces, runs, update
 from gossipd.wire.codec import Codec
 from gossipd.wire.framing import LENGTH
 from gossipd.wire.messages import CONTROLS, Ballot, Call, Census, EraAsk, Hello, Mark, Page, Poll
@@ -112,17 +113,35 @@ def link_packet(data):
         update.check(decoded)
 
 
+def load(data):
+    """Noise, and real loads with one byte wrong, yield no update but the real one."""
+    choices, assembly = Choices(data), Assembly()
+    body = update.pack(7, 1, 9, 1, b"w", choices.blob(), bytes(choices.pick([0, 40_000])))
+    real = [bytearray(each[0]) for each in pieces.cut(0, body)]
+    choices.pick(real)[choices.below(40)] = choices.below(256)
+    for each in [data, *map(bytes, real)]:
+        bodies, parts = [], []
+        with suppress(MalformedError):
+            pieces.decode(each, [7, 8], bodies, parts)
+            whole = [found for part in parts if (found := assembly.add(part, 0))]
+            assert each is data or whole in ([], [body])
+            bodies += whole
+        update.check(bodies)
+
+
 def links(data):
     """Numbers, acknowledgements and flags that make no sense, on a link that is in use."""
     with World(1) as world:
-        world.form(3)
+        world.form(4)
         choices, view = Choices(data), world.hosts[0].engine.cluster.views.current
         seats = [view.roster.index(host.engine.members.me.id) for host in world.hosts]
         for _ in range(6):
             sender, target = choices.pick([(0, 1), (1, 0), (1, 2), (2, 0)])
-            world.hosts[sender].write(update.Kind.PUBLISH, b"", bytes(choices.pick([1, 2000])))
+            size = choices.pick([1, 2000, 100_000, 400_000])
+            world.hosts[sender].write(update.Kind.PUBLISH, b"", bytes(size))
             world.run(choices.pick([0, 0.0007, 0.1]))
             ack = (choices.below(4), choices.of(int) % 2**16, choices.of(int) % 2**32)
+            ack += (choices.below(32),)
             packet = link_packets.encode(
                 view.tag ^ seats[target],
                 choices.pick([seats[sender], choices.below(256)]),
@@ -240,7 +259,5 @@ def _message(choices):
     )
 
 
-TARGETS = {
-    each.__name__: each
-    for each in (datagram, link_packet, links, frames, digest, snapshot, cursor, engine, eras)
-}
+PARSERS = (datagram, link_packet, load, frames, digest, snapshot, cursor)
+TARGETS = {each.__name__: each for each in (*PARSERS, links, engine, eras)}

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from gossipd.lab.bench import programs
 from gossipd.limits import MIB
 from gossipd.protocols import PROTOCOLS
 from tests.lab.commands import (
@@ -123,6 +124,33 @@ def test_sealed_and_durable_nodes_deliver_around_crashed_ones():
     assert result["reached_all"] == 20
     assert result["informed_by_round"][-1] == 3
     assert result["codec_bytes_by_kind"]["crypto"] > 0
+
+
+def test_zones_and_writers_are_counted():
+    (result,) = bench("--nodes 6 --zones 3 --writers 1 --updates 20 --size 16384 --rate 200")
+
+    assert 2 < result["cross_zone_copies"] < 2.3
+    assert 3 < result["writer_upload_copies"] < 3.4  # to two zones, and to one mate
+
+
+def test_behind_slow_uplinks_the_writer_uploads_less_than_with_nats():
+    need_namespaces()
+    need(programs.find("tc") and programs.find("nats-server"), "needs tc and nats-server")
+    ours, nats = bench(
+        "--nodes 5 --uplink-mbit 40 --writers 1 --updates 1 --size 2000000 --against nats"
+    )
+
+    assert ours["ms_to_all"]["max"] > 2_000_000 * 8 / 40_000
+    assert 1 < ours["writer_upload_copies"] < 2 < 4 < nats["writer_upload_copies"]
+    assert ours["ip_bytes"] == pytest.approx(ours["kernel_ip_bytes"], rel=0.02)
+
+
+def test_slow_uplinks_are_refused_without_the_rights():
+    need_namespaces()
+    done = gossipd("bench", "--nodes=2", "--uplink-mbit=40", under=NO_NAMESPACES)
+
+    assert done.returncode == 1
+    assert "--uplink-mbit needs network namespaces" in done.stderr
 
 
 def test_under_churn_the_joiners_get_what_came_before_them():

@@ -13,6 +13,7 @@ from gossipd.lab.bench.nodes import Nodes
 from gossipd.lab.bench.plan import Plan, Publish, lines_of, random_contents
 from gossipd.lab.bench.running import Played
 from gossipd.limits import MAX_DATA_BYTES
+from tests.support import eventually
 
 
 class Careless(Nodes):
@@ -30,6 +31,16 @@ async def test_an_update_with_other_content_does_not_count_as_delivered():
         )
 
     assert (outcome.result.reached_all, outcome.strays) == (2, 2)
+
+
+async def test_a_verdict_of_death_is_noted():
+    """The check for nodes that were wrongly declared dead rests on this."""
+    with Launcher() as launcher:
+        async with Nodes(Plan(3, [], 0), launcher, None, {}) as fleet:
+            await fleet.form()
+            await fleet.kill(2)
+            await eventually(lambda: fleet.deaths(0))
+            assert [name for name, _ in await fleet.deaths(0)] == ["n3"]
 
 
 def test_an_update_is_not_timed_if_every_live_node_joined_after_it():

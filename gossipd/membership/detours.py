@@ -16,7 +16,7 @@ from gossipd.wire.addresses import format_address
 from gossipd.wire.messages import FAST_LEVEL, Detour, Record
 from gossipd.wire.sends import BULK, DATAGRAM
 
-RETRY_S = 0.5
+SHORTEST_RETRY_S, LONGEST_RETRY_S = 0.1, 2.0  # a detour that mere loss began should end soon
 REPORT_AFTER_S = 3.0  # so that a few lost packets are no problem
 MOST_PINGS = 8  # at a time
 MOST_LISTED = 32
@@ -34,7 +34,7 @@ class Detours:
         if min(target.level, helper.level, self._members.me.level) >= FAST_LEVEL:
             self._outbox.helpers[target.boot] = helper.id
             self._began.setdefault(target.boot, (target.id, now))
-            self.deadline = min(self.deadline, now + RETRY_S)
+            self.deadline = min(self.deadline, now + SHORTEST_RETRY_S)
 
     def on_direct_answer(self, member: Record, by_udp: bool) -> None:
         if self._began and (by_udp or member.tcp_only or self._members.me.tcp_only):
@@ -47,10 +47,10 @@ class Detours:
                 self._ping(member)
             else:
                 self._end(boot)
-        newest = max((since for _, since in self._began.values()), default=math.inf)
-        self.deadline = now + RETRY_S * (1 if now < newest + REPORT_AFTER_S else 4)
-        if not self._began:
-            self.deadline = math.inf
+        self.deadline = math.inf
+        if self._began:
+            age_s = now - max(since for _, since in self._began.values())
+            self.deadline = now + min(max(SHORTEST_RETRY_S, age_s / 4), LONGEST_RETRY_S)
 
     def on_detour(self, detour: Detour, sender: Record, now: float) -> Record | None:
         """Returns its origin, if it is for this node. If it is for another, it is passed on."""

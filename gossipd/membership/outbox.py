@@ -10,7 +10,7 @@ from gossipd.wire.addresses import Address
 from gossipd.wire.codec import Codec
 from gossipd.wire.ledger import Packet
 from gossipd.wire.messages import Ack, Call, Control, Detour, Ping, Record
-from gossipd.wire.sends import DATAGRAM, FRAME, WATCH, Send
+from gossipd.wire.sends import BULK, DATAGRAM, FRAME, WATCH, Send
 
 Level = Literal["debug", "info", "warning", "error"]
 
@@ -78,7 +78,7 @@ class Outbox:
         if not members.is_alive(helper):
             self._post_directly(to, packet, route, lane)
             return
-        me, lane = members.me.id, max(lane, FRAME) if route is Route.TCP else lane
+        me, lane = members.me.id, BULK if route is Route.TCP else lane
         data = self._codec.encode(Detour(me, me, to.id, lane, packet.data)).data
         shares = (*packet.shares, ("header", len(data) - len(packet.data)))
         self._post_directly(members.live[helper], Packet(data, shares, packet.copies), route, lane)

@@ -91,6 +91,8 @@ def decode(data: bytes) -> Decoded:
         lane, ack, at = flags >> 4 & 3, None, _NUMBERED.size
         if flags & ACK:
             about, missing, at = data[at], 0, at + 1
+            if lane and about >> 3:
+                raise MalformedError  # an acknowledgement that rides tells of no backlog
             if about & _HAS_MASK:
                 missing, at = int.from_bytes(data[at : at + 4]), at + 4
             ack = (about & 3, number, missing, about >> 3)

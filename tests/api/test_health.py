@@ -29,9 +29,10 @@ async def test_a_node_is_ready_only_once_it_has_joined(serve):
         return (await early.call("GET", "/readyz")).status == 200
 
     await eventually(is_ready)
+    alike = {"state": "alive", "role": "node", "zone": None}
     assert (await early.call("GET", "/v1/members")).json() == [
-        {"name": "early", "address": early.node.address, "state": "alive", "role": "node"},
-        {"name": "seed", "address": seed, "state": "alive", "role": "node"},
+        {"name": "early", "address": early.node.address, **alike},
+        {"name": "seed", "address": seed, **alike},
     ]
     assert (await early.call("GET", "/v1/status")).json()["coordinator"] == "seed"
 

@@ -83,7 +83,7 @@ def test_acknowledgements_ride_on_a_lively_link_and_cover_many():
     assert result.messages < 1.15 * result.updates * 2
 
 
-@pytest.mark.parametrize("size", [10, 5000, 200_000], ids=["datagram", "frame", "bulk"])
+@pytest.mark.parametrize("size", [10, 5000], ids=["datagram", "frame"])
 def test_the_last_packet_is_sent_again_when_a_probe_shows_it_lost(size):
     with cluster(2, repair=False) as world:
         writer, reader = world.hosts
@@ -92,6 +92,18 @@ def test_the_last_packet_is_sent_again_when_a_probe_shows_it_lost(size):
         world.run(0.02 if size == 10 else 0.5)
         assert log_of(reader) == [data]
         assert [send.packet.copies for send in seen] == [1, 0, 1]
+
+
+@pytest.mark.parametrize("lost", [0, 1, 4, 7])
+def test_only_the_piece_that_a_connection_lost_is_sent_again(lost):
+    with cluster(2, repair=False) as world:
+        writer, reader = world.hosts
+        seen = tap(writer, lose=lambda send: send in seen[lost : lost + 1])
+        publish(writer, data := world.random.randbytes(200_000))
+        world.run(0.5)
+        assert log_of(reader) == [data]
+        pieces = [send for send in seen if send.packet.copies]
+        assert len(pieces) == 7 + (lost > 0)  # the first packet only times the path
 
 
 @pytest.mark.parametrize("delay_ms", [0.2, 5, 50])
@@ -181,7 +193,7 @@ def test_packets_that_make_no_sense_are_counted_and_lose_nothing():
             ("malformed", packet(writer_seat=seat_of(reader))),
             ("unknown_writer", packet(writer_seat=2)),
             ("unknown_view", packet(tag=tag + 2)),
-            ("never_sent", link_packets.encode_ack(tag, seat, DATAGRAM, 1, 0).data),
+            ("never_sent", link_packets.encode_ack(tag, seat, (DATAGRAM, 1, 0, 0)).data),
         ]:
             reader.drops.clear()
             inject(reader, writer, data)

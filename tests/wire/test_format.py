@@ -10,7 +10,7 @@ from gossipd.protocols.base import Message
 from gossipd.protocols.planned.schedule import Schedule
 from gossipd.replica.past_heads import SLICE_BITS, Timeline
 from gossipd.rounds.views import View
-from gossipd.wire import bulk, link_packets, runs, update
+from gossipd.wire import bulk, link_packets, pieces, runs, update
 from gossipd.wire import messages as m
 from gossipd.wire.codec import Codec
 from gossipd.wire.framing import Deframer
@@ -106,6 +106,19 @@ BODIES = [
     (m.Ack(1, 2, 3), "06010203"),
     (m.PingFor(1, 2, 3, True), "07010203c3"),
     (m.Nack(1, 2, True), "080102c3"),
+    (m.Detour(1, 2, 3, 1, b"x"), "0b01020301c40178"),
+    (
+        m.News(1, (m.Record(1, 2, 0, 3, "h", 4, "n", level=2, zone="z"),), True),
+        "0301919d01020003a16804a16ec2c202c200a17ac3",
+    ),
+    (
+        m.ViewWhole(1, RANK, 2, RULES._replace(params=()), (3, 4), 5, (6, 7), (), (8, 0)),
+        "110194010203040294a47075736890cd4e20c29203040592060790920800",
+    ),
+    (
+        m.ViewChange(1, RANK, 2, RANK._replace(number=3), (4,), (5,), 6, ((4, 7),), ((4, 8),)),
+        "1201940102030402940102030391049105069192040791920408",
+    ),
     (m.ViewAsk(1, RANK, True), "10019401020304c3"),
     (
         m.ViewWhole(1, RANK, 2, RULES._replace(params=()), (3, 4), 5, (6, 7), (("paced", 0.0),)),
@@ -176,8 +189,14 @@ def test_runs():
     ("flags", "ack", "lane", "encoded", "pinned"),
     [
         (2, None, 1, [b"r"], "d6000000010002" + "0005" + "72"),
-        (1, (1, 4, 0), 2, [b"r", b"s"], "e9000000010002" + "000401" + "0005" + "0092c40172c40173"),
-        (0, (3, 4, 6), 1, [], "d8000000010002" + "00040700000006" + "0005" + "0090"),
+        (
+            1,
+            (1, 4, 0, 0),
+            2,
+            [b"r", b"s"],
+            "e9000000010002" + "000401" + "0005" + "0092c40172c40173",
+        ),
+        (0, (3, 4, 6, 0), 1, [], "d8000000010002" + "00040700000006" + "0005" + "0090"),
     ],
 )
 def test_a_link_packet(flags, ack, lane, encoded, pinned):
@@ -188,7 +207,15 @@ def test_a_link_packet(flags, ack, lane, encoded, pinned):
 
 
 def test_an_acknowledgement_alone():
-    assert link_packets.encode_ack(1, 2, 1, 4, 0).data.hex() == "c8000000010002000401"
+    assert link_packets.encode_ack(1, 2, (1, 4, 0, 0)).data.hex() == "c8000000010002000401"
+    assert link_packets.encode_ack(1, 2, (3, 4, 0, 99)).data.hex() == "c80000000100020004fb"
+
+
+def test_loads():
+    [piece] = pieces.cut(3, UPDATE)
+    head = "0501" + "0003" + "000000000001" + f"{zlib.crc32(UPDATE):08x}" + "0000" + "0001"
+    assert pieces.in_stripe(piece, 5)[0].hex() == head + UPDATE.hex()
+    assert pieces.of_run(runs.encode(3, [UPDATE], bulk.Compressor()))[0].hex() == "0000" + SHORT_RUN
 
 
 def test_a_frame():

@@ -37,7 +37,9 @@ def read(data):
     return bodies
 
 
-acks = st.none() | st.tuples(st.integers(1, 3), st.integers(0, 65535), st.integers(0, 2**32 - 1))
+acks = st.none() | st.tuples(
+    st.integers(1, 3), st.integers(0, 65535), st.integers(0, 2**32 - 1), st.just(0)
+)
 
 
 @given(st.lists(consecutive_updates(), max_size=3), acks, st.booleans())

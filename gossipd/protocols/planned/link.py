@@ -27,6 +27,7 @@ from gossipd.protocols.planned.link_context import (
     PROBES_TO_BYPASS,
     Context,
 )
+from gossipd.protocols.planned.round_trips import EARLY_PROBE_S
 from gossipd.wire import link_packets
 from gossipd.wire.link_packets import MOST_HEADER_BYTES, NO_RELAY, PROMPT, RUN_PREFIX_BYTES, Ack
 from gossipd.wire.runs import Run
@@ -300,7 +301,10 @@ class Link:
         if name != DATAGRAM:
             sending_s = self._lanes[name].out_bytes / SLOWEST_LINK_BYTES_PER_S
             return trip.mean_s + trip.margin_s + FRAME_WAIT_S + sending_s
-        return trip.wait_s if flags & PROMPT else trip.wait_s + ACK_WAIT * self._context.beat_s
+        if not flags & PROMPT:
+            return trip.mean_s + trip.margin_s + ACK_WAIT * self._context.beat_s
+        is_early = trip.is_long and len(self._datagrams.flights) == 1
+        return (EARLY_PROBE_S if is_early else trip.mean_s) + trip.margin_s
 
     def _on_overdue(self, name: int, lane: Lane, now: float) -> None:
         if not lane.probes:

@@ -11,25 +11,25 @@ from itertools import islice
 LONGEST_SAMPLE_S = 3.0  # more is a pause, not a link
 GRAIN_S = 0.004  # for timers, and for a peer that is waiting for a core
 SOME_MEMBERS = 16
-FAR_S = 0.15  # the guess for another zone, and the most distance that a probe waits out
+FAR_S = 0.15  # the guess for another zone
+# On a long link a probe follows a lone packet early, or a loss would take 2.5 round trips to mend.
+LONG_S, EARLY_PROBE_S = 0.25, 0.15
 
 
 class RoundTrip:
-    __slots__ = ("least_s", "margin_s", "mean_s", "measured", "spread_s", "wait_s")
+    __slots__ = ("is_long", "least_s", "margin_s", "mean_s", "measured", "spread_s")
 
     def __init__(self, guess_s: float, distance_s: float = 0.0) -> None:
         self.mean_s, self.spread_s, self.margin_s = guess_s, 0.0, GRAIN_S
         self.least_s = math.inf
         self.measured = False
-        # Before a probe asks for an acknowledgement. On a long link the probe follows the packet
-        # early, or a loss would take two and a half round trips to mend.
-        self.wait_s = guess_s + GRAIN_S - max(0.0, distance_s - FAR_S)
+        self.is_long = distance_s > LONG_S
 
     def note(self, sample_s: float) -> None:
         if sample_s > LONGEST_SAMPLE_S:
             sample_s = LONGEST_SAMPLE_S
         if sample_s < self.least_s:
-            self.least_s = sample_s
+            self.least_s, self.is_long = sample_s, sample_s > LONG_S
         if self.measured:
             self.spread_s += (abs(sample_s - self.mean_s) - self.spread_s) / 4
             self.mean_s += (sample_s - self.mean_s) / 8
@@ -37,9 +37,6 @@ class RoundTrip:
             self.mean_s, self.measured = sample_s, True
             self.spread_s = min(sample_s / 2, GRAIN_S + sample_s / 32)  # distance does not vary
         self.margin_s = 4 * self.spread_s + GRAIN_S
-        self.wait_s = self.mean_s + self.margin_s
-        if self.least_s > FAR_S:
-            self.wait_s -= self.least_s - FAR_S
 
 
 class RoundTrips:

@@ -111,9 +111,10 @@ def test_without_a_namespace_the_kernels_count_is_null_and_the_nodes_drop_datagr
 def test_the_kernel_drops_datagrams_that_still_count_as_sent():
     need_nftables()
 
-    (result,) = bench("--nodes 3 --updates 60 --loss 0.5 --transport udp")
+    # The kernel drops TCP segments too, so repair could take minutes. Gossip must do it all.
+    (result,) = bench("--nodes 3 --updates 120 --loss 0.35 --transport udp --param most_sends=16")
 
-    assert result["reached_all"] == 60
+    assert result["reached_all"] == 120
     assert result["copies_per_node"] > 1.3
     assert result["ip_bytes"] == pytest.approx(result["kernel_ip_bytes"], rel=0.1)
 

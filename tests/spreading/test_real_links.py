@@ -102,6 +102,19 @@ def test_a_slow_member_does_not_hold_up_a_long_stream(way, slow_one):
         assert seconds_until(world, set(world.hosts) - {slow}, 1200) < 0.1
 
 
+@pytest.mark.parametrize("slow_one", range(1, 6))
+def test_a_slow_member_slows_nobody_in_small_zones(slow_one):
+    with zoned(6, 3) as world:
+        slow = world.hosts[slow_one]
+        world.network.uplinks[slow.address], world.network.downlinks[slow.address] = (
+            Pipe(2),
+            Pipe(2),
+        )
+        publish(world.hosts[0], noise(2_000_000))
+        assert seconds_until(world, set(world.hosts) - {slow}, 1) < 2.5
+        assert seconds_until(world, [slow], 1) < 10
+
+
 def test_a_joiner_behind_a_slow_link_fetches_a_large_value_once():
     with cluster(1) as world:
         publish(world.hosts[0], noise(2_000_000))

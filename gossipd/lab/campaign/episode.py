@@ -26,7 +26,7 @@ KINDS = [Kind.PUBLISH, Kind.PUT, Kind.PUT, Kind.DELETE]
 SHORT_RETENTIONS = [Retention(3, 4096, 3600), Retention(2, 2048, 4)]
 # Of the seeds that write large updates: one that goes in pieces, and one that is also striped.
 LARGE, LARGE_SIZES = 0.2, [70_000, 600_000]
-RECYCLING = 0.15  # of the seeds: longer, with workers that come and go, so that streams are retired
+RECYCLING = 0.06  # of the seeds: longer, with workers that come and go, so that streams are retired
 
 
 class Outcome(NamedTuple):

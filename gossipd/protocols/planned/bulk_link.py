@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from math import inf
 
-from gossipd.limits import MIB
+from gossipd.limits import KIB, MIB
 from gossipd.protocols.planned.lanes import Lane
 from gossipd.protocols.planned.link_context import (
     BUSY_PEER_BYTES_PER_S,
@@ -27,6 +27,7 @@ from gossipd.wire.sends import BULK, DATAGRAM
 
 QUEUEING_S = 0.1  # the window grows while acknowledgements are no later than this
 FEWEST_OUT, MOST_OUT = 2, 16  # packets; with the probes, an acknowledgement's mask covers them
+LATE_LAG_BYTES = 256 * KIB  # a link whose window no longer grows lags with this much queued
 LARGEST_WINDOW = 8 * MIB
 LONGEST_PROBE_WAIT_S = 1.0
 GIVE_UP_S = 10.0  # after the bypass
@@ -43,7 +44,10 @@ class BulkLink:
         self._queued_bytes = 0
         self._window = 0  # bytes
         self._quickest_s = inf
-        self._is_slow = False
+        self._is_late = False  # the last acknowledgement was
+        self._is_slow = (
+            False  # beside its siblings; then it relays nothing, and no writer waits for it
+        )
         self.is_silent = False
         self.delay_s = 0.0  # of the last acknowledgement
         self.peers_backlog = 0  # in loads, as it last said
@@ -113,7 +117,7 @@ class BulkLink:
         for _, loads, flags, _, sends in lost:
             if sends < self._context.most_sends:
                 self._transmit(loads, flags, sends + 1, now)
-        if self._queued_bytes <= LAG_BYTES:
+        if self._queued_bytes <= (LATE_LAG_BYTES if self._is_late else LAG_BYTES):
             self._is_slow = self._is_slow and bool(self._queue)
         elif not self._is_slow and self._context.is_slow(self._queue[-1][0], self.backlog_bytes):
             self._is_slow = True
@@ -150,10 +154,10 @@ class BulkLink:
                 yield from flight[1]
 
     def _fit_window(self, delay_s: float, was_out_bytes: int) -> None:
-        self.delay_s = delay_s
         base_s = min(self._quickest_s, self._trip.least_s)
+        self.delay_s, self._is_late = delay_s, delay_s > 1.25 * base_s + QUEUEING_S
         acknowledged = was_out_bytes - self._lane.out_bytes
-        if delay_s > 1.25 * base_s + QUEUEING_S:
+        if self._is_late:
             self._window = max(0, min(self._window, was_out_bytes) - acknowledged // 2)
         elif 2 * was_out_bytes > self._window:
             self._window = min(LARGEST_WINDOW, max(self._window, was_out_bytes) + acknowledged)

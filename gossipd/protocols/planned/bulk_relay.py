@@ -74,8 +74,8 @@ class BulkRelay:
     def _stripe(self, loads: Sequence[Run], now: float) -> None:
         if not self._striper:
             me, numbers = self._seating.seat, range(1, self._trees.stripes + 1)
-            firsts = [self._link(self._trees.children(me, me, stripe)[0]) for stripe in numbers]
-            self._striper = Striper(self._context, firsts)
+            links = [list(map(self._link, self._trees.children(me, me, each))) for each in numbers]
+            self._striper = Striper(self._context, links)
         self._striper.add(loads, now)
 
     def _is_new(self, load: Run) -> bool:

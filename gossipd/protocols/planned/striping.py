@@ -20,27 +20,29 @@ REST_S = 2.0
 WATCH_S = 2.0  # after its last load, a stripe may still turn out to be stuck
 SPARE_LOADS = 2  # sent again beyond those that are known to be stuck
 REMEMBERED = 32
+MOST_DEALS = 3  # of one load; then it is left to repair
 
 
 @dataclass(slots=True)
 class Stripe:
     number: int
     link: BulkLink
-    recent: deque[Run] = field(default_factory=lambda: deque(maxlen=REMEMBERED))
+    all_links: Sequence[BulkLink]
+    recent: deque[tuple[Run, int]] = field(default_factory=lambda: deque(maxlen=REMEMBERED))
     used_at: float = -inf
     behind_since: float = inf
     rests_until: float = -inf
 
 
 class Striper:
-    def __init__(self, context: Context, links: Sequence[BulkLink]) -> None:
-        """`links` lead to the first member of each stripe."""
+    def __init__(self, context: Context, links: Sequence[Sequence[BulkLink]]) -> None:
+        """For each stripe, the links to the writer's children. The first sets its pace."""
         self._context = context
-        self._stripes = deque(Stripe(number, link) for number, link in enumerate(links, 1))
-        self.waiting: deque[Run] = deque()
+        self._stripes = deque(Stripe(n, each[0], each) for n, each in enumerate(links, 1))
+        self.waiting: deque[tuple[Run, int]] = deque()  # each with how often it has been dealt
 
     def add(self, loads: Iterable[Run], now: float) -> None:
-        self.waiting.extend(loads)
+        self.waiting.extend((load, 0) for load in loads)
         self._context.timers.setdefault(self, now + CHECK_S)
         self.deal(now)
 
@@ -49,10 +51,12 @@ class Striper:
         while self.waiting and turns:
             stripe = turns.popleft()
             if stripe.link.has_room:
-                load = self.waiting.popleft()
-                stripe.recent.append(load)
+                load, deals = self.waiting.popleft()
+                stripe.recent.append((load, deals + 1))
                 stripe.used_at = now
-                stripe.link.send([pieces.in_stripe(load, stripe.number)], now)
+                striped = [pieces.in_stripe(load, stripe.number)]
+                for link in stripe.link, *(() if deals else stripe.all_links[1:]):
+                    link.send(striped, now)
                 turns.append(stripe)
                 self._stripes.remove(stripe)
                 self._stripes.append(stripe)
@@ -76,7 +80,7 @@ class Striper:
             del self._context.timers[self]
 
     def held(self) -> Iterable[Run]:
-        return self.waiting
+        return (load for load, _ in self.waiting)
 
     def _note_behind(self, stripe: Stripe, now: float) -> None:
         link = stripe.link
@@ -84,7 +88,8 @@ class Striper:
         round_trip_s = self._context.round_trips.to(link.member_id).mean_s
         if stripe.recent and now >= stripe.behind_since + STUCK_S + round_trip_s:
             stuck = link.backlog + link.peers_backlog + SPARE_LOADS
-            self.waiting.extendleft(reversed(list(stripe.recent)[-stuck:]))
+            again = [each for each in list(stripe.recent)[-stuck:] if each[1] < MOST_DEALS]
+            self.waiting.extendleft(reversed(again))
             stripe.recent.clear()
             stripe.rests_until = now + REST_S
 

@@ -46,9 +46,14 @@ class Trees:
         """Those in other zones first, and then the largest subtree first."""
         if stripe == PLAIN:
             return self._plain_children(seat, writer)
-        groups = self._without(writer, stripe)
+        mates = [each for each in self._groups[self._group(writer)] if each != writer]
+        # If every stripe began at the writer's one mate, that member would set the pace for all.
+        mates, lone_mate = ([], mates) if len(mates) == 1 else (mates, [])
+        groups = [group for group in (mates, *self._other_zones(writer, stripe)) if group]
         if seat == writer:
-            return [self._entry(groups[0], stripe)]
+            return [self._entry(groups[0], stripe), *lone_mate]
+        if seat in lone_mate:
+            return []
         at, group = next(each for each in enumerate(groups) if _holds(each[1], seat))
         entry = bisect_left(group, self._entry(group, stripe))
         offset = (bisect_left(group, seat) - entry) % len(group)
@@ -56,8 +61,7 @@ class Trees:
         below = _in_heap(offset, math.ceil((len(group) - 1) / inner), len(group))
         near = [group[(entry + each) % len(group)] for each in below]
         # The writer's zone sends to as many others as its members' uplinks can share.
-        mates = len(self._groups[self._group(writer)]) - 1
-        width = max(NARROWEST_TO_ZONES, mates) if mates else MOST_STRIPES
+        width = max(NARROWEST_TO_ZONES, len(mates)) if mates else MOST_STRIPES
         zones = () if offset else _in_heap(at, width, len(groups))
         return [self._entry(groups[zone], stripe) for zone in zones] + near
 
@@ -80,13 +84,12 @@ class Trees:
     def _group(self, seat: int) -> int:
         return self._group_of[self._zones[seat]] if self._zones else 0
 
-    def _without(self, writer: int, stripe: int) -> list[Sequence[int]]:
-        """The zones in a stripe's order: the rest of the writer's own, and the others in turn."""
+    def _other_zones(self, writer: int, stripe: int) -> list[Sequence[int]]:
+        """Each stripe starts with the next of them."""
         home = self._group(writer)
-        mates = [seat for seat in self._groups[home] if seat != writer]
         others = self._groups[:home] + self._groups[home + 1 :]
         turn = stripe % max(1, len(others))
-        return [group for group in (mates, *others[turn:], *others[:turn]) if group]
+        return others[turn:] + others[:turn]
 
     def _entry(self, group: Sequence[int], stripe: int) -> int:
         return group[(stripe - 1) * len(group) // self.stripes]

@@ -119,9 +119,9 @@ class BulkLink:
                 self._transmit(loads, flags, sends + 1, now)
         if self._queued_bytes <= (LATE_LAG_BYTES if self._is_late else LAG_BYTES):
             self._is_slow = self._is_slow and bool(self._queue)
-        elif not self._is_slow and self._context.is_slow(self._queue[-1][0], self.backlog_bytes):
+        elif not self._is_slow and self._context.is_slow(self.seat, self._queue[-1][0]):
             self._is_slow = True
-            self._bypass(now)
+            self._hand_over_queue([], now)
         self._flush(now)
 
     def tick(self, now: float) -> None:
@@ -135,7 +135,7 @@ class BulkLink:
             context.on_silence(self.member_id, now)  # a probe by another way tells sooner
         if is_down or is_overdue:
             self.is_silent = True
-            self._bypass(now)
+            self._hand_over_queue(lane.take_duties(), now)
         if is_overdue and (is_down or now >= lane.bypass_at + GIVE_UP_S):
             lane.forget_flights()
             self._queue.clear()
@@ -202,7 +202,7 @@ class BulkLink:
         """For any progress, before a probe asks."""
         return self._trip.mean_s + self._trip.margin_s + FRAME_WAIT_S + min(self.delay_s, 2.0)
 
-    def _bypass(self, now: float) -> None:
-        loads = self._lane.take_duties() + [load for load, flags in self._queue if not flags]
+    def _hand_over_queue(self, also: list[Run], now: float) -> None:
+        loads = also + [load for load, flags in self._queue if not flags]
         self._queue = deque((load, NO_RELAY) for load, _ in self._queue)
         self._context.bypass(self.seat, loads, now)

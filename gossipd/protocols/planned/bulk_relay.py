@@ -25,7 +25,7 @@ class BulkRelay:
             context,
             compressor=Compressor(enabled=False),  # a writer has already compressed its runs
             bypass=self._serve_children_of,
-            siblings_backlog=self._least_backlog,
+            is_slow=self._is_slow,
         )
         self._links: dict[int, BulkLink] = {}  # by seat
         self._children: dict[tuple[int, int, int], list[BulkLink]] = {}  # as `_below` finds them
@@ -81,9 +81,13 @@ class BulkRelay:
     def _is_new(self, load: Run) -> bool:
         return self._relayed.add((load[2] * MOST_SEATS + load[1]) << 8 | pieces.stripe_of(load))
 
-    def _least_backlog(self, load: Run) -> int:
-        siblings = self._below(self._seating.seat, load)
-        return min([link.backlog_bytes for link in siblings], default=0)
+    def _is_slow(self, seat: int, load: Run) -> bool:
+        """Links carry different stripes, so their backlogs alone would not tell."""
+        link = self._links[seat]
+        return any(
+            4 * other.backlog_bytes < link.backlog_bytes and 3 * other.delay_s < link.delay_s
+            for other in self._below(self._seating.seat, load)
+        )
 
     def _serve_children_of(self, seat: int, loads: Sequence[Run], now: float) -> None:
         by_link: dict[BulkLink, list[Run]] = {}

@@ -198,7 +198,7 @@ class Link:
 
     def _judge_pace(self, peer_is_behind: bool, now: float) -> None:
         run = next(self._unsent(), None) if self.lags(now) else None
-        self._is_slow = run is not None and self._context.is_slow(run, self.backlog_bytes)
+        self._is_slow = run is not None and self._context.is_slow(self.seat, run)
         if peer_is_behind or self._is_slow:
             self._spared_until = now + SPARE_S
             self._hand_over_queue([], now)

@@ -42,10 +42,8 @@ class Context:
     post: Callable[[int, Packet, int], None]  # to a member, in a lane
     is_down: Callable[[int], bool]
     bypass: Callable[[int, Sequence[Run], float], None]  # do this seat's duties
-    siblings_backlog: Callable[[Run], int]  # the least, of the links on which this run goes
+    # Whether the link to a seat lags far more than another on which this run goes. If they all lag
+    # alike, the cause is this node's own uplink.
+    is_slow: Callable[[int, Run], bool]
     on_silence: Callable[[int, float], None]  # of this member
     timers: dict[Sender, float]  # of those that have one, in any view
-
-    def is_slow(self, run: Run, backlog_bytes: int) -> bool:
-        """Whether a link lags because of its peer. If all lag alike, it is this node's uplink."""
-        return 4 * self.siblings_backlog(run) < backlog_bytes

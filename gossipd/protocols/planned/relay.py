@@ -57,7 +57,7 @@ class Relay:
             post,
             is_down,
             self._serve_children_of,
-            self._least_backlog,
+            self._is_slow,
             on_silence,
             timers,
         )
@@ -141,8 +141,9 @@ class Relay:
         children = self._own_children(arrived[0][1]) if arrived else []
         return bool(children) and all(link.lags(now) for link in children)
 
-    def _least_backlog(self, run: Run) -> int:
-        return min([link.backlog_bytes for link in self._own_children(run[1])], default=0)
+    def _is_slow(self, seat: int, run: Run) -> bool:
+        backlog_bytes = self._links[seat].backlog_bytes
+        return any(4 * link.backlog_bytes < backlog_bytes for link in self._own_children(run[1]))
 
     def _serve_children_of(self, seat: int, orphaned: Sequence[Run], now: float) -> None:
         by_link: dict[Link, list[Run]] = {}

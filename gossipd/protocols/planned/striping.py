@@ -20,6 +20,9 @@ REST_S = 2.0
 WATCH_S = 2.0  # after its last load, a stripe may still turn out to be stuck
 SPARE_LOADS = 2  # sent again beyond those that are known to be stuck
 REMEMBERED = 32
+# A stripe that seems stuck may only be busy, and then what goes again comes twice. So a writer may
+# send this many loads again, and earns a fraction more for each that it deals.
+CREDIT, CREDIT_A_LOAD = 10.0, 1 / 32
 MOST_DEALS = 3  # of one load; then it is left to repair
 
 
@@ -39,6 +42,7 @@ class Striper:
         """For each stripe, the links to the writer's children. The first sets its pace."""
         self._context = context
         self._stripes = deque(Stripe(n, each[0], each) for n, each in enumerate(links, 1))
+        self._credit = CREDIT
         self.waiting: deque[tuple[Run, int]] = deque()  # each with how often it has been dealt
 
     def add(self, loads: Iterable[Run], now: float) -> None:
@@ -54,6 +58,7 @@ class Striper:
                 load, deals = self.waiting.popleft()
                 stripe.recent.append((load, deals + 1))
                 stripe.used_at = now
+                self._credit = min(2 * CREDIT, self._credit + CREDIT_A_LOAD)
                 striped = [pieces.in_stripe(load, stripe.number)]
                 for link in stripe.link, *(() if deals else stripe.all_links[1:]):
                     link.send(striped, now)
@@ -71,13 +76,14 @@ class Striper:
                 stripe.behind_since = inf
             else:
                 self._note_behind(stripe, now)
-            if now > stripe.used_at + WATCH_S:
+            if now > stripe.used_at + WATCH_S and not stripe.link.backlog:
                 stripe.recent.clear()
         self.deal(now)
         if self.waiting or any(stripe.recent for stripe in self._stripes):
             self._context.timers[self] = now + CHECK_S
         else:
             del self._context.timers[self]
+            self._credit = CREDIT
 
     def held(self) -> Iterable[Run]:
         return (load for load, _ in self.waiting)
@@ -86,17 +92,23 @@ class Striper:
         link = stripe.link
         stripe.behind_since = min(stripe.behind_since, now)
         round_trip_s = self._context.round_trips.to(link.member_id).mean_s
-        if stripe.recent and now >= stripe.behind_since + STUCK_S + round_trip_s:
-            stuck = link.backlog + link.peers_backlog + SPARE_LOADS
-            again = [each for each in list(stripe.recent)[-stuck:] if each[1] < MOST_DEALS]
-            self.waiting.extendleft(reversed(again))
-            stripe.recent.clear()
-            stripe.rests_until = now + REST_S
+        if not stripe.recent or now < stripe.behind_since + STUCK_S + round_trip_s:
+            return
+        stuck = list(stripe.recent)[-(link.backlog + link.peers_backlog + SPARE_LOADS) :]
+        if not self._is_lost(stripe):
+            if len(stuck) > self._credit:
+                return
+            self._credit -= len(stuck)
+        self.waiting.extendleft(each for each in reversed(stuck) if each[1] < MOST_DEALS)
+        stripe.recent.clear()
+        stripe.rests_until = now + REST_S
+
+    def _is_lost(self, stripe: Stripe) -> bool:
+        return stripe.link.is_silent or self._context.is_down(stripe.link.member_id)
 
     def _keeping_up(self, now: float) -> list[Stripe]:
         """At least one, the longest unused first. With none alive, the links go around them."""
-        is_down = self._context.is_down
-        alive = [s for s in self._stripes if not (s.link.is_silent or is_down(s.link.member_id))]
+        alive = [stripe for stripe in self._stripes if not self._is_lost(stripe)]
         able = [s for s in alive if now >= s.rests_until] or alive or list(self._stripes)
         waits = [stripe.link.waiting_s(now) for stripe in able]
         usual_s = min(max(wait_s, s.link.delay_s) for s, wait_s in zip(able, waits, strict=True))

@@ -27,6 +27,7 @@ def read(tmp_path, content):
         PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
         PLAIN.replace(",", "\t").encode("utf-16"),
         PLAIN.encode("cp1252"),
+        PLAIN.replace("\neast", "\nEast"),
         "sep=;\n" + PLAIN.replace(",", ";").replace(".", ","),
         '"","east","Zürich"\n"east","1","80,5"\n"Zürich","82","2"',
         "Round trips,,,\n,,,\n" + PLAIN.replace("\n", ",\n") + ",,,\n\n",

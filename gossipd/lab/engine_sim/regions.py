@@ -90,9 +90,11 @@ def _check_names(path: Path, line: int, names: list[str], first_column: int) -> 
 def _rows_by_name(path: Path, rows: list[Row], names: list[str], is_bare: bool) -> dict[str, Row]:
     by_name: dict[str, Row] = {}
     width = len(names) + (not is_bare)
+    in_any_case = {name.casefold(): name for name in names}
     not_square = "the table is not square, because"
     for at, (line, cells) in enumerate(rows):
         name = f"region-{at + 1}" if is_bare else cells[0]
+        name = name if name in names else in_any_case.get(name.casefold(), name)
         if name not in names or name in by_name:
             fault = "a second row" if name in by_name else "a row but no column"
             raise ConfigError(f"{_cell(path, line, 1)}: {not_square} {name!r} has {fault}")

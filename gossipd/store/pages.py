@@ -81,12 +81,12 @@ class Pages:
         log, crossing, rows = self._log, progress.crossing, page.rows
         heads = log.heads() if crossing or self._old.lineage.era.number else None
         self._settle_unlisted(progress, page, heads, at)
-        if crossing and heads is not None:  # a row that this node has had, and lacks, was deleted
+        if crossing or self._state.collected:  # a row that this node has had, and lacks, was deleted
+            had, known = heads or log.heads(), crossing.known if crossing else -1
             rows = tuple(
                 row
                 for row in rows
-                if row.deleted
-                or (row.stamp > crossing.known and row.number > heads.get(row.stream, 0))
+                if row.deleted or (row.stamp > known and row.number > had.get(row.stream, 0))
             )
         won = self._state.merge(rows, [log.end] * len(rows), at, contested=True)
         log.note_stamp(max((row.stamp for row in rows), default=0))

@@ -81,7 +81,9 @@ class Pages:
         log, crossing, rows = self._log, progress.crossing, page.rows
         heads = log.heads() if crossing or self._old.lineage.era.number else None
         self._settle_unlisted(progress, page, heads, at)
-        if crossing or self._state.collected:  # a row that this node has had, and lacks, was deleted
+        if (
+            crossing or self._state.collected
+        ):  # a row that this node has had, and lacks, was deleted
             had, known = heads or log.heads(), crossing.known if crossing else -1
             rows = tuple(
                 row

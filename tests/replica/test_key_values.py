@@ -2,7 +2,9 @@
 
 import pytest
 
+from gossipd.replica.jobs import InstallPage, Progress
 from gossipd.store.store import Retention
+from gossipd.wire.bulk import Row, Rows
 from tests.worlds import (
     bytes_in,
     cluster,
@@ -125,6 +127,19 @@ def test_a_node_with_a_full_disk_catches_up_when_there_is_room():
             {None},
             {b"v"},
         ]
+
+
+def test_a_page_from_a_peer_that_missed_a_delete_does_not_undo_it():
+    with cluster(1, retention=SHORT) as world:
+        [host] = world.hosts
+        put(host, b"k", b"deleted")
+        delete(host, b"k")
+        world.run(30)
+        assert rows(host) == 0
+        stale = Row(b"k", 1, host.engine.me.boot, 1, False, b"deleted")
+        page = Rows((stale,), (), b"k", True, 0, ())
+        host.store.run(InstallPage(Progress({7: 1}, b""), page), host.now)
+        assert values(world, b"k") == {None}
 
 
 def test_a_put_that_its_deleter_never_saw_ends_alike_everywhere_after_the_tombstone_is_gone():

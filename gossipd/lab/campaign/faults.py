@@ -164,7 +164,7 @@ class Faults:
 
     def stranger(self) -> str | None:
         host = self._victim()
-        if self._stranger or would_be_trusted(host.address, self.members):
+        if self._stranger or would_be_trusted(host.address, [*self.members, *self._world.live]):
             return None
         host.kill()
         self._stranger = Stranger(self._world, host)

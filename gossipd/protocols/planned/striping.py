@@ -67,6 +67,10 @@ class Striper:
                 self._stripes.append(stripe)
 
     def tick(self, now: float) -> None:
+        if all(stripe.link.is_silent for stripe in self._stripes):
+            self.waiting.clear()  # nobody hears this view any more; repair will bring the rest
+            for stripe in self._stripes:
+                stripe.recent.clear()
         well = {stripe.number for stripe in self._keeping_up(now)}
         for stripe in self._stripes:
             is_busy = stripe.link.peers_backlog or stripe.number not in well

@@ -10,7 +10,7 @@ demo: .venv/.installed
 	$(BIN)/gossipd demo
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/faults
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -25,7 +25,7 @@ campaign: .venv/.installed
 	$(BIN)/gossipd campaign --seeds 10000
 
 faults: .venv/.installed-dev
-	$(BIN)/pytest tests/faults
+	$(BIN)/pytest -n 2 --dist worksteal tests/faults
 
 soak: .venv/.installed-dev
 	$(BIN)/python -m tests.faults.soak 20

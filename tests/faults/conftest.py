@@ -25,7 +25,7 @@ def pytest_pyfunc_call(pyfuncitem):
     if os.environ.get(INSIDE):
         subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
         return None
-    tools = ("unshare", "ip", "nft", "mount")
+    tools = ("unshare", "ip", "nft", "tc", "mount")
     need(all(shutil.which(tool, path=PATH) for tool in tools), f"needs {', '.join(tools)}")
     environment = os.environ | {INSIDE: "1", "PATH": PATH, "PYTEST_ADDOPTS": ""}
     trial = subprocess.run(

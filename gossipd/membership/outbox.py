@@ -12,6 +12,8 @@ from gossipd.wire.ledger import Packet
 from gossipd.wire.messages import Ack, Call, Control, Detour, Ping, Record
 from gossipd.wire.sends import BULK, DATAGRAM, FRAME, WATCH, Send
 
+MOST_CONNECTIONS = 64  # for one message to all; a member that it misses asks for it later
+
 Level = Literal["debug", "info", "warning", "error"]
 
 Handlers = dict[type, Callable[[Any, Record, float], None]]
@@ -45,8 +47,9 @@ class Outbox:
 
     def send_to_all(self, recipients: list[Record], control: Control) -> None:
         packet = self._codec.encode(control)
+        lane = _lane_for(packet) if len(recipients) <= MOST_CONNECTIONS else DATAGRAM
         for to in recipients:
-            self._post(to, packet, Route.ANY, _lane_for(packet))
+            self._post(to, packet, Route.ANY, lane)
 
     def send_to_anyone_at(self, address: Address, control: Control, route: Route) -> None:
         tcp, packet = route is Route.TCP or self._members.me.tcp_only, self._codec.encode(control)

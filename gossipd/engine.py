@@ -214,8 +214,8 @@ class Engine:
         return self.members.live
 
     def peers(self) -> list[Record]:
-        """Those of them that hold data, and those of this node's zone first."""
-        return sorted(self.members.replicas(), key=self.members.is_near, reverse=True)
+        """Those of them that hold data."""
+        return self.members.replicas()
 
     def departed(self) -> list[Record]:
         """Oldest first."""

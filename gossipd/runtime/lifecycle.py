@@ -154,6 +154,10 @@ class Runtime:
         return self.engine.peers()
 
     @property
+    def zone(self) -> str:
+        return self.settings.zone or ""
+
+    @property
     def era(self) -> int:
         return self.engine.era
 
@@ -298,7 +302,7 @@ class Runtime:
             dedicated=self.dedicated,
             tcp_only=settings.transport == "tcp",
             level=LEVEL,
-            zone=settings.zone or "",
+            zone=self.zone,
             durable=settings.data_dir is not None,
         )
         self._problems.node = me.name

@@ -23,6 +23,9 @@ class ClusterLog(Protocol):
         """Of the newest update."""
 
     @property
+    def zone(self) -> str: ...
+
+    @property
     def era(self) -> int:
         """The XOR of the hashes of the retired streams' heads. `heads` and `floors` omit those."""
 

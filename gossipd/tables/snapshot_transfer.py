@@ -118,7 +118,8 @@ class TableSnapshots:
         self._retries = {key: retry for key, retry in self._retries.items() if key[1] in live}
         for (name, key_text), gap in gaps.items():
             question = Question(name.encode(), key_text.encode())
-            for peer in random.sample(peers, len(peers)):
+            random.shuffle(peers)
+            for peer in sorted(peers, key=lambda each: each.zone != self._cluster.zone):
                 if self._is_due(name, peer) and await self._try(peer, question, gap):
                     break
 

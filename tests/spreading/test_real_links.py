@@ -57,6 +57,18 @@ def test_every_uplink_carries_a_share_of_a_heavy_load(nodes, zones, updates, siz
     assert result.copies_per_node < 1.1
 
 
+def test_a_member_that_stalls_under_a_flood_from_all_draws_no_second_copy():
+    with cluster(6, repair=False) as world:
+        *writers, stalled = world.hosts
+        stalled.pause()
+        for host in writers:
+            publish(host, noise(MIB))
+        world.run(1)
+        stalled.resume()
+        seconds_until(world, world.hosts, 5)
+        assert copies(world) == pytest.approx(5 * 5)
+
+
 def test_a_steady_stream_that_the_plain_tree_cannot_carry_is_striped():
     result = measure(Workload(9, 1500, 200, 16 * KIB, writers=1, uplink_mbit=40))
     assert result.ms_to_all.max < 1000

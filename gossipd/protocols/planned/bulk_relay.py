@@ -1,5 +1,6 @@
 """Relays pieces and stripes within one view. A piece goes on without waiting for the rest."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -31,6 +32,7 @@ class BulkRelay:
         self._children: dict[tuple[int, int, int], list[BulkLink]] = {}  # as `_below` finds them
         self._relayed = Relayed()
         self._striper: Striper | None = None
+        self._received_at = -math.inf
 
     @property
     def is_backed_up(self) -> bool:
@@ -59,6 +61,7 @@ class BulkRelay:
         if lane == BULK and not ack:
             link.admit(number)
             if loads:
+                self._received_at = now
                 link.below = () if flags & NO_RELAY else self._below(me, loads[-1])
             link.acknowledge()
             if not flags & NO_RELAY:
@@ -75,7 +78,7 @@ class BulkRelay:
         if not self._striper:
             me, numbers = self._seating.seat, range(1, self._trees.stripes + 1)
             links = [list(map(self._link, self._trees.children(me, me, each))) for each in numbers]
-            self._striper = Striper(self._context, links)
+            self._striper = Striper(self._context, links, lambda: self._received_at)
         self._striper.add(loads, now)
 
     def _is_new(self, load: Run) -> bool:

@@ -5,7 +5,7 @@ that falls behind the others, or whose first member dies, is rested, and its las
 """
 
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from math import inf
 
@@ -23,6 +23,7 @@ REMEMBERED = 32
 # A stripe that seems stuck may only be busy, and then what goes again comes twice. So a writer may
 # send this many loads again, and earns a fraction more for each that it deals.
 CREDIT, CREDIT_A_LOAD = 10.0, 1 / 32
+OVERLOAD_S = 3.0  # after another writer's load, a stripe that is behind is taken to be busy
 MOST_DEALS = 3  # of one load; then it is left to repair
 
 
@@ -38,10 +39,16 @@ class Stripe:
 
 
 class Striper:
-    def __init__(self, context: Context, links: Sequence[Sequence[BulkLink]]) -> None:
+    def __init__(
+        self,
+        context: Context,
+        links: Sequence[Sequence[BulkLink]],
+        others_wrote_at: Callable[[], float],
+    ) -> None:
         """For each stripe, the links to the writer's children. The first sets its pace."""
         self._context = context
         self._stripes = deque(Stripe(n, each[0], each) for n, each in enumerate(links, 1))
+        self._others_wrote_at = others_wrote_at
         self._credit = CREDIT
         self.waiting: deque[tuple[Run, int]] = deque()  # each with how often it has been dealt
 
@@ -100,7 +107,7 @@ class Striper:
             return
         stuck = list(stripe.recent)[-(link.backlog + link.peers_backlog + SPARE_LOADS) :]
         if not self._is_lost(stripe):
-            if len(stuck) > self._credit:
+            if len(stuck) > self._credit or now < self._others_wrote_at() + OVERLOAD_S:
                 return
             self._credit -= len(stuck)
         self.waiting.extendleft(each for each in reversed(stuck) if each[1] < MOST_DEALS)

@@ -4,13 +4,13 @@ IS_NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
 # A .venv that is missing, half made, or made by an old Python is made again.
 VENV := $(shell $(BIN)/python -c 'import pip; $(IS_NEW_ENOUGH)' 2>/dev/null || echo new-venv)
 
-.PHONY: demo test lint bench campaign faults soak fuzz kubernetes clean new-venv
+.PHONY: demo test lint bench campaign faults frameworks soak fuzz kubernetes clean new-venv
 
 demo: .venv/.installed
 	$(BIN)/gossipd demo
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/faults
+	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/faults --ignore tests/frameworks
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -26,6 +26,9 @@ campaign: .venv/.installed
 
 faults: .venv/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal tests/faults
+
+frameworks: .venv/.installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal tests/frameworks
 
 soak: .venv/.installed-dev
 	$(BIN)/python -m tests.faults.soak 20

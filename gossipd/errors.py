@@ -13,6 +13,10 @@ class UnknownMemberError(ConfigError):
     """No member has this name."""
 
 
+class UnknownConflictError(ConfigError):
+    """No conflict has this id."""
+
+
 class TooLargeError(GossipError, ValueError):
     """A key, topic, value or update is over its limit."""
 

@@ -48,6 +48,9 @@ class Options(TypedDict, total=False):
     tombstone_grace_s: float
     sqlite: FilePath | None
     tables: Sequence[str]
+    skip_tables: Sequence[str]
+    existing_rows: Literal["refuse", "merge", "replace"] | None
+    read_only: bool
 
 
 class Node:
@@ -58,6 +61,7 @@ class Node:
     """
 
     _dedicated = False
+    _owns_process = False  # no other code runs in it, which might drop SQLite's locks
 
     def __init__(self, **options: Unpack[Options]) -> None:
         self._runtime = Runtime(Settings.checked(options), self._dedicated)
@@ -101,6 +105,7 @@ class Node:
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout_s):
                 while not runtime.ready:
+                    runtime.check_file_is_accepted()
                     await asyncio.sleep(READY_POLL_S)
                     runtime.check_running()
                 return True
@@ -170,7 +175,8 @@ class Node:
         if settings.sqlite:
             from gossipd.tables.replicator import TableReplicator
 
-            risks = TableReplicator.check(settings.sqlite, settings.tables)
+            replicator = TableReplicator(settings, self._owns_process)
+            await replicator.check()
         if settings.api:
             from gossipd.api.server import ApiServer
 
@@ -180,11 +186,11 @@ class Node:
         await runtime.start()
         on_stop.push_async_callback(runtime.stop)
         if settings.sqlite:
-            replicator = TableReplicator(runtime, settings.sqlite, settings.tables)
-            await replicator.start()
+            await replicator.start(runtime)
             on_stop.push_async_callback(replicator.stop)
-            runtime.table_status = replicator.status
-            runtime.report_problems_of(lambda: [*replicator.problems(), *risks])
+            runtime.tables = replicator
+            runtime.report_problems_of(replicator.problems)
+            await replicator.wait_for_verdict()
             runtime.problems()  # so that the risks are logged at once
         if api:
             await api.serve()
@@ -195,7 +201,13 @@ class Node:
         await self._parts.aclose()
 
 
-class DedicatedCoordinator(Node):
+class Daemon(Node):
+    """What `gossipd node` runs."""
+
+    _owns_process = True
+
+
+class DedicatedCoordinator(Daemon):
     """What `gossipd coordinator` runs."""
 
     _dedicated = True

@@ -81,6 +81,9 @@ class Settings(BaseModel):
 
     sqlite: FilePath | None = None
     tables: Annotated[tuple[str, ...], OneOrMany] = ()
+    skip_tables: Annotated[tuple[str, ...], OneOrMany] = ()
+    existing_rows: Literal["refuse", "merge", "replace"] | None = None
+    read_only: bool = False
 
     @classmethod
     def checked(cls, values: Mapping[str, Any]) -> Self:
@@ -106,8 +109,18 @@ class Settings(BaseModel):
     @model_validator(mode="after")
     def _agree(self) -> Self:
         protocol_named(self.protocol).check(self.params)
-        if bool(self.sqlite) != bool(self.tables):
-            raise ConfigError("--sqlite and --table go together: name the file and its tables")
+        for flag, value in (
+            ("--table", self.tables),
+            ("--skip-table", self.skip_tables),
+            ("--existing-rows", self.existing_rows),
+            ("--read-only", self.read_only),
+        ):
+            if value and not self.sqlite:
+                raise ConfigError(f"{flag} needs --sqlite: name the file")
+        if self.tables and self.skip_tables:
+            raise ConfigError("--skip-table is for a whole database; leave it or --table out")
+        if self.read_only and self.existing_rows == "merge":
+            raise ConfigError("a --read-only node sends no rows, so it cannot merge; use replace")
         if self.sqlite and not self.data_dir:
             raise ConfigError("--sqlite needs --data, so that no change is lost in a restart")
         return self

@@ -3,10 +3,17 @@
 import asyncio
 import inspect
 import os
+import re
+import shutil
 import socket
+import subprocess
 import time
+from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
+
+DROP_ALL = "table inet cut { chain in { type filter hook input priority 0; policy drop; }; }"
 
 
 def need(available, reason):
@@ -40,3 +47,20 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+@contextmanager
+def network_namespace():
+    """What to put before a command, to run it in a network namespace of the test's own."""
+    need(all(map(shutil.which, ["unshare", "nsenter", "ip", "nft"])), "needs iproute2 and nftables")
+    command = ["unshare", "--net", "sh", "-c", "ip link set lo up && echo ready && exec cat"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        need(holder.stdout.readline() == b"ready\n", "needs the right to make a network namespace")
+        yield ["nsenter", f"--net=/proc/{holder.pid}/ns/net"]
+
+
+def manual_example(word):
+    """The block of code that has this word, from the page on whole databases."""
+    page = (Path(__file__).parent.parent / "docs" / "databases.md").read_text()
+    (block,) = (code for code in re.findall(r"```\w+\n(.*?)```", page, re.DOTALL) if word in code)
+    return block

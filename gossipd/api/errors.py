@@ -13,6 +13,7 @@ from gossipd.errors import (
     GossipError,
     StoreError,
     TooLargeError,
+    UnknownConflictError,
     UnknownMemberError,
     WaitTimeoutError,
 )
@@ -20,7 +21,8 @@ from gossipd.limits import MAX_NAME_BYTES
 from gossipd.logs import Event, logger
 
 STATUSES: dict[type[GossipError], int] = {
-    UnknownMemberError: 404,  # before its base class
+    UnknownMemberError: 404,  # these two before their base class
+    UnknownConflictError: 404,
     ConfigError: 400,
     CursorError: 410,
     TooLargeError: 413,

@@ -16,7 +16,7 @@ from gossipd.api.access import DEFAULT_API, DEFAULT_API_PORT
 from gossipd.api.connections import MOST_CONNECTIONS, Connection, Connections
 from gossipd.api.errors import Http, answer_errors
 from gossipd.api.guard import Guard, add_protective_headers
-from gossipd.api.routes import backup, bulk, data, health, members, metrics, watch
+from gossipd.api.routes import backup, bulk, data, database, health, members, metrics, watch
 from gossipd.errors import ConfigError, GossipError
 from gossipd.net import resolving
 from gossipd.net.binding import cure_for
@@ -29,6 +29,7 @@ ROUTES: list[Callable[[web.Application, Runtime], None]] = [
     watch.add_routes,
     bulk.add_routes,
     backup.add_routes,
+    database.add_routes,
     health.add_routes,
     members.add_routes,
     metrics.add_routes,

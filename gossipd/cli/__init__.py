@@ -30,6 +30,8 @@ COMMANDS = {
     "members": "cluster:members",
     "forget": "cluster:forget",
     "status": "cluster:status",
+    "conflicts": "database:conflicts",
+    "rollback": "database:rollback",
     "detach": "detach:detach",
     "bench": "bench:bench",
     "sim": "sim:sim",

@@ -70,8 +70,11 @@ FLAGS = (
     Flag("retention-s", "SECONDS", "The log's age limit.", Shape.NUMBER),
     Flag("retention-bytes", "BYTES", "The log's size limit.", Shape.NUMBER),
     Flag("tombstone-grace-s", "SECONDS", "How long a delete is remembered.", Shape.NUMBER),
-    Flag("sqlite", "FILE", "Replicate tables of this SQLite file. Needs --data.", Shape.PATH),
-    Flag("table", "NAME", "Repeatable: a table of --sqlite.", Shape.LIST, "tables"),
+    Flag("sqlite", "FILE", "Replicate this SQLite database. Needs --data.", Shape.PATH),
+    Flag("table", "NAME", "Repeatable: replicate only these tables' rows.", Shape.LIST, "tables"),
+    Flag("skip-table", "NAME", "Repeatable: its rows stay local.", Shape.LIST, "skip_tables"),
+    Flag("existing-rows", "refuse|merge|replace", "For rows that the cluster never had."),
+    Flag("read-only", "", "Follow the cluster, and refuse local writes to the file.", Shape.SWITCH),
     Flag("log-level", "LEVEL", "debug, info, warning or error.  [default: info]"),
 )
 # fmt: on

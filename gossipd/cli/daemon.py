@@ -11,7 +11,7 @@ from gossipd.cli.config import Given, unknown_variables
 from gossipd.cli.logs import log_to_stderr
 from gossipd.errors import ConfigError
 from gossipd.logs import LEVELS, log
-from gossipd.node import DedicatedCoordinator, Node
+from gossipd.node import Daemon, DedicatedCoordinator, Node
 from gossipd.problems import Problem
 from gossipd.runtime.event_loop import new_loop
 from gossipd.wire.addresses import DEFAULT_PORT
@@ -19,6 +19,7 @@ from gossipd.wire.addresses import DEFAULT_PORT
 DEFAULTS = {"bind": f"127.0.0.1:{DEFAULT_PORT}", "api": DEFAULT_API, "log_level": "info"}
 NO_API = "off"
 OPEN_FILES = 8192
+VERDICT_POLL_S = 0.5
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -34,7 +35,7 @@ def run(given: Mapping[str, Given], dedicated: bool, earlier_signals: Sequence[i
         raise ConfigError(f"{given['sqlite'].source}: a coordinator holds no data; use a node")
     slips = list(_unknown_variables())
     try:
-        node = (DedicatedCoordinator if dedicated else Node)(**options)
+        node = (DedicatedCoordinator if dedicated else Daemon)(**options)
     except ConfigError as error:
         setting, _, cause = str(error).partition(": ")
         message = f"{given[setting].source}: {cause}" if setting in given else str(error)
@@ -74,6 +75,9 @@ async def _run_until_signalled(node: Node, earlier_signals: Sequence[int]) -> No
 async def _live(node: Node) -> None:
     async with node:
         log("info", "started", name=node.name, address=node.address, api=node.api_address)
+        if node._runtime.tables:
+            while not await node.wait_ready(0):  # it raises if the file's rows are refused
+                await asyncio.sleep(VERDICT_POLL_S)
         await asyncio.Event().wait()
 
 

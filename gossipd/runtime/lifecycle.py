@@ -26,6 +26,7 @@ from gossipd.runtime.event_loop import until
 from gossipd.runtime.leaving import leave
 from gossipd.runtime.peer_requests import Handler, Services
 from gossipd.runtime.problem_list import ProblemList
+from gossipd.runtime.tables import Tables
 from gossipd.settings import Settings
 from gossipd.store.backup import Copy
 from gossipd.store.reader import Readable
@@ -66,8 +67,7 @@ class Runtime:
         self.running = False
         self.received_updates = 0
         self.received_bytes = 0  # of users' data: what one copy of each update would have cost
-        self.table_status: Callable[[], dict[str, dict[str, Any]]] = dict
-        self.tables_caught_up = not settings.sqlite
+        self.tables: Tables | None = None  # once the user's file is open
         self._problems = ProblemList()
         self.report_problems_of = self._problems.add_source
         self._has_led = False  # as a dedicated coordinator
@@ -94,6 +94,10 @@ class Runtime:
         self.check_running()
         if self.dedicated:
             raise ConfigError("this is a coordinator, which holds no data; ask one of the nodes")
+
+    def check_file_is_accepted(self) -> None:
+        if self.tables and self.tables.refusal:
+            raise self.tables.refusal
 
     @property
     def me(self) -> Record:
@@ -146,8 +150,14 @@ class Runtime:
         return self.storage.totals
 
     @property
+    def why_tables_wait(self) -> str | None:
+        if self.tables:
+            return self.tables.why_not_ready
+        return "its tables are catching up" if self.settings.sqlite else None
+
+    @property
     def ready(self) -> bool:
-        return self.joined and self.caught_up and self.tables_caught_up and self.disks_work
+        return self.joined and self.caught_up and self.disks_work and not self.why_tables_wait
 
     def peers(self) -> list[Record]:
         """The other live members that hold data."""

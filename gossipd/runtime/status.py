@@ -58,7 +58,7 @@ async def status(runtime: Runtime) -> dict[str, Any]:
         "payload_bytes_received": runtime.received_bytes,
         **figures,
         "queues": queues,
-        "tables": runtime.table_status(),
+        "tables": runtime.tables.status() if runtime.tables else {},
     }
 
 

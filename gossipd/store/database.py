@@ -10,6 +10,7 @@ from typing import Any
 
 from gossipd.errors import StoreError
 from gossipd.limits import KIB
+from gossipd.store.lasting_locks import LastingLocks
 
 FILE_NAME = "gossipd.db"
 APPLICATION_ID = 0x67737064  # "gspd"
@@ -42,11 +43,16 @@ CREATE INDEX doubts ON state (at) WHERE doubt IS NOT NULL AND digest IS NOT NULL
 class Database:
     """One connection, used by one thread at a time."""
 
-    def __init__(self, connection: sqlite3.Connection, lock: sqlite3.Connection | None) -> None:
+    def __init__(
+        self,
+        connection: sqlite3.Connection,
+        lock: sqlite3.Connection | None,
+        lasting: LastingLocks | None = None,
+    ) -> None:
         self.connection = connection
         self.execute = connection.execute
         self.executemany = connection.executemany
-        self._lock = lock
+        self._lock, self._lasting = lock, lasting
 
     @classmethod
     def in_memory(cls, image: bytes | None = None) -> "Database":
@@ -60,8 +66,10 @@ class Database:
     @classmethod
     def in_directory(cls, directory: Path) -> "Database":
         path = directory / FILE_NAME
-        lock = _lock(directory)
+        lock, lasting = _lock(directory), LastingLocks()
         try:
+            if not lasting.claim(directory / "lock"):
+                raise _in_use(directory)
             _check(path) if path.exists() else _create(path)
             connection = _connect(path)
             connection.executescript(
@@ -69,7 +77,10 @@ class Database:
                 "PRAGMA journal_size_limit = 16777216; PRAGMA cache_size = -16384;"
                 "PRAGMA wal_autocheckpoint = 4000; PRAGMA secure_delete = FAST;"
             )
+            connection.execute("SELECT count(*) FROM meta").fetchall()  # which opens the -shm file
+            lasting.mark_in_use(path)
         except BaseException as error:
+            lasting.close()
             lock.close()
             if isinstance(error, sqlite3.Error | OSError):
                 raise StoreError(
@@ -77,7 +88,7 @@ class Database:
                     "directory, and that the disk has room"
                 ) from None
             raise
-        return cls(connection, lock)
+        return cls(connection, lock, lasting)
 
     @property
     def most_variables(self) -> int:
@@ -85,7 +96,11 @@ class Database:
         return self.connection.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER)
 
     def close(self) -> None:
+        if self._lasting:
+            self._lasting.mark_unused()  # or SQLite would not tidy its write-ahead log away
         self.connection.close()
+        if self._lasting:
+            self._lasting.close()
         if self._lock:
             self._lock.close()
 
@@ -146,13 +161,17 @@ def _lock(directory: Path) -> sqlite3.Connection:
         if lock:
             lock.close()
         if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
-            raise StoreError(
-                f"another node is using {directory}; stop it, or give each its own data directory"
-            ) from None
+            raise _in_use(directory) from None
         raise StoreError(
             f"cannot use {directory} for data ({error}); choose a directory that you can write"
         ) from None
     return lock
+
+
+def _in_use(directory: Path) -> StoreError:
+    return StoreError(
+        f"another node is using {directory}; stop it, or give each its own data directory"
+    )
 
 
 def _create(path: Path) -> None:

@@ -6,5 +6,5 @@ of whole transactions, cut into *parts*. Merging ignores order and repeats, so s
 safe.
 
 Read `replicator.py` first: it joins the file, which `worker.py` keeps on a thread, to the log. The
-folders build on each other in this order: `schema/`, `merge/`, `file/`, `exchange/`.
+folders build on each other in this order: `schema/`, `merge/`, `database/`, `file/`, `exchange/`.
 """

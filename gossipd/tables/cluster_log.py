@@ -10,7 +10,10 @@ from gossipd.wire.messages import Record
 
 class ClusterLog(Protocol):
     stream: int  # of this node's own updates
-    tables_caught_up: bool  # the replicator sets it, and the node is not ready before
+
+    @property
+    def id(self) -> int:
+        """Of this member. It lasts as long as the data directory."""
 
     @property
     def joined(self) -> bool: ...

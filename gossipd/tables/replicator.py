@@ -1,7 +1,8 @@
 """Replicates a user's SQLite tables: joins the file, on its own thread, to the node's log."""
 
 import asyncio
-from collections.abc import Iterator, Sequence
+import sqlite3
+from collections.abc import AsyncIterator, Iterator
 from contextlib import aclosing, suppress
 from pathlib import Path
 from typing import Any
@@ -9,24 +10,30 @@ from typing import Any
 from gossipd.errors import CursorError, GossipError, StoreError
 from gossipd.logs import log
 from gossipd.problems import Problem
+from gossipd.settings import Settings
+from gossipd.tables import worker_process
 from gossipd.tables.cluster_log import ClusterLog
+from gossipd.tables.database.whole import EVERY_TABLE
+from gossipd.tables.exchange import snapshot_jobs
 from gossipd.tables.exchange.incoming import Logged
 from gossipd.tables.exchange.replica import Replica
-from gossipd.tables.exchange.status import Status
+from gossipd.tables.exchange.status import NOT_REPLICATED, Report, Status
 from gossipd.tables.file.user_file import Identity
+from gossipd.tables.first_rows import FirstRows
+from gossipd.tables.options import ExistingRowsError, Options
 from gossipd.tables.schema import bookkeeping
 from gossipd.tables.schema.sql import fold
 from gossipd.tables.snapshot_transfer import TableSnapshots
-from gossipd.tables.worker import TableWorker
+from gossipd.tables.worker import TableWorker, Worker
 from gossipd.wire.update import Kind
 
-OPEN_S = 2.0  # how long a start waits for a busy file; it goes on trying afterwards
-FLUSH_S = 2.0  # how long a stop waits for the last writes to reach the log
+OPEN_S = 2.0  # how long a start waits for a busy file, or for a joiner's to be judged
+FLUSH_S = 3.0  # how long a stop waits for the last writes to reach the log
 FIRST_RETRY_S = 0.5
 LONGEST_RETRY_S = 10.0
 POLL_S = 0.02
 CHECK_S = 1.0
-READY_POLL_S = 0.1
+READY_POLL_S = 0.05
 STALLED_S = 8.0  # longer than for the store, since users' transactions have no bound
 NOTHING_KNOWN = Status(backlog=0, held=0, problem=None)
 
@@ -34,19 +41,40 @@ NOTHING_KNOWN = Status(backlog=0, held=0, problem=None)
 class TableReplicator:
     """After an error it opens the file again, and goes on from what the file has recorded."""
 
-    _worker: TableWorker
+    _cluster: ClusterLog
+    _worker: Worker
     _snapshots: TableSnapshots
     _task: asyncio.Task[None]
 
-    def __init__(self, cluster: ClusterLog, path: Path, tables: Sequence[str]) -> None:
-        self._cluster, self._path, self._tables = cluster, path.absolute(), tables
+    def __init__(self, settings: Settings, owns_process: bool) -> None:
+        """In a host program's process, the file is opened by a child process instead."""
+        assert settings.sqlite
+        self._path = settings.sqlite.absolute()
+        self._options = Options(
+            self._path,
+            settings.tables,
+            settings.skip_tables,
+            settings.existing_rows or ("merge" if settings.tables else "refuse"),
+            settings.read_only,
+            data_dir=settings.data_dir and settings.data_dir.absolute(),
+        )
+        self._has_seeds = bool(settings.join)
+        self._apart = not owns_process and worker_process.is_possible()
+        self._risks: list[Problem] = []
         self._failure: str | None = None
         self._applied: str | None = None  # a cursor of this log
+        self._is_applying = self._has_joined = False
+        self.refusal: ExistingRowsError | None = None
 
-    @staticmethod
-    def check(path: Path, tables: Sequence[str]) -> list[Problem]:
-        """Raises for tables that cannot be replicated, and returns the risks of the others."""
-        return [
+    async def check(self) -> None:
+        """Raises for a file or a table that cannot be replicated."""
+        asked = self._path, self._options.tables
+        tables = (
+            await worker_process.call(bookkeeping.check, *asked)
+            if self._apart
+            else bookkeeping.check(*asked)
+        )
+        self._risks = [
             Problem(
                 "table_assigns_keys",
                 f"SQLite assigns the integer keys of table {table.name!r}, so two nodes that "
@@ -54,12 +82,16 @@ class TableReplicator:
                 "its key, or insert on one node only",
                 table.name,
             )
-            for table in bookkeeping.check(path, tables)
+            for table in tables
             if table.assigns_keys
         ]
 
-    async def start(self) -> None:
-        self._identity = Identity(self._path)
+    async def start(self, cluster: ClusterLog) -> None:
+        self._cluster, self._identity = cluster, Identity(self._path)
+        founder = not (self._has_seeds or cluster.heads() or cluster.peers())
+        self._options = self._options._replace(node_id=cluster.id, founder=founder)
+        self._first_rows = FirstRows(cluster, self._options, self._has_seeds)
+        _mention_wal_bug()
         self._open()
         try:
             with suppress(TimeoutError):
@@ -68,6 +100,17 @@ class TableReplicator:
             await self._close_worker()
             raise
         self._task = asyncio.create_task(self._keep_running())
+
+    async def wait_for_verdict(self) -> None:
+        """Briefly, so that a file whose rows are refused usually fails the start."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(OPEN_S):
+                while self._report.has_old_rows and self._cluster.joined:
+                    if self._has_joined or self.refusal:
+                        break
+                    await asyncio.sleep(POLL_S)
+        if self.refusal:
+            raise self.refusal
 
     async def stop(self) -> None:
         try:
@@ -80,31 +123,57 @@ class TableReplicator:
             await asyncio.wait([self._task])
             await self._close_worker()
 
+    @property
+    def why_not_ready(self) -> str | None:
+        is_stopped = self._failure or self._worker.locked_out
+        if is_stopped or any(each.code == NOT_REPLICATED for each in self._report.problems):
+            return "a table is not being replicated"
+        return None if self._has_joined else "its tables are catching up"
+
     def status(self) -> dict[str, dict[str, Any]]:
-        worker, found = self._worker, {}
-        for name in self._tables:
-            status = worker.status.get(fold(name), NOTHING_KNOWN)
-            problem = self._failure or self._stall() or worker.locked_out or status["problem"]
-            if self._snapshots.taking == fold(name):
+        tables, found = self._report.tables, {}
+        for name in self._options.tables or tables:
+            key = EVERY_TABLE if self._options.whole else fold(name)
+            status = tables.get(name if self._options.whole else key, NOTHING_KNOWN)
+            problem = self._failure or self._stall() or self._worker.locked_out or status["problem"]
+            if self._snapshots.taking == key:
                 problem = problem or "it is behind, and is taking a snapshot"
             found[name] = {**status, "problem": problem}
         return found
 
     def problems(self) -> Iterator[Problem]:
+        if self.refusal:
+            yield Problem("existing_rows", str(self.refusal))
+            return
         if stall := self._stall():
             yield Problem("disk_stalled", stall, str(self._path))
         if cause := self._failure or self._worker.locked_out:
             yield Problem("tables_stopped", f"tables are not being replicated: {cause}")
-        for name in self._tables:
-            if cause := self._worker.status.get(fold(name), NOTHING_KNOWN)["problem"]:
-                message = f"changes to table {name!r} are waiting: {cause}"
-                yield Problem("table_blocked", message, name)
-            if cause := self._snapshots.failures.get(fold(name)):
-                message = (
-                    f"table {name!r} is behind, and its snapshot failed ({cause}); "
-                    "the node tries again, so act only if this lasts"
-                )
-                yield Problem("table_behind", message, name)
+        yield from (*self._report.problems, *self._risks, *self._first_rows.problems())
+        for name, cause in self._snapshots.failures.items():
+            what = "the database" if self._options.whole else f"table {name!r}"
+            message = (
+                f"{what} is behind, and its snapshot failed ({cause}); "
+                "the node tries again, so act only if this lasts"
+            )
+            yield Problem("table_behind", message, name)
+
+    async def conflicts(self) -> AsyncIterator[list[dict[str, Any]]]:
+        listed, after = await self._worker.run(Replica.list_conflicts, None)
+        yield listed
+        while after:
+            listed, after = await self._worker.run(Replica.list_conflicts, after)
+            yield listed
+
+    async def settle_conflict(self, id_: str, restore: bool) -> int:
+        return await self._worker.run(Replica.settle_conflict, id_, restore)
+
+    async def roll_back(self, copy: Path) -> None:
+        await self._worker.run(Replica.roll_back, copy)
+
+    @property
+    def _report(self) -> Report:
+        return self._worker.report or Report({}, [])
 
     def _stall(self) -> str | None:
         if (stuck_s := self._worker.stuck_s) < STALLED_S:
@@ -126,8 +195,10 @@ class TableReplicator:
             closing.cancel()
 
     def _open(self) -> None:
-        self._worker = TableWorker(self._identity, self._tables)
+        kind = worker_process.WorkerProcess if self._apart else TableWorker
+        self._worker = kind(self._identity, self._options, self._failure is not None)
         self._snapshots = TableSnapshots(self._cluster, self._worker)
+        self._is_applying = False
 
     async def _keep_running(self) -> None:
         pause_s = FIRST_RETRY_S
@@ -150,6 +221,9 @@ class TableReplicator:
                 pause_s = min(LONGEST_RETRY_S, 2 * pause_s) if self._failure else FIRST_RETRY_S
                 self._failure = cause
             await self._worker.close()
+            if isinstance(error, ExistingRowsError):
+                self.refusal = error
+                return
             await asyncio.sleep(pause_s)
             self._open()
 
@@ -174,24 +248,16 @@ class TableReplicator:
         await self._apply_after(None)
 
     async def _apply_after(self, cursor: str | None) -> None:
-        worker, self._applied = self._worker, cursor
+        self._applied = cursor
         async with aclosing(self._cluster.follow(cursor, across_gaps=True)) as batches:
             async for batch in batches:
-                worker.waiting = [
+                updates = [
                     Logged(e.cursor, e.stream, e.number, e.data if e.kind == Kind.TABLE else None)
                     for e in batch
                 ]
-                while worker.waiting:
-                    await worker.run(self._apply_some)
-                self._applied = batch[-1].cursor
-
-    def _apply_some(self, replica: Replica) -> None:
-        """On the worker's thread."""
-        worker = self._worker
-        if taken := replica.incoming.apply(worker.waiting):
-            worker.waiting = worker.waiting[taken:]
-        else:
-            replica.work()
+                self._is_applying = True
+                await self._worker.apply(updates)
+                self._applied, self._is_applying = batch[-1].cursor, False
 
     async def _announce(self) -> None:
         """Only once the log has caught up is it known what the whole cluster lacks."""
@@ -199,25 +265,46 @@ class TableReplicator:
             await asyncio.sleep(CHECK_S)
         await self._snapshots.fold_retired()
         held = self._cluster.heads(), self._cluster.era
-        for name in await self._worker.run(lambda r: r.outgoing.announce_what_log_lacks(*held)):
+        for name in await self._worker.run(snapshot_jobs.announce_what_log_lacks, *held):
             log("info", "the file has changes that the log lacks; sending its rows", table=name)
         await self._snapshots.keep_settling_eras()
 
     async def _become_ready(self) -> None:
         """Once the file has what the log had on catching up, and what peers offer of the rest."""
         cluster = self._cluster
-        await self._worker.opened()
+        is_new = await self._worker.opened() is None
+        self._first_rows.opened(self._report.has_old_rows, is_new)
         while not (cluster.joined and cluster.caught_up):
             await asyncio.sleep(READY_POLL_S)
+        if is_new or self._report.has_old_rows:
+            await self._first_rows.wait_for_peers()
         end = cluster.cursor
         while await cluster.holds_between(self._applied, end):
             await asyncio.sleep(READY_POLL_S)
         await self._snapshots.fill_gaps()
-        cluster.tables_caught_up = True
+        while self._report.has_old_rows and self._snapshots.failures:
+            await asyncio.sleep(CHECK_S)
+        await self._worker.join()
+        self._has_joined = True
+        await self._first_rows.send_own(self._worker)
 
     async def _notice_recovery(self) -> None:
         worker = self._worker
         while self._failure:
             await asyncio.sleep(CHECK_S)
-            if worker.status and not worker.waiting:
+            if worker.report and not self._is_applying:
                 self._failure = None
+
+
+def _mention_wal_bug() -> None:
+    version = sqlite3.sqlite_version_info
+    is_mended = version >= (3, 51, 3) or any(
+        version[:2] == fixed[:2] and version >= fixed for fixed in ((3, 50, 7), (3, 44, 6))
+    )
+    if not is_mended:
+        log(
+            "info",
+            f"SQLite {sqlite3.sqlite_version} has the WAL-reset bug, which in rare cases damages a "
+            "file that two programs write; gossipd's own checkpoints avoid it, and for your "
+            "programs' it is best to upgrade SQLite to 3.51.3, 3.50.7 or 3.44.6",
+        )

@@ -7,7 +7,7 @@ is always covered by its writer, so it is enough to keep asking whoever turns up
 import asyncio
 import random
 import time
-from functools import partial
+import zlib
 from typing import NamedTuple
 
 import msgpack
@@ -15,16 +15,16 @@ import msgpack
 from gossipd.errors import GossipError, MalformedError
 from gossipd.logs import log
 from gossipd.tables.cluster_log import ClusterLog
-from gossipd.tables.exchange import eras, snapshot
-from gossipd.tables.exchange.replica import Replica
+from gossipd.tables.database.whole import EVERY_TABLE
+from gossipd.tables.exchange import snapshot, snapshot_jobs
 from gossipd.tables.exchange.snapshot import Bookmark, Slice
 from gossipd.tables.file.coverage import Coverage, Span
 from gossipd.tables.merge.change_format import Section
-from gossipd.tables.worker import TableWorker
+from gossipd.tables.worker import Worker
 from gossipd.wire import validation
 from gossipd.wire.messages import Record
 
-OFFER, PAGE = "tables/1/offer", "tables/1/page"
+OFFER, PAGE, CONTENTS = "tables/1/offer", "tables/1/page", "tables/1/contents"
 CHECK_S = 0.5
 SETTLE_S = 4.0
 LONGEST_RETRY_S = 120.0
@@ -50,11 +50,12 @@ class Retry(NamedTuple):
 
 _read_question = validation.reader(Question)
 _read_offer = validation.reader(tuple[Span, ...])
+_read_contents = validation.reader(tuple[tuple[bytes, bytes], ...])
 _read_slice = validation.reader(Slice)
 
 
 class TableSnapshots:
-    def __init__(self, cluster: ClusterLog, worker: TableWorker) -> None:
+    def __init__(self, cluster: ClusterLog, worker: Worker) -> None:
         self.taking: str | None = None  # a table's name
         self._cluster, self._worker = cluster, worker
         self._gaps: dict[tuple[str, str], Coverage] = {}
@@ -65,6 +66,7 @@ class TableSnapshots:
         self._filling = asyncio.Lock()
         cluster.serve(OFFER, self._answer_offer)
         cluster.serve(PAGE, self._answer_page)
+        cluster.serve(CONTENTS, self._answer_contents)
 
     async def keep_filling_gaps(self) -> None:
         while True:
@@ -82,7 +84,7 @@ class TableSnapshots:
         """Returns the era that it did so for."""
         if self._cluster.era not in (0, self._settled_era):
             era, unlisted = await self._unlisted()
-            await self._worker.run(lambda replica: replica.outgoing.fold_retired(era, unlisted))
+            await self._worker.run(snapshot_jobs.fold_retired, era, unlisted)
             return era
         return self._cluster.era
 
@@ -98,17 +100,17 @@ class TableSnapshots:
     async def _settle(self, era: int) -> None:
         current, unlisted = await self._unlisted()
         if current == era:
-            for name in await self._worker.run(lambda r: eras.settle(r.file, era, unlisted)):
+            for name in await self._worker.run(snapshot_jobs.settle_era, era, unlisted):
                 log("info", "no peer has all of a table's old rows; sending these", table=name)
             self._settled_era = era
 
     async def _unlisted(self) -> tuple[int, set[int]]:
         """The era, and the file's streams that the log does not list in it."""
-        covered = await self._worker.run(lambda replica: eras.streams(replica.file))
+        covered = await self._worker.run(snapshot_jobs.streams)
         return self._cluster.era, covered - self._cluster.heads().keys()
 
     async def _fill_gaps(self, floors: dict[int, int], era: int) -> None:
-        gaps = await self._worker.run(lambda replica: snapshot.gaps(replica.file, floors, era))
+        gaps = await self._worker.run(snapshot_jobs.gaps, floors, era)
         peers = self._cluster.peers()
         if gaps != self._gaps:
             self._gaps, self._retries = gaps, {}
@@ -129,7 +131,7 @@ class TableSnapshots:
         end = max((last for gap in self._gaps.values() for *_, last in gap.of(stream)), default=0)
         if end > self._own_gap_end:
             self._own_gap_end = end
-            await self._worker.run(lambda replica: replica.outgoing.send_again())
+            await self._worker.run(snapshot_jobs.send_again)
 
     def _is_due(self, name: str, peer: Record) -> bool:
         now = time.monotonic()
@@ -164,23 +166,26 @@ class TableSnapshots:
     ) -> None:
         """Pages from several peers together stand in for what all of those peers cover."""
         worker, (name, key_text) = self._worker, question.table
-        mark = await worker.run(lambda replica: snapshot.bookmark(replica.file, name))
-        if mark and mark.key_text == key_text and Coverage(mark.offered) & offered & gap:
+        tables, layout = [question], key_text
+        if name == EVERY_TABLE:
+            answer = await self._cluster.ask(peer.id, CONTENTS, b"", OFFER_PATIENCE_S)
+            tables = [Question(*each) for each in _read_contents(validation.unpack(answer))]
+            layout = f"{zlib.crc32(answer):x}"
+        mark = await worker.run(snapshot_jobs.bookmark, name)
+        if mark and mark.key_text == layout and Coverage(mark.offered) & offered & gap:
             offered &= Coverage(mark.offered)
-            question = question._replace(after=mark.after)
-        while page := await self._page(peer, question):
-            if (
-                page.table != name
-                or page.key_text != key_text
-                or page.rows[-1][0] <= question.after
-            ):
-                raise MalformedError
-            question = question._replace(after=page.rows[-1][0])
-            install = partial(_install, page, Bookmark(key_text, list(offered), question.after))
-            while not await worker.run(install):
-                await worker.run(Replica.work)
+        else:
+            mark = Bookmark(layout, [], b"")
+        mark = mark._replace(offered=list(offered))
+        for asked in tables[mark.table :]:
+            while page := await self._page(peer, asked._replace(after=mark.after)):
+                if (page.table, page.key_text) != asked.table or page.rows[-1][0] <= mark.after:
+                    raise MalformedError
+                mark = mark._replace(after=page.rows[-1][0])
+                await worker.run(snapshot_jobs.install, name, page, mark)
+            mark = mark._replace(after=b"", table=mark.table + 1)
         offered &= await self._offer(peer, question)  # its file may have been restored meanwhile
-        await worker.run(lambda replica: replica.incoming.cover(name, key_text, offered))
+        await worker.run(snapshot_jobs.cover, name, key_text, offered)
 
     async def _offer(self, peer: Record, question: Question) -> Coverage:
         answer = await self._cluster.ask(peer.id, OFFER, msgpack.packb(question), OFFER_PATIENCE_S)
@@ -201,17 +206,15 @@ class TableSnapshots:
     async def _answer_offer(self, asker: int, body: bytes) -> bytes:
         table = _read_question(validation.unpack(body)).table
         await self.fold_retired()
-        return msgpack.packb(await self._worker.run(lambda r: snapshot.offer(r.file, *table)))
+        return msgpack.packb(await self._worker.run(snapshot_jobs.offer, *table))
+
+    async def _answer_contents(self, asker: int, body: bytes) -> bytes:
+        tables = await self._worker.run(snapshot_jobs.contents)
+        return msgpack.packb([(name.encode(), key_text.encode()) for name, key_text in tables])
 
     async def _answer_page(self, asker: int, body: bytes) -> bytes:
         asked: Question = _read_question(validation.unpack(body))
-        piece = await self._worker.run(
-            lambda replica: snapshot.read(replica.file, *asked.table, asked.after, asked.offset)
-        )
+        piece = await self._worker.run(snapshot_jobs.read, *asked.table, asked.after, asked.offset)
         if piece is None:
             raise GossipError("this node does not replicate that table with that key")
         return msgpack.packb(piece)
-
-
-def _install(page: Section, mark: Bookmark, replica: Replica) -> bool:
-    return replica.incoming.apply_page(page, mark)

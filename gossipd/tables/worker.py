@@ -8,17 +8,21 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import closing, suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
-from gossipd.errors import ClosedError, MalformedError
+from gossipd.errors import ClosedError, ConfigError, MalformedError
+from gossipd.tables.database.whole import WholeDatabase
 from gossipd.tables.exchange import status
 from gossipd.tables.exchange.incoming import Logged
 from gossipd.tables.exchange.replica import Replica
-from gossipd.tables.exchange.status import Status
-from gossipd.tables.file.user_file import Identity
-from gossipd.tables.schema.sql import BusyError, explained
+from gossipd.tables.exchange.status import Report
+from gossipd.tables.file.user_file import PATIENCE_S, Identity, schema_version
+from gossipd.tables.options import ExistingRowsError, Options
+from gossipd.tables.schema import bookkeeping
+from gossipd.tables.schema.sql import BusyError, connect, explained
 
 T = TypeVar("T")
+P = ParamSpec("P")
 Job = tuple[Callable[[Replica], Any], Future[Any]]
 
 # SQLite tells nobody of a commit, so the file is polled: faster while it is being written.
@@ -31,23 +35,49 @@ LONGEST_REST_S = 0.12  # just over the longest that SQLite sleeps between two tr
 REPORT_S = 0.2
 REPORT_SHARE = 0.05  # of the time, at most, goes on counting the backlog
 SAVE_S = 30.0
+NOTE_S = 1.0
 LONG_LOCKED_S = 5.0
+# A run of migrations is left alone until it pauses. It then meets no lock and no peer's schema,
+# and goes out as one change, which is the same on every node that ran it.
+MIGRATION_PAUSE_S = 1.0
+LONGEST_MIGRATION_S = 30.0
+
+
+class Worker(Protocol):
+    """`TableWorker`, or one in a process of its own. So a job is a function that has a name."""
+
+    @property
+    def report(self) -> Report | None: ...
+    @property
+    def locked_out(self) -> str | None: ...
+    @property
+    def stuck_s(self) -> float: ...
+    async def opened(self) -> str | None: ...
+    async def run(
+        self, job: Callable[Concatenate[Replica, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T: ...
+    async def apply(self, updates: Sequence[Logged]) -> None: ...
+    async def join(self) -> None: ...
+    async def parts(self) -> list[bytes]: ...
+    async def watch(self) -> None: ...
+    async def close(self) -> None: ...
 
 
 class TableWorker:
     """It ends at the first error other than a busy file, after which it takes a new worker."""
 
-    def __init__(self, identity: Identity, names: Sequence[str]) -> None:
-        self.waiting: Sequence[Logged] = ()  # read from the log, and not yet applied
-        self.status: dict[str, Status] = {}
-        self._identity, self._path, self._names = identity, identity.path, names
+    def __init__(self, identity: Identity, options: Options, is_retry: bool) -> None:
+        self.report: Report | None = None
+        self._waiting: Sequence[Logged] = ()  # read from the log, and not yet applied
+        self._identity, self._path, self._options = identity, identity.path, options
+        self._is_retry = is_retry
         self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()  # one for each caller
         self._taker: Future[list[bytes]] | None = None
         self._stopping = threading.Event()
         self._busy: tuple[float, BusyError] | None = None  # since when
         self._moved_at: float | None = time.monotonic()  # None while it waits for a job
         self._changed = self._may_have_parts = True
-        self._active_until = self._report_at = self._look_at = 0.0
+        self._active_until = self._report_at = self._look_at = self._note_at = 0.0
         self._save_at = time.monotonic() + SAVE_S
         self._first_cursor: Future[str | None] = Future()
         self._first_cursor.set_running_or_notify_cancel()
@@ -73,13 +103,24 @@ class TableWorker:
         """Wait until the file is open, and return how far it has read the log."""
         return await self._outcome(self._first_cursor)
 
-    async def run(self, job: Callable[[Replica], T]) -> T:
+    async def run(
+        self, job: Callable[Concatenate[Replica, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
         """Waits for as long as the file is busy."""
         while True:
             done: Future[T] = Future()
-            self._jobs.put((job, done))
+            self._jobs.put((lambda replica: job(replica, *args, **kwargs), done))
             with suppress(BusyError):
                 return await self._outcome(done)
+
+    async def apply(self, updates: Sequence[Logged]) -> None:
+        self._waiting = updates
+        while self._waiting:
+            await self.run(self._apply_some)
+
+    async def join(self) -> None:
+        """The file has what the cluster had, so what is in it can be judged."""
+        await self.run(self._join)
 
     async def parts(self) -> list[bytes]:
         """Wait for updates to write to the log."""
@@ -109,30 +150,68 @@ class TableWorker:
         finally:
             outcome.cancel()
 
+    def _apply_some(self, replica: Replica) -> None:
+        if taken := replica.incoming.apply(self._waiting):
+            self._waiting = self._waiting[taken:]
+        else:
+            replica.work()
+
+    def _join(self, replica: Replica) -> None:
+        while not replica.join():
+            replica.work()
+        self._report(replica)
+
     def _main(self, ended: Future[None]) -> None:
         try:
-            with suppress(ClosedError), closing(self._open()) as replica:
+            with suppress(ClosedError):
+                self._serve()
+        except Exception as error:
+            ended.set_exception(error)
+        else:
+            ended.set_result(None)
+
+    def _serve(self) -> None:
+        try:
+            with closing(self._open()) as replica:
                 replica.file.on_try = partial(self._tried_lock, replica)
+                if self._options.whole:
+                    replica.file.before_refresh = partial(self._wait_out_migration, replica)
                 self._report(replica)
                 self._first_cursor.set_result(replica.cursor)
                 while not self._stopping.is_set():
                     self._turn(replica)
                 with suppress(BusyError), explained(self._path):
                     replica.save()
-        except Exception as error:
-            ended.set_exception(error)
-        else:
-            ended.set_result(None)
+        except ExistingRowsError as refusal:
+            if refusal.file_is_new:
+                bookkeeping.detach(self._path)
+            raise
 
     def _open(self) -> Replica:
         while not self._stopping.is_set():
             self._identity.check()
             try:
                 with explained(self._path):
-                    return Replica(self._path, self._names, stopping=self._stopping)
+                    if self._is_retry and self._options.whole:
+                        self._wait_out_migration(None)
+                    return Replica(self._options, stopping=self._stopping)
             except BusyError as error:
                 self._note_busy(error)
         raise ClosedError("the node is stopping")
+
+    def _wait_out_migration(self, replica: Replica | None) -> None:
+        with closing(connect(self._path, PATIENCE_S)) as db:
+            seen, changed_at = schema_version(db, True), time.monotonic()
+            latest = changed_at + LONGEST_MIGRATION_S
+            while time.monotonic() < min(changed_at + MIGRATION_PAUSE_S, latest):
+                if self._stopping.wait(IDLE_POLL_S):
+                    raise ClosedError("the node is stopping")
+                self._moved_at = time.monotonic()
+                if (version := schema_version(db, True)) != seen:
+                    seen, changed_at = version, self._moved_at
+                if replica and isinstance(replica.file.scope, WholeDatabase):
+                    with suppress(BusyError), explained(self._path):
+                        replica.file.scope.blocks.rescue()
 
     def _turn(self, replica: Replica) -> None:
         job = self._moved_at = None
@@ -161,7 +240,9 @@ class TableWorker:
         except BusyError as error:
             self._note_busy(error)
             done.set_exception(error)
-        except MalformedError as error:
+        except ExistingRowsError:
+            raise
+        except (MalformedError, ConfigError) as error:
             done.set_exception(error)
         if replica.file.commits != writes:
             self._after_writing(replica, began)
@@ -170,8 +251,14 @@ class TableWorker:
         began = time.monotonic()
         self._look_at = began + (ACTIVE_POLL_S if began < self._active_until else IDLE_POLL_S)
         self._identity.check()
+        if began >= self._note_at:
+            self._note_at = began + NOTE_S
+            replica.file.odometer.write_note()
+            # The user ends this problem by deleting a file.
+            problems = self.report.problems if self.report else []
+            self._changed |= any(each.code == status.RESTORED for each in problems)
         if replica.has_work():
-            if replica.outgoing.needs_view():  # which may take long
+            if not replica.file.is_stale() and replica.outgoing.needs_view():  # which may take long
                 self._report(replica)
             replica.work()
             self._active_until = time.monotonic() + ACTIVE_S
@@ -195,6 +282,8 @@ class TableWorker:
         self._busy = None
         self._changed = self._may_have_parts = True
         self._hand_over(replica)
+        with suppress(BusyError), explained(self._path):
+            replica.file.checkpoint_if_due()
         self._stopping.wait(min(LONGEST_REST_S, (time.monotonic() - began) * REST_SHARE))
 
     def _tried_lock(self, replica: Replica, error: BusyError | None) -> None:
@@ -218,5 +307,5 @@ class TableWorker:
     def _report(self, replica: Replica) -> None:
         began = time.monotonic()
         with suppress(BusyError), explained(self._path):
-            self.status, self._changed = status.read(replica.file, self.waiting), False
+            self.report, self._changed = status.read(replica.file, self._waiting), False
         self._report_at = began + max(REPORT_S, (time.monotonic() - began) / REPORT_SHARE)

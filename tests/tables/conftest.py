@@ -8,10 +8,11 @@ from random import Random
 import pytest
 
 from gossipd.errors import ClosedError
-from gossipd.tables.exchange import snapshot, status
+from gossipd.tables.exchange import snapshot, snapshot_jobs, status
 from gossipd.tables.exchange.incoming import Logged
 from gossipd.tables.exchange.replica import Replica
 from gossipd.tables.file.coverage import Coverage
+from gossipd.tables.options import Options
 from gossipd.tables.schema import bookkeeping
 from gossipd.tables.schema.sql import connect, fold, quote
 
@@ -37,6 +38,7 @@ class Site:
         self.heads = {}
         self.replica = None
         self.skew_ms = 0
+        self.options = {}
         self.connect()
 
     def connect(self):
@@ -48,14 +50,29 @@ class Site:
     def _now(self):
         return 2461000.5 + (next(self.world.clock) + self.skew_ms) / 86_400_000
 
-    def start(self):
+    def start(self, **options):
         bookkeeping.check(self.path, self.tables)
         self.fuse = Fuse()
-        self.replica = Replica(self.path, self.tables, self.world.rng, self.fuse)
+        node_id, tables = 1 + 37 * self.world.sites.index(self), tuple(self.tables)
+        self.options |= options
+        options = Options(self.path, tables, node_id=node_id, **self.options)
+        self.replica = Replica(options, self.world.rng, self.fuse)
         self.replica.file.db.execute("PRAGMA synchronous = OFF")
         self.stream = self.world.rng.getrandbits(63)
         self.world.streams[self.stream] = []
         self.work()
+        return self
+
+    def join(self, **options):
+        """Start, catch up with the others, and only then let the file's rows count."""
+        self.world.sync()
+        self.start(**options)
+        for stream in self.world.streams:
+            self.receive(stream)
+        self.apply()
+        while not self.replica.join():
+            self.work()
+        self.world.sync()
         return self
 
     def stop(self):
@@ -79,7 +96,13 @@ class Site:
         return sorted(map(repr, self.sql(f"SELECT * FROM {quote(table)}")))
 
     def status(self, table="t"):
-        return status.read(self.replica.file)[fold(table)]
+        return status.read(self.replica.file).tables[fold(table)]
+
+    def problems(self):
+        return {each.code: each.message for each in status.read(self.replica.file).problems}
+
+    def conflicts(self):
+        return self.replica.list_conflicts(None)[0]
 
     def work(self):
         while self.replica.has_work():
@@ -105,16 +128,16 @@ class Site:
                 self.work()
 
     def pull(self, peer, name="t"):
-        """Take a snapshot of one table."""
-        key_text = self.replica.file.catalog.usable[name].key_text
-        offered, after = snapshot.offer(peer.replica.file, name, key_text), b""
-        while data := snapshot.read(peer.replica.file, name, key_text, after, 0).data:
-            page = snapshot.open_page(data)
-            after = page.rows[-1][0]
-            while not self.replica.incoming.apply_page(
-                page, snapshot.Bookmark(key_text, offered, after)
-            ):
-                self.work()
+        """Take a snapshot of one table, or with "*" of a whole database."""
+        key_text, source = self.replica.file.scope.keys[name], peer.replica.file
+        offered = snapshot.offer(source, name, key_text)
+        for table in snapshot.contents(source) if name == "*" else [(name, key_text)]:
+            after = b""
+            while data := snapshot.read(source, *table, after, 0).data:
+                page = snapshot.open_page(data)
+                after = page.rows[-1][0]
+                mark = snapshot.Bookmark(key_text, offered, after)
+                snapshot_jobs.install(self.replica, name, page, mark)
         self.replica.incoming.cover(name, key_text, Coverage(offered))
 
 

@@ -6,6 +6,7 @@ from click.testing import CliRunner
 from gossipd.cli import gossipd
 from gossipd.errors import ConfigError, StoreError
 from gossipd.tables.exchange.replica import Replica
+from gossipd.tables.options import Options
 from gossipd.tables.schema import bookkeeping
 
 GOOD = "CREATE TABLE good (id TEXT PRIMARY KEY, u UNIQUE);"
@@ -70,7 +71,7 @@ def test_what_is_not_a_sqlite_file_is_refused(tmp_path):
 def test_a_newer_format_is_refused(world):
     (site,) = world.start(1, GOOD, ["good"])
     site.stop()
-    bookkeeping.put(site.db, "format", bookkeeping.FORMAT + 1)
+    bookkeeping.put(site.db, "format", bookkeeping.WHOLE_FORMAT + 1)
     with pytest.raises(ConfigError, match="upgrade gossipd"):
         bookkeeping.check(site.path, ["good"])
     assert "upgrade gossipd" in detach(site.path).stderr
@@ -79,7 +80,7 @@ def test_a_newer_format_is_refused(world):
 def test_one_node_at_a_time_has_a_file(world):
     (site,) = world.start(1, GOOD, ["good"])
     with pytest.raises(StoreError, match="a running node"):
-        Replica(site.path, ["good"])
+        Replica(Options(site.path, ("good",)))
     result = detach(site.path)
     assert (result.exit_code, "stop it first" in result.stderr) == (1, True)
 

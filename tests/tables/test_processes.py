@@ -12,10 +12,9 @@ from random import Random
 
 import pytest
 
-from tests.support import free_port, need, wait_until
+from tests.support import DROP_ALL, free_port, need, network_namespace, wait_until
 
 OUI = Path("/usr/share/ieee-data/oui.csv")
-DROP_ALL = "table inet cut { chain in { type filter hook input priority 0; policy drop; }; }"
 LONG_S = 120
 
 
@@ -84,12 +83,8 @@ def cluster(tmp_path):
 
 @pytest.fixture
 def namespace():
-    """What to put before a command, to run it in a network namespace of the test's own."""
-    need(all(map(shutil.which, ["unshare", "nsenter", "ip", "nft"])), "needs iproute2 and nftables")
-    command = ["unshare", "--net", "sh", "-c", "ip link set lo up && echo ready && exec cat"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
-        need(holder.stdout.readline() == b"ready\n", "needs the right to make a network namespace")
-        yield ["nsenter", f"--net=/proc/{holder.pid}/ns/net"]
+    with network_namespace() as prefix:
+        yield prefix
 
 
 def test_oui_csv_converges_after_a_partition(namespace, cluster):

@@ -11,6 +11,7 @@ import aiohttp
 import pytest
 
 import gossipd
+from gossipd.node import Daemon
 from gossipd.tables import worker
 from gossipd.tables.exchange import snapshot
 from gossipd.tables.file import user_file
@@ -33,7 +34,7 @@ class Site:
     async def start(self, *peers, **options):
         options = {"sqlite": self.path, "tables": ["Items"]} | options
         join = [peer.node.address for peer in peers]
-        self.node = gossipd.Node(data_dir=self.data_dir, join=join, **options)
+        self.node = Daemon(data_dir=self.data_dir, join=join, **options)
         await self.node.start()
 
     async def stop(self):

@@ -39,7 +39,7 @@ def _why_not_ready(runtime: Runtime) -> str | None:
     elif not runtime.caught_up:
         reason = "it is catching up with the cluster"
     else:
-        reason = "its tables are catching up"
+        reason = runtime.why_tables_wait or ""
     if not problems:
         return reason
     if runtime.settings.api_token_file:  # this route needs no token, and messages name paths

@@ -48,13 +48,14 @@ def fold(file: File, era: int, unlisted: Collection[int]) -> dict[str, Coverage]
 def settle(file: File, era: int, unlisted: Collection[int]) -> list[str]:
     """Drop what `fold` could not. Returns the tables whose rows must be sent for that."""
     names = []
-    for name, tracked in file.catalog.usable.items():
+    for name in file.scope.keys:
         coverage = file.progress.coverage[name]
         gone = Coverage(span for span in coverage if span[0] in unlisted and span[0] != era)
         if gone and coverage.has(era, WHOLE):
             _replace(file, name, gone, [])
         elif gone:
-            tracked.announce = True
+            for tracked in file.scope.tables_under(name):
+                tracked.announce = True
             _replace(file, name, gone, [(era, SENT, SENT)])
             names.append(name)
     return names

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from gossipd.errors import MalformedError
+from gossipd.tables.database.shared_facts import DEFINITIONS
 from gossipd.tables.exchange import snapshot
 from gossipd.tables.exchange.outgoing import PARTS_IN_FLIGHT, Outgoing
 from gossipd.tables.file.coverage import Coverage, Span
@@ -37,7 +38,7 @@ class Incoming:
             progress.cursor = updates[-1].cursor
             return len(updates)
         taken = rows = 0
-        with self._merging() as ready:
+        with self.merging() as ready:
             spans: list[Span] = []
             while ready and taken < len(updates) and rows < CHUNK_ROWS:
                 try:
@@ -49,19 +50,19 @@ class Incoming:
             progress.add(spans)
         return taken
 
-    def apply_page(self, page: Section, mark: snapshot.Bookmark) -> bool:
+    def apply_page(self, name: str, page: Section, mark: snapshot.Bookmark) -> bool:
         """Take in a page of a snapshot. False when `Replica.work` must go first."""
-        with self._merging() as ready:
+        with self.merging() as ready:
             if ready:
                 self._merge([page])
-                snapshot.save_bookmark(self._file, page.table, mark)
+                snapshot.save_bookmark(self._file, name, mark)
         return ready
 
     def cover(self, name: str, key_text: str, coverage: Coverage) -> None:
         """Record that a whole snapshot of a table is in."""
         file = self._file
         with file.transaction():
-            if snapshot.served(file, name, key_text):  # its key may have changed meanwhile
+            if file.scope.keys.get(name) == key_text:  # its key may have changed meanwhile
                 file.progress.coverage[name].add(coverage)
             snapshot.save_bookmark(file, name, None)
             for batch, _, stream, number in file.inbox.carriers():
@@ -69,9 +70,15 @@ class Incoming:
                     file.progress.add(file.inbox.finish(batch))
 
     @contextmanager
-    def _merging(self) -> Iterator[bool]:
-        """Local writes get their stamps first, so that none is overwritten unseen."""
+    def merging(self) -> Iterator[bool]:
+        """False when `Replica.work` must go first.
+
+        Local writes get their stamps first, so that none is overwritten unseen.
+        """
         file = self._file
+        if file.is_stale():  # a migration may be running, and is not to be kept from the lock
+            yield False
+            return
         with file.transaction():
             if file.is_stale() or self._outgoing.needs_view() or file.states.any_due():
                 yield False
@@ -79,7 +86,9 @@ class Incoming:
             self._outgoing.capture_under_lock()
             with file.changing_user_rows():
                 yield True
+                file.apply_definitions()
                 file.writer.settle()
+            file.outbox.seal()
 
     def _take(self, update: Logged, spans: list[Span]) -> int:
         """Return how many rows it took. A part counts as covered only once its batch is applied."""
@@ -102,10 +111,13 @@ class Incoming:
         return rows
 
     def _merge(self, sections: Iterable[Section]) -> int:
-        rows = 0
+        file, rows = self._file, 0
         for section in sections:
-            self._file.check_running()
-            if section.table in self._file.names:
-                self._file.writer.merge(section)
+            file.check_running()
+            if file.scope.takes(section.table):
+                if section.table != DEFINITIONS:
+                    file.apply_definitions()
+                file.writer.merge(section)
+                file.scope.merged(section.table)
                 rows += len(section.rows)
         return rows

@@ -1,20 +1,26 @@
 """Turns what the user's programs wrote into parts for the log."""
 
 import sqlite3
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from itertools import chain
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from random import Random
 
 from gossipd.tables.exchange import eras
 from gossipd.tables.file.coverage import Coverage
 from gossipd.tables.file.user_file import File
-from gossipd.tables.merge import capture
-from gossipd.tables.merge.change_format import CHUNK_ROWS, Part
-from gossipd.tables.merge.rows import TIE_BITS
+from gossipd.tables.merge import rows, sightings
+from gossipd.tables.merge.capture import Capture
+from gossipd.tables.merge.change_format import CHUNK_ROWS, Part, Section
+from gossipd.tables.merge.rows import PROVISIONAL, Row
+from gossipd.tables.merge.sightings import Sighting
+from gossipd.tables.merge.tracked import Chore, Tracked
+from gossipd.tables.schema import bookkeeping
 
 # Up to this many captured writes are read under the write lock; more, from a frozen view.
 LOCKED_CAPTURE_ROWS = 2 * CHUNK_ROWS
 PARTS_IN_FLIGHT = 16
+
+Locking = Callable[[], AbstractContextManager[None]]
 
 
 class Outgoing:
@@ -22,23 +28,21 @@ class Outgoing:
         self._file, self._rng = file, rng
         self._in_flight: set[tuple[int, int]] = set()  # by batch and place
         self._announced: dict[int, bytes] = {}  # by table id, the last key
+        self._offered: dict[int, bytes] = {}
         self._at_start = {name: Coverage(c) for name, c in file.progress.coverage.items()}
+        self._salt: int = bookkeeping.get(file.db, "salt") or rng.getrandbits(63)
+        self._strangers: dict[str, int] = {}
 
     def has_work(self) -> bool:
-        return self.needs_view() or self._captured() > 0 or self._announcing()
+        return self.needs_view() or self._captured() > 0 or any(self._paged())
 
     def needs_view(self) -> bool:
         """Whether there is too much to read while holding the write lock."""
-        scan = any(tracked.needs_scan for tracked in self._file.catalog.usable.values())
-        return scan or self._captured() > LOCKED_CAPTURE_ROWS
+        return self._file.catalog.needs_scan or self._captured() > LOCKED_CAPTURE_ROWS
 
     def capture_under_lock(self) -> None:
-        file = self._file
-        if self._captured():
-            for chunk in self._captured_changes(file.db):
-                file.outbox.add(capture.record(file.states, chunk))
-            file.outbox.seal()
-            file.db.execute("DELETE FROM _gossipd_captured")
+        while self._captured():  # capturing a parent may note its children
+            self._capture(self._file.db, nullcontext)
 
     def capture_from_view(self) -> None:
         """Triggers cannot see a commit, but a view holds only whole transactions: it is one batch.
@@ -47,23 +51,20 @@ class Outgoing:
         """
         file = self._file
         with file.frozen() as view:
-            if file.is_stale(view):
-                return
-            (last,) = view.execute("SELECT max(seq) FROM _gossipd_captured").fetchone()
-            for chunk in self._captured_changes(view):
-                with file.patient_transaction():
-                    file.outbox.add(capture.record(file.states, chunk))
-            with file.patient_transaction():
-                file.outbox.seal()
-                file.db.execute("DELETE FROM _gossipd_captured WHERE seq <= ?", (last,))
-            for tracked in file.catalog.usable.values():
-                if tracked.table and tracked.needs_scan:
-                    for chunk in self._changes(capture.scanned(view, tracked)):
-                        with file.patient_transaction():
-                            file.outbox.add(capture.record(file.states, chunk))
-                            file.outbox.seal()
-                    with file.patient_transaction():
-                        tracked.scanned_sql, tracked.rebuilt = tracked.table.sql, False
+            if not file.is_stale(view):
+                self._capture(view, file.patient_transaction)
+
+    def adopt_under_lock(self) -> dict[str, int]:
+        """Returns how many rows each table has that the cluster never had."""
+        self._strangers = {}
+        self._capture(self._file.db, nullcontext)
+        return self._strangers
+
+    def renew_salt(self) -> None:
+        """Only notes that were copied with the file are to give the same rows on two nodes."""
+        self._salt = self._rng.getrandbits(63)
+        if self._file.options.whole:
+            bookkeeping.put(self._file.db, "salt", self._salt)
 
     def take(self) -> list[bytes]:
         """Updates to write to the log, each handed out once. More follow as they come back."""
@@ -88,29 +89,49 @@ class Outgoing:
         """Send every state again if the file has changes that the log has lost, or never had."""
         file, logged = self._file, Coverage.through(heads)
         logged.add([(era, eras.WHOLE, eras.SENT)])
-        lost = {n: c - logged for n, c in self._at_start.items() if n in file.catalog.usable}
+        lost = {n: c - logged for n, c in self._at_start.items() if n in file.scope.keys}
         names = [name for name in lost if lost[name]]
         if names:
             with file.transaction():
                 for name in names:
-                    file.catalog.usable[name].announce = True
+                    for tracked in file.scope.tables_under(name):
+                        tracked.announce = True
                     file.progress.replace(file.db, name, file.progress.coverage[name] - lost[name])
         return names
 
-    def announce_page(self) -> None:
+    def send_page(self) -> None:
+        """The next states of a table that is to be sent again, or of a joiner's old rows."""
         file = self._file
-        for tracked in file.catalog.usable.values():
+        for tracked in self._paged():
+            cursors = self._announced if tracked.announce else self._offered
+            page = file.states.page(tracked, cursors.pop(tracked.id, b""))
+            if page.rows:
+                cursors[tracked.id] = page.rows[-1][0]
             if tracked.announce:
-                page = file.states.page(tracked, self._announced.pop(tracked.id, b""))
                 tracked.announce = bool(page.rows)
-                if page.rows:
-                    self._announced[tracked.id] = page.rows[-1][0]
-                    file.outbox.add([page])
-                    file.outbox.seal()
-                return
+                file.outbox.add([page] if page.rows else [])
+            elif page.rows:
+                file.writer.publish(tracked, list(self._old_rows(tracked, page)))
+            else:
+                tracked.chore = Chore.NONE
+            return
 
-    def _announcing(self) -> bool:
-        return any(tracked.announce for tracked in self._file.catalog.usable.values())
+    def _paged(self) -> Iterator[Tracked]:
+        file = self._file
+        for tracked in file.catalog.by_id.values():
+            is_due = tracked.announce or (tracked.chore == Chore.OFFERING and file.joined)
+            if is_due and (tracked.table or file.options.whole):
+                yield tracked
+
+    def _old_rows(self, tracked: Tracked, page: Section) -> Iterator[tuple[bytes, Row]]:
+        """What the cluster's rows have not replaced. One that lost a UNIQUE value stays behind."""
+        for key, _ in page.rows:
+            state, _, held = self._file.states.get(tracked, key)
+            old = {c: value for c, (stamp, value) in state.cells.items() if stamp == PROVISIONAL}
+            if state.born == PROVISIONAL and not held:
+                yield key, rows.written(rows.founding_stamp(old), old, inserted=True)
+            elif old:
+                yield key, rows.written(PROVISIONAL, old, inserted=state.born == PROVISIONAL)
 
     def _captured(self) -> int:
         (count,) = self._file.db.execute(
@@ -119,13 +140,75 @@ class Outgoing:
         ).fetchone()
         return count or 0
 
-    def _captured_changes(self, db: sqlite3.Connection) -> Iterator[list[capture.Change]]:
-        ids = {id_ for (id_,) in db.execute("SELECT DISTINCT tbl FROM _gossipd_captured")}
-        tables = [tracked for tracked in self._file.catalog.usable.values() if tracked.id in ids]
-        return self._changes(chain.from_iterable(capture.captured(db, t) for t in tables))
+    def _capture(self, db: sqlite3.Connection, locked: Locking) -> None:
+        """Parents go first, so that a child can say which row it refers to.
 
-    def _changes(self, sightings: Iterable[capture.Sighting]) -> Iterator[list[capture.Change]]:
-        for chunk in capture.chunks(self._file.states, sightings, self._rng.getrandbits(TIE_BITS)):
-            self._file.check_running()
+        A migration's definitions are in the outbox, and go in one batch with the rows it changed.
+        """
+        file, catalog = self._file, self._file.catalog
+        (last,) = db.execute("SELECT max(seq) FROM _gossipd_captured").fetchone()
+        noted = {id_ for (id_,) in db.execute("SELECT DISTINCT tbl FROM _gossipd_captured")}
+        scans = catalog.to_scan()
+        tables = [t for t in catalog.usable.values() if t.id in noted or t in scans]
+        late_scans = [] if catalog.whole else scans
+
+        for tracked in scans:
+            if tracked.table is None:
+                self._bury(tracked, locked)
+        for tracked in tables:
+            if tracked.id in noted:
+                self._compare(tracked, sightings.noted(db, tracked), locked)
+            if tracked in scans and not late_scans:
+                self._compare(tracked, sightings.scanned(db, tracked), locked, bool(tracked.chore))
+        for tracked in catalog.usable.values() if catalog.whole else ():
+            if tracked in scans and tracked.precedes_parent:
+                self._compare(tracked, sightings.scanned(db, tracked), locked, bool(tracked.chore))
+            elif tracked.id in noted and tracked.precedes_parent:
+                again = (
+                    each._replace(inserted=False, deleted=False)
+                    for each in sightings.noted(db, tracked)
+                )
+                self._compare(tracked, again, locked)
+        with locked():
+            file.db.execute("DELETE FROM _gossipd_captured WHERE seq <= ?", (last,))
+            for tracked in () if late_scans else scans:
+                tracked.mark_scanned()
+            if not file.writer.parents.has_noted_children():
+                file.outbox.seal()
+            self.renew_salt()
+        for tracked in late_scans:
+            self._compare(tracked, sightings.scanned(db, tracked), locked, in_batches=True)
+            with locked():
+                tracked.mark_scanned()
+
+    def _compare(
+        self, tracked: Tracked, seen: Iterable[Sighting], locked: Locking, in_batches: bool = False
+    ) -> None:
+        file = self._file
+        capture = Capture(file.catalog, file.states, file.writer.parents, tracked, self._salt)
+        for chunk in capture.chunks(seen):
+            file.check_running()
             if chunk:
-                yield chunk
+                with locked():
+                    file.outbox.add(capture.record(chunk))
+                    if in_batches:
+                        file.outbox.seal()
+        if capture.strangers:
+            self._strangers.setdefault(file.scope.name_of(tracked), capture.strangers)
+
+    def _bury(self, tracked: Tracked, locked: Locking) -> None:
+        """Rows that other nodes add meanwhile are not deleted, and so show up as conflicts."""
+        file, after = self._file, b""
+        while page := file.states.page(tracked, after).rows:
+            after = page[-1][0]
+            with locked():
+                known = {key: file.states.get(tracked, key) for key, _ in page}
+                deleted = [
+                    (key, tracked.pack(Row(0, rows.next_stamp(each.state, 0, 0), {})))
+                    for key, each in known.items()
+                    if each.shown is not None
+                ]
+                file.states.put(tracked, deleted)
+                file.outbox.add([Section(tracked.name, tracked.key_text, tracked.columns, deleted)])
+        with locked():
+            file.states.forget_shown(tracked)

@@ -1,30 +1,31 @@
 """One node's copy of the replicated tables: changes go out of it, and others' changes come in."""
 
 import threading
-from collections.abc import Iterable
 from pathlib import Path
 from random import Random
 
+from gossipd.errors import ConfigError
+from gossipd.tables.database import joining
+from gossipd.tables.database.rollback import roll_back
+from gossipd.tables.exchange import conflicts
 from gossipd.tables.exchange.incoming import Incoming
 from gossipd.tables.exchange.outgoing import Outgoing
-from gossipd.tables.file.user_file import File
+from gossipd.tables.file.user_file import PATIENCE_S, File
 from gossipd.tables.merge.change_format import CHUNK_ROWS
-from gossipd.tables.schema.sql import fold
+from gossipd.tables.options import ExistingRowsError, Options
+from gossipd.tables.schema import bookkeeping, copies
+
+MOST_TABLES_NAMED = 5
 
 
 class Replica:
     """For one thread. A method that meets a busy file raises, and may be called again."""
 
     def __init__(
-        self,
-        path: Path,
-        names: Iterable[str],
-        rng: Random | None = None,
-        stopping: threading.Event | None = None,
+        self, options: Options, rng: Random | None = None, stopping: threading.Event | None = None
     ) -> None:
         rng = rng or Random()
-        folded = list(dict.fromkeys(map(fold, names)))
-        self.file = File(path, folded, rng, stopping or threading.Event())
+        self.file = File(options, rng, stopping or threading.Event())
         self.outgoing = Outgoing(self.file, rng)
         self.incoming = Incoming(self.file, self.outgoing)
         self._quiet_version: tuple[int, int] | None = None
@@ -42,13 +43,18 @@ class Replica:
         version = (file.commits, file.db.execute("PRAGMA data_version").fetchone()[0])
         if version == self._quiet_version:
             return False
-        if file.is_stale() or self.outgoing.has_work() or file.states.any_due():
+        if (
+            file.is_stale()
+            or file.scope.is_due
+            or self.outgoing.has_work()
+            or file.states.any_due()
+        ):
             return True
         self._quiet_version = version
         return False
 
     def has_unsent(self) -> bool:
-        return self.outgoing.has_work() or bool(self.file.outbox.peek(1, set()))
+        return self.has_work() or bool(self.file.outbox.peek(1, set()))
 
     def work(self) -> None:
         """Do the next piece of local work: above all, turn captured writes into parts to send."""
@@ -62,13 +68,98 @@ class Replica:
             if file.is_stale() or outgoing.needs_view():
                 return
             outgoing.capture_under_lock()
-            outgoing.announce_page()
-            if file.states.any_due():
+            is_whole_step = file.scope.is_due  # a new schema appears with its rows
+            with file.changing_user_rows():
+                outgoing.send_page()
+                file.apply_definitions()
+                file.writer.settle(None if is_whole_step else CHUNK_ROWS)
+            file.outbox.seal()
+
+    def join(self) -> bool:
+        """The file has what the cluster had. False when `work` must go first."""
+        file, options = self.file, self.file.options
+        if file.is_stale() or self.outgoing.needs_view():
+            return False
+        if not (options.whole or file.scope.is_waiting):
+            file.joined, self._quiet_version = True, None
+            return True
+        with file.transaction():
+            if file.is_stale():
+                return False
+            self.outgoing.capture_under_lock()
+            self.outgoing.renew_salt()
+            is_damaged = bookkeeping.get(file.db, "joining") == joining.DAMAGED
+            is_new = not any(each.own_columns for each in file.catalog.by_id.values())
+            with file.changing_schema():
+                adopts = file.scope.join()
+            strangers = self.outgoing.adopt_under_lock() if adopts else {}
+            may_merge = is_damaged or (options.existing_rows != "refuse" and not options.read_only)
+            if strangers and not may_merge:
+                refusal = _existing_rows(options, strangers)
+                refusal.file_is_new = is_new
+                raise refusal
+            if strangers and options.whole:
+                copies.keep(options.path, "before-join")
+            if not self.outgoing.needs_view():
                 with file.changing_user_rows():
-                    file.writer.settle(CHUNK_ROWS)
+                    file.apply_definitions()
+                    file.writer.settle()
+                file.outbox.seal()
+        file.joined = True
+        return True
+
+    def last_old_part(self) -> int | None:
+        """In the outbox, once all that the file had at the start has been put there."""
+        catalog = self.file.catalog
+        is_busy = catalog.needs_scan or any(each.chore for each in catalog.usable.values())
+        return None if is_busy else self.file.outbox.last()
+
+    def has_sent(self, last: int) -> bool:
+        return self.file.outbox.has_sent(last)
+
+    def list_conflicts(self, after: conflicts.Place | None) -> conflicts.Page:
+        return conflicts.page(self.file, after)
+
+    def settle_conflict(self, id_: str, restore: bool) -> int:
+        self.catch_up()
+        return conflicts.settle(self.file, self.incoming, id_, restore)
+
+    def roll_back(self, copy: Path) -> None:
+        file, options = self.file, self.file.options
+        if not options.whole or options.read_only:
+            kind = (
+                "is --read-only" if options.read_only else "replicates only the tables of --table"
+            )
+            raise ConfigError(f"this node {kind}; ask one that writes a whole database")
+        if file.scope.is_waiting:
+            raise ConfigError("this node's file has not joined yet; wait until the node is ready")
+        self.catch_up()
+        conflicts.set_all_aside(file, self.incoming)
+        roll_back(file.path, copy, options.skip_tables, PATIENCE_S)
+        self.catch_up()
+
+    def catch_up(self) -> None:
+        """With what has been written here so far."""
+        self.work()
+        while self.file.is_stale() or self.outgoing.needs_view() or self.file.states.any_due():
+            self.work()
 
     def save(self) -> None:
         """Record how far the log has been read, if only other kinds of update have come."""
         if self.file.progress.unsaved:
             with self.file.transaction():
                 pass
+
+
+def _existing_rows(options: Options, strangers: dict[str, int]) -> ExistingRowsError:
+    named = [f"{count:,} in {name}" for name, count in strangers.items()]
+    listed = ", ".join(
+        [*named[:MOST_TABLES_NAMED], *["and more"] * (len(named) > MOST_TABLES_NAMED)]
+    )
+    merge = (
+        "" if options.read_only else ", or with --existing-rows merge to add them to the cluster"
+    )
+    return ExistingRowsError(
+        f"{options.path} has rows that the cluster never had ({listed}); start with "
+        f"--existing-rows replace to take the cluster's rows and keep this file beside it{merge}"
+    )

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 from gossipd.errors import MalformedError
 from gossipd.limits import MIB
+from gossipd.tables.database.whole import EVERY_TABLE
 from gossipd.tables.exchange import eras
 from gossipd.tables.file.coverage import Coverage, Span
 from gossipd.tables.file.user_file import File
 from gossipd.tables.merge import change_format
-from gossipd.tables.merge.catalog import Tracked
 from gossipd.tables.merge.rows import pack, unpack
+from gossipd.tables.merge.tracked import Tracked
 from gossipd.tables.schema import bookkeeping
 
 SLICE_BYTES = 4 * MIB  # a page is larger only if one row is
@@ -30,19 +31,26 @@ class Slice(NamedTuple):
 class Bookmark(NamedTuple):
     """Where a snapshot has got to. It is saved with each page, and outlives a restart."""
 
-    key_text: str
+    key_text: str  # of a whole database, a hash of its list of tables
     offered: list[Span]
     after: bytes
+    table: int = 0  # in that list
 
 
 def offer(file: File, name: str, key_text: str) -> list[Span]:
     """The updates that this file's snapshot of a table would stand in for."""
-    return eras.offered(file.progress.coverage[name]) if served(file, name, key_text) else []
+    is_served = file.scope.keys.get(name) == key_text
+    return eras.offered(file.progress.coverage[name]) if is_served else []
+
+
+def contents(file: File) -> list[tuple[str, str]]:
+    """The name and key of each table in the snapshot of a whole database."""
+    return [(each.name, each.key_text) for each in file.scope.tables_under(EVERY_TABLE)]
 
 
 def read(file: File, name: str, key_text: str, after: bytes, offset: int) -> Slice | None:
     """An empty page ends the table. None if this file has no such table."""
-    tracked = served(file, name, key_text)
+    tracked = _served(file, name, key_text)
     if tracked is None:
         return None
     section = file.states.page(tracked, after)
@@ -70,8 +78,8 @@ def gaps(file: File, floors: Mapping[int, int], era: int = 0) -> dict[tuple[str,
     ):  # the parts before these may have left the log, and then the batch is never whole
         gone.add(stranded)
     return {
-        (name, tracked.key_text): gap
-        for name, tracked in file.catalog.usable.items()
+        (name, key_text): gap
+        for name, key_text in file.scope.keys.items()
         if (gap := gone - file.progress.coverage[name])
     }
 
@@ -85,6 +93,6 @@ def save_bookmark(file: File, name: str, mark: Bookmark | None) -> None:
     bookkeeping.put(file.db, f"snapshot {name}", pack(mark) if mark else None)
 
 
-def served(file: File, name: str, key_text: str) -> Tracked | None:
-    tracked = file.catalog.usable.get(name)
-    return tracked if tracked and tracked.key_text == key_text else None
+def _served(file: File, name: str, key_text: str) -> Tracked | None:
+    is_served = file.options.whole or file.scope.keys.get(name) == key_text
+    return file.catalog.known(name, key_text) if is_served else None

@@ -1,17 +1,24 @@
-"""What waits in the file, table by table."""
+"""What waits in the file, table by table, and what is wrong with it."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 from gossipd.errors import MalformedError
+from gossipd.problems import Problem
+from gossipd.tables.database.whole import WholeDatabase
+from gossipd.tables.exchange import conflicts
 from gossipd.tables.exchange.incoming import Logged
+from gossipd.tables.file import restores
 from gossipd.tables.file.user_file import File
+from gossipd.tables.merge.apply import UNWRITABLE
 from gossipd.tables.merge.change_format import Part
-from gossipd.tables.schema.sql import quote
+from gossipd.tables.merge.tracked import Chore
+from gossipd.tables.schema.sql import fold, quote
 
 UNREADABLE = "an update could not be read; upgrade gossipd"
+NOT_REPLICATED, RESTORED = "table_not_replicated", "file_restored"
 
 
 class Status(TypedDict):
@@ -20,8 +27,46 @@ class Status(TypedDict):
     problem: str | None
 
 
-def read(file: File, waiting: Iterable[Logged] = ()) -> dict[str, Status]:
+class Report(NamedTuple):
+    tables: dict[str, Status]  # by name; with --table, in lower case
+    problems: list[Problem]
+    has_old_rows: bool = False  # from before it joined, and they have not been sent
+
+
+class _Held(NamedTuple):
+    rows: int = 0
+    conflicts: int = 0
+    reason: str | None = None
+    unwritable: str | None = None
+
+
+def read(file: File, waiting: Iterable[Logged] = ()) -> Report:
     """`waiting` are the updates that have been read from the log, but not yet applied."""
+    backlog, held = _backlog(file, waiting), _held(file)
+    if isinstance(file.scope, WholeDatabase):
+        report = _of_whole(file, file.scope, backlog, held)
+    else:
+        report = _of_named(file, backlog, held)
+    is_offering = any(each.chore == Chore.OFFERING for each in file.catalog.usable.values())
+    return report._replace(has_old_rows=file.scope.is_waiting or is_offering)
+
+
+def _of_named(file: File, backlog: Counter[str], held: dict[str, _Held]) -> Report:
+    report = Report({}, [])
+    for name in file.names:
+        rows, _, reason, _ = held.get(name, _Held())
+        refusal = file.catalog.refusals.get(name)
+        cause = refusal or reason or (UNREADABLE if file.progress.skipped else None)
+        report.tables[name] = Status(backlog=backlog[name], held=rows, problem=cause)
+        if cause:
+            message = refusal or f"changes to table {name!r} are waiting: {cause}"
+            report.problems.append(
+                Problem(NOT_REPLICATED if refusal else "table_blocked", message, name)
+            )
+    return report
+
+
+def _backlog(file: File, waiting: Iterable[Logged]) -> Counter[str]:
     tables = file.catalog.by_id
     backlog = file.outbox.rows() + file.inbox.rows()
     for update in waiting:
@@ -33,19 +78,104 @@ def read(file: File, waiting: Iterable[Logged] = ()) -> dict[str, Status]:
     ):
         backlog[tables[table_id].name] += count
     for tracked in tables.values():
-        if tracked.table and (tracked.needs_scan or tracked.announce) and not file.is_stale():
+        is_unsent = tracked.scanned_sql is None or tracked.announce or tracked.chore
+        if tracked.table and is_unsent and not file.is_stale():
             query = f"SELECT count(*) FROM {quote(tracked.table.name)}"
             backlog[tracked.name] += file.db.execute(query).fetchone()[0]
+    return backlog
 
-    held: Counter[str] = Counter()
-    problems = dict(file.catalog.refusals)
-    for table_id, count, reason in file.db.execute(
-        "SELECT tbl, count(*), max(reason) FROM _gossipd_held GROUP BY tbl"
+
+def _held(file: File) -> dict[str, _Held]:
+    # In a whole database a row that is shown counts as settled, even if SQLite converted a value.
+    counted = f"shown IS NULL OR reason LIKE '{UNWRITABLE}%'" if file.options.whole else "1"
+    found: dict[str, _Held] = {}
+    for table_id, rows, lost, reason, unwritable in file.db.execute(
+        f"""SELECT tbl, count(*), total({conflicts.IS_CONFLICT}), max(reason),
+                   max(iif(reason LIKE '{UNWRITABLE}%', reason, NULL))
+            FROM _gossipd_held WHERE {counted} GROUP BY tbl"""
     ):
-        held[tables[table_id].name] += count
-        problems.setdefault(tables[table_id].name, reason)
-    unread = UNREADABLE if file.progress.skipped else None
-    return {
-        name: Status(backlog=backlog[name], held=held[name], problem=problems.get(name) or unread)
-        for name in file.names
-    }
+        name = file.catalog.by_id[table_id].name
+        other = found.get(name, _Held())
+        found[name] = _Held(
+            other.rows + rows,
+            other.conflicts + int(lost),
+            other.reason or reason,
+            other.unwritable or unwritable,
+        )
+    return found
+
+
+def _of_whole(
+    file: File, scope: WholeDatabase, backlog: Counter[str], held: dict[str, _Held]
+) -> Report:
+    report = Report({}, list(_other_problems(file, scope)))
+    history = scope.facts.history
+    lost = Counter(each.name for each, _ in conflicts.lost_definitions(file))
+    for id_, (definition, _) in (history.wanted | scope.installed).items():
+        name, rows = definition.name, held.get(id_, _Held())
+        cause = file.catalog.refusals.get(id_)
+        if id_ in scope.failures and name not in lost:
+            cause = (
+                f"{definition.kind} {name!r} cannot be made here as the cluster has it "
+                f"({scope.failures[id_]}); change it, on the node where it was made, to use only "
+                "what SQLite has built in"
+            )
+        elif rows.unwritable:
+            cause = f"table {name!r} has changes waiting, since {rows.unwritable}; fix its triggers"
+        if cause:
+            stops_rows = definition.has_rows and fold(name) not in map(
+                fold, file.options.skip_tables
+            )
+            report.problems.append(
+                Problem(NOT_REPLICATED if stops_rows else "schema_differs", cause, name)
+            )
+        if definition.has_rows and id_ not in file.catalog.unshown:
+            cause = cause or (rows.reason if rows.conflicts else None)
+            report.tables[name] = Status(backlog=backlog[id_], held=rows.rows, problem=cause)
+    for id_, rows in held.items():
+        if (
+            id_ in history.winners
+            and id_ not in scope.failures
+            and id_ not in file.catalog.refusals
+        ):
+            lost[history.winners[id_].name] += rows.conflicts
+    if lost := +lost:
+        message = (
+            f"{lost.total():,} changes lost a conflict, in {', '.join(sorted(lost)[:5])}; "
+            "see them with `gossipd conflicts`, and put each back or discard it"
+        )
+        report.problems.append(Problem("conflicts", message))
+    return report
+
+
+def _other_problems(file: File, scope: WholeDatabase) -> Iterator[Problem]:
+    if file.progress.skipped:
+        yield Problem("table_blocked", UNREADABLE)
+    for copy in restores.kept_copies(file.path):
+        yield Problem(
+            RESTORED,
+            f"{file.path} was restored or replaced, and the node brings it up to date with the "
+            f"cluster again; to take the whole cluster back, run `gossipd rollback {copy}`; "
+            "then, or if you do not want that, delete that copy",
+            str(copy),
+        )
+    tables = [each.table for each in file.catalog.usable.values() if each.table]
+    at_risk = [
+        each.name
+        for each in tables
+        if each.assigns_keys and (not each.autoincrement or each.name in scope.blocks.exhausted)
+    ]
+    if at_risk and not file.options.read_only:
+        yield Problem(
+            "table_assigns_keys",
+            f"two nodes that insert at once into {', '.join(map(repr, sorted(at_risk)))} may get "
+            "the same key from SQLite, and then one row is held as a conflict; declare the key "
+            "INTEGER PRIMARY KEY AUTOINCREMENT, give each row its key, or insert on one node only",
+        )
+    for name in scope.unkept_indexes:
+        yield Problem(
+            "schema_differs",
+            f"no trigger writes the full-text index {name!r}, and its rows cannot be read back, so "
+            "each node's stays as it is; keep it up with triggers",
+            name,
+        )

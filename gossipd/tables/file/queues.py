@@ -7,7 +7,7 @@ from random import Random
 
 from gossipd.tables.file.coverage import Coverage, Span
 from gossipd.tables.merge import change_format
-from gossipd.tables.merge.change_format import Part, Section
+from gossipd.tables.merge.change_format import CHUNK_ROWS, Part, Section
 from gossipd.tables.merge.rows import pack, unpack
 
 
@@ -18,7 +18,7 @@ class Outbox:
         self._db, self._rng = db, rng
 
     def add(self, sections: list[Section]) -> None:
-        counts = {section.table: len(section.rows) for section in sections}
+        counts = {section.table: min(len(section.rows), CHUNK_ROWS) for section in sections}
         self._db.executemany(
             "INSERT INTO _gossipd_outbox (rows, data) VALUES (?, ?)",
             [
@@ -57,6 +57,13 @@ class Outbox:
                 ).fetchone()
                 found.append(Part(batch, place, total, unpack(rows), data))
         return found
+
+    def last(self) -> int:
+        return self._db.execute("SELECT max(seq) FROM _gossipd_outbox").fetchone()[0] or 0
+
+    def has_sent(self, last: int) -> bool:
+        query = "SELECT 1 FROM _gossipd_outbox WHERE seq <= ?"
+        return not self._db.execute(query, (last,)).fetchone()
 
     def has(self, part: Part) -> bool:
         query = "SELECT 1 FROM _gossipd_outbox WHERE batch = ? AND place = ?"

@@ -2,22 +2,29 @@
 
 import sqlite3
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from random import Random
 
 from gossipd.errors import ClosedError, StoreError
 from gossipd.limits import MIB
+from gossipd.tables.database import joining
+from gossipd.tables.database.whole import EVERY_TABLE, WholeDatabase
+from gossipd.tables.file.named_tables import NamedTables
 from gossipd.tables.file.progress import Progress
 from gossipd.tables.file.queues import Inbox, Outbox
+from gossipd.tables.file.restores import NOTE_NAME, Odometer
 from gossipd.tables.merge.apply import Writer
 from gossipd.tables.merge.catalog import Catalog
 from gossipd.tables.merge.row_states import States
-from gossipd.tables.schema import bookkeeping
-from gossipd.tables.schema.sql import BusyError, connect, explained
+from gossipd.tables.options import Options
+from gossipd.tables.schema import bookkeeping, objects
+from gossipd.tables.schema.bookkeeping import NAMED_FORMAT, WHOLE_FORMAT
+from gossipd.tables.schema.sql import BusyError, connect, explained, fold
 
 PATIENCE_S = 0.1  # for one try at the write lock; the caller tries again
+CHECKPOINT_COMMITS, CHECKPOINT_ROWS = 200, 40_000
 
 
 class Identity:
@@ -45,26 +52,36 @@ class Identity:
 class File:
     """After any error but a busy file, close it: what it remembers may have been rolled back."""
 
-    def __init__(
-        self, path: Path, names: Sequence[str], rng: Random, stopping: threading.Event
-    ) -> None:
-        self.path, self.names, self._rng, self._stopping = path, names, rng, stopping
+    scope: NamedTables | WholeDatabase
+
+    def __init__(self, options: Options, rng: Random, stopping: threading.Event) -> None:
+        self.options, self.path, self._rng, self._stopping = options, options.path, rng, stopping
+        self.names = list(dict.fromkeys(map(fold, options.tables))) or [EVERY_TABLE]
+        self._format = WHOLE_FORMAT if options.whole else NAMED_FORMAT
         self.commits = 0
+        self.joined = False  # it has had what the cluster had, at some time since it was opened
+        self._checkpointed = (0, 0)  # the commits, and the connection's changed rows
         # Told of each try that a patient transaction makes at the lock: how it failed, or None.
         self.on_try: Callable[[BusyError | None], None] = lambda error: None
+        self.before_refresh: Callable[[], None] = lambda: None
         with ExitStack() as undo:
-            self._lock = undo.enter_context(closing(bookkeeping.lock(path)))
+            self._lock = undo.enter_context(closing(bookkeeping.lock(self.path)))
             self.db = self._connect()
             undo.callback(lambda: self.db.close())
             self._attach()
             undo.pop_all()
+        self.odometer.write_note()
 
     def close(self) -> None:
+        self.odometer.write_note()
         self.db.close()
         self._lock.close()
 
     def is_stale(self, db: sqlite3.Connection | None = None) -> bool:
-        return _schema_version(db or self.db) != self._schema_version
+        return self.version(db) != self._version
+
+    def version(self, db: sqlite3.Connection | None = None) -> tuple[int, ...]:
+        return schema_version(db or self.db, self.options.whole)
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -93,20 +110,36 @@ class File:
     @contextmanager
     def changing_user_rows(self) -> Iterator[None]:
         """Within a transaction in which the file was found not to be stale."""
-        with self.writer.triggers.without_raise():
-            yield
-        self._schema_version = _schema_version(self.db)
+        self.writer.triggers.lift_raising()
+        yield
+        self.writer.triggers.restore_raising()
+        self._note_version()
+
+    def apply_definitions(self) -> None:
+        """Within `changing_user_rows`."""
+        if self.scope.is_due:
+            self.writer.triggers.restore_raising()
+            with self.changing_schema():
+                self.scope.apply()
+            self.writer.triggers.lift_raising()
+
+    @contextmanager
+    def changing_schema(self) -> Iterator[None]:
+        self.writer.triggers.remove()
+        yield
+        self._make_writer()
 
     @contextmanager
     def frozen(self) -> Iterator[sqlite3.Connection]:
         """A view of the file that stays as it is now, and blocks no writer."""
         with closing(connect(self.path, PATIENCE_S)) as view:
             view.execute("BEGIN")
-            _schema_version(view)
+            self.version(view)
             yield view
 
     def refresh(self) -> None:
         """Catch up with a new schema, on a new connection that has no temporary triggers."""
+        self.before_refresh()
         db = self._connect()
         try:
             db.execute("BEGIN IMMEDIATE")
@@ -116,10 +149,25 @@ class File:
         self.db.close()
         self.db = db
         with self._committing():
-            attached = bookkeeping.is_attached(db, self.path)
-            if not attached or bookkeeping.get(db, "cursor") != self.progress.saved_cursor:
+            intact = bookkeeping.is_intact(db, self.path, self._format)
+            if not intact or bookkeeping.get(db, "cursor") != self.progress.saved_cursor:
                 raise StoreError(f"{self.path} was restored while in use; opening it again")
             self._read_schema()
+
+    def checkpoint_if_due(self) -> None:
+        """Under the write lock: in SQLite before 3.51.3, a checkpoint that races with another
+        connection's commit can damage the file."""
+        commits, rows = self._checkpointed
+        changes = self.db.total_changes
+        if self.commits - commits < CHECKPOINT_COMMITS and abs(changes - rows) < CHECKPOINT_ROWS:
+            return
+        self.db.execute("BEGIN IMMEDIATE")
+        try:
+            with closing(connect(self.path, PATIENCE_S)) as other:
+                other.execute("PRAGMA wal_checkpoint(PASSIVE)")
+        finally:
+            self.db.rollback()
+        self._checkpointed = self.commits, changes
 
     def _attach(self) -> None:
         db = self.db
@@ -129,31 +177,66 @@ class File:
             raise StoreError(f"{self.path} cannot use WAL mode; move it to a local disk")
         db.execute("BEGIN IMMEDIATE")
         with self._committing():
-            if not bookkeeping.is_attached(db, self.path):
-                bookkeeping.create(db, before)
+            if not bookkeeping.is_intact(db, self.path, self._format):
+                self._create_records(before)
+            self.odometer = Odometer(db, self.options, self._rng)
             self.progress = Progress(db, self.names)
             self._read_schema()
 
+    def _create_records(self, journal_mode: str) -> None:
+        db, options = self.db, self.options
+        damaged = bookkeeping.added(db) and bookkeeping.stored_format(db, self.path) != NAMED_FORMAT
+        was_members = options.data_dir and (options.data_dir / NOTE_NAME).exists()
+        bookkeeping.create(db, self.path, self._format, journal_mode)
+        if options.whole and objects.read(db):
+            bookkeeping.put(
+                db, "joining", joining.DAMAGED if damaged and was_members else joining.NEW
+            )
+
     def _read_schema(self) -> None:
         db = self.db
-        self.catalog = Catalog(db, self.names)
         self.states = States(db)
-        self.writer = Writer(db, self.catalog, self.states)
+        self.catalog = Catalog(db, self.states, self.options)
         self.outbox, self.inbox = Outbox(db, self._rng), Inbox(db)
-        self.progress.note_keys(db, {n: t.key_text for n, t in self.catalog.usable.items()})
-        self._schema_version = _schema_version(db)
+        self._version: tuple[int, ...] = ()
+        if self.options.whole:
+            statements = self.version()[0] - (bookkeeping.get(db, "schema version") or 0)
+            self.scope = WholeDatabase(db, self.catalog, self.states, self.outbox.add, statements)
+            if self.joined:
+                self.scope.join()
+        else:
+            self.scope = NamedTables(db, self.catalog, self.states)
+        self.progress.note_keys(db, self.scope.keys)
+        self._make_writer()
+        if self.scope.is_bare:
+            with self.changing_user_rows():
+                self.apply_definitions()
+                self.writer.settle()
+
+    def _make_writer(self) -> None:
+        self.writer = Writer(self.db, self.catalog, self.states, self.outbox.add)
+        self._note_version()
+
+    def _note_version(self) -> None:
+        before, self._version = self._version, self.version()
+        if self.options.whole and self._version != before:
+            bookkeeping.put(self.db, "schema version", self._version[0])
 
     @contextmanager
     def _committing(self) -> Iterator[None]:
         try:
             yield
+            if not self.is_stale():
+                self.scope.before_commit()
             self.catalog.save()
             self.progress.save(self.db)
+            self.odometer.count(self.db)
             self.db.execute("COMMIT")
-            self.commits += 1
         except BaseException:
             self.db.rollback()
             raise
+        self.odometer.committed()
+        self.commits += 1
 
     def _connect(self) -> sqlite3.Connection:
         db = connect(self.path, PATIENCE_S)
@@ -163,12 +246,13 @@ class File:
             # No sync under the lock. A commit lost to a power cut is redone from the log.
             db.execute("PRAGMA synchronous = NORMAL")
             db.execute(f"PRAGMA journal_size_limit = {64 * MIB}")
+            db.execute("PRAGMA wal_autocheckpoint = 0")
         except sqlite3.Error:
             db.close()
             raise
         return db
 
 
-def _schema_version(db: sqlite3.Connection) -> int:
-    version: int = db.execute("PRAGMA schema_version").fetchone()[0]
-    return version
+def schema_version(db: sqlite3.Connection, with_pragmas: bool) -> tuple[int, ...]:
+    names = ("schema_version", *objects.PRAGMAS) if with_pragmas else ("schema_version",)
+    return tuple([db.execute(f"PRAGMA {name}").fetchone()[0] for name in names])

@@ -1,29 +1,44 @@
 """Merges other replicas' changes, and makes the user's rows follow their states."""
 
 import sqlite3
-from functools import lru_cache
+from collections import Counter
+from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import Any
 
 from gossipd.errors import MalformedError
 from gossipd.tables.merge import rows
-from gossipd.tables.merge.catalog import Catalog, Tracked
-from gossipd.tables.merge.change_format import Section
+from gossipd.tables.merge.catalog import Catalog
+from gossipd.tables.merge.change_format import CHUNK_ROWS, Section
+from gossipd.tables.merge.parents import Parents
+from gossipd.tables.merge.places import place_of
 from gossipd.tables.merge.row_states import Known, States
-from gossipd.tables.merge.rows import Row, Values
-from gossipd.tables.schema.inspection import Table
-from gossipd.tables.schema.sql import Value, execute, is_fault_of_file, quote
+from gossipd.tables.merge.rows import ASIDE, HIDDEN, Row, Values
+from gossipd.tables.merge.tracked import Tracked
+from gossipd.tables.schema.sql import Value, execute, is_broken_constraint, is_fault_of_file, quote
+from gossipd.tables.schema.table import Sameness, Table
 from gossipd.tables.schema.user_triggers import UserTriggers
 
 LOST_UNIQUE = "a newer row has the same UNIQUE value; change or delete that row"
+LOST_KEY = "another node gave the same key to a different row"
 AWAITS_INSERT = "an update came before the row's insert, which is on its way"
+DISPLACES_PARENT = "it has the key or a UNIQUE value of a row that it depends on"
+UNWRITABLE = "this node cannot write it"
+MOST_DISPLACEMENTS = 20  # by one row in one go; only a circle of references gets there
+
+Send = Callable[[list[Section]], None]
 
 
 class Writer:
-    def __init__(self, db: sqlite3.Connection, catalog: Catalog, states: States) -> None:
-        self._db, self._catalog, self._states = db, catalog, states
+    def __init__(
+        self, db: sqlite3.Connection, catalog: Catalog, states: States, send: Send
+    ) -> None:
+        self._db, self._catalog, self._states, self._send = db, catalog, states, send
+        self.parents = Parents(db, states)
         self.triggers = UserTriggers(db, [t.table for t in catalog.usable.values() if t.table])
         self._rival: list[Value] | None = None
+        self._doubted: list[tuple[Tracked, bytes]] = []  # places whose children may have to go
+        self._displacements: Counter[tuple[int, bytes]] = Counter()
         self._encoding = db.execute("PRAGMA encoding").fetchone()[0]
         db.create_function("gossipd_rival", -1, self._note_rival)
 
@@ -31,9 +46,9 @@ class Writer:
         """Call `settle` before the commit: rows that clash on a UNIQUE value are only made due."""
         changes = section.changes()
         tracked = self._catalog.find(section.table, section.key_text)
-        if tracked.table and any(len(key) != len(tracked.table.key) for key, _ in changes):
+        if tracked.table and not all(_fits(tracked.table, key) for key, _ in changes):
             raise MalformedError
-        same_places = section.columns == tracked.columns
+        same_places, shows = section.columns == tracked.columns, self._catalog.shows(tracked)
         merged = []
         for (key, packed), (key_values, change) in zip(section.rows, changes, strict=True):
             old, shown, held = self._states.get(tracked, key)
@@ -42,118 +57,208 @@ class Writer:
                 merged.append(
                     (key, packed if same_places and state is change else tracked.pack(state))
                 )
-                if not self._show(tracked, key, key_values, Known(state, shown, held)):
+                if shows and not self._show(tracked, key, key_values, Known(state, shown, held)):
                     self._states.hold(tracked, key, state, None)
         self._states.put(tracked, merged)
+        self._doubt_children()
+
+    def publish(self, tracked: Tracked, changes: Iterable[tuple[bytes, Row]]) -> None:
+        """Make changes of gossipd's own, here and on every other node."""
+        rest = iter(changes)
+        while chunk := [(key, tracked.pack(row)) for key, row in islice(rest, CHUNK_ROWS)]:
+            section = Section(tracked.name, tracked.key_text, tracked.columns, chunk)
+            self.merge(section)
+            self._send([section])
 
     def settle(self, limit: int | None = None) -> None:
         """Try the held rows that are due."""
+        self._displacements.clear()
         for table_id, key in islice(self._states.due(), limit):
             tracked = self._catalog.by_id[table_id]
             known = self._states.get(tracked, key)
             if not self._show(tracked, key, rows.unpack(key), known):
                 self._contest(tracked, key, known.state)
+            self._doubt_children()
 
     def _show(self, tracked: Tracked, key: bytes, key_values: list[Value], known: Known) -> bool:
-        """Write the row or hold it. False if it clashes on a UNIQUE value: then it is taken out."""
-        state, shown, held = known
-        table = tracked.table
+        """Write the row or hold it. False if another row is in its way: then it is taken out."""
+        state, shown, _ = known
+        states, table, whole = self._states, tracked.table, self._catalog.whole
         if table is None:
-            self._states.hold(tracked, key, state, shown, self._catalog.why_unusable(tracked))
+            if whole and shown is None and state.values is None:
+                states.release(tracked, key)
+            else:
+                states.hold(tracked, key, state, shown, self._catalog.why_unusable(tracked))
             return True
-        wanted, reason = _wanted(table, state), None
+        wanted, reason, awaited = tracked.wanted(state), None, None
+        if wanted and not (reason := state.aside) and tracked.parents:
+            awaited = self.parents.awaited(tracked, key, state)
         try:
+            exact = self._write(tracked, key_values, shown, None if reason or awaited else wanted)
             # The conversion to UTF-16 alters text that is not valid.
-            exact = self._write(table, key_values, shown, wanted) and self._encoding == "UTF-8"
-            if exact and not held and state.cells.keys() <= table.defaults.keys():
+            exact = exact and self._encoding == "UTF-8" and not (reason or awaited)
+            if exact and (whole or state.cells.keys() <= table.defaults.keys()):
+                self._release(tracked, key, known)
                 return True
         except sqlite3.Error as error:
-            reason = self._reason(error)
-            clash = error.sqlite_errorcode == sqlite3.SQLITE_CONSTRAINT_UNIQUE
-            if clash and wanted and table.uniques:
+            reason, awaited = self._reason(error), None
+            clash = _is_clash(table, error)
+            if wanted and (clash or (whole and is_broken_constraint(error))):
                 try:
-                    self._write(table, key_values, shown, None)
+                    self._write(tracked, key_values, shown, None)
                 except sqlite3.Error as second:
-                    reason = self._reason(second)
-                else:
-                    self._states.wake_rivals(tracked, [key])
+                    reason, clash = self._reason(second), False
+                if clash:
+                    states.wake_rivals(tracked, [key])
                     return False
 
         # Reading it back catches what SQLite alters in silence, such as a value of another type.
-        found = execute(self._db, table.select_one, key_values).fetchone()
-        now = None if found is None else dict(zip(table.defaults, found, strict=True))
-        if reason := reason or _shortfall(tracked, state, wanted, now):
-            self._states.hold(tracked, key, state, now, reason)
-        elif held:
-            self._states.release(tracked, key)
+        now = self._read(tracked, key, key_values)
+        if awaited:
+            states.hold_for_parent(tracked, key, state, awaited)
+        elif reason := reason or _shortfall(tracked, state, wanted, now, whole):
+            states.hold(tracked, key, state, now, reason)
+        else:
+            self._release(tracked, key, known)
+            return True
+        if now is None:
+            self._note_absence(tracked, key, was_shown=shown is not None)
         return True
 
+    def _release(self, tracked: Tracked, key: bytes, known: Known) -> None:
+        if not known.held:
+            return
+        self._states.release(tracked, key)
+        if known.shown is None and tracked.children:
+            self._states.wake_children(tracked, [key])
+            # Its children stayed while it was due, and must not pass to the row in its place.
+            place = place_of(tracked, key)
+            if known.state.is_deleted and self._states.places.key_at(tracked, place):
+                self._doubted.append((tracked, place))
+
+    def _note_absence(self, tracked: Tracked, key: bytes, was_shown: bool) -> None:
+        if was_shown:
+            self._states.wake_rivals(tracked, [key])
+        if tracked.children:
+            self._doubted.append((tracked, place_of(tracked, key)))
+
+    def _doubt_children(self) -> None:
+        while self._doubted:
+            self.parents.doubt_children(*self._doubted.pop())
+
+    def _read(self, tracked: Tracked, key: bytes, key_values: list[Value]) -> Values | None:
+        table, places, address = tracked.table, self._states.places, key_values
+        assert table
+        if table.placed:
+            address = places.address(tracked, key_values) or []
+            if places.key_at(tracked, rows.pack(address)) != key:
+                return None
+        found = execute(self._db, table.select_one, address).fetchone()
+        return None if found is None else dict(zip(table.defaults, found, strict=True))
+
     def _write(
-        self, table: Table, key: list[Value], shown: Values | None, wanted: Values | None
+        self, tracked: Tracked, key: list[Value], shown: Values | None, wanted: Values | None
     ) -> bool:
         """Return whether a row was written, and certainly just as it is wanted."""
-        write, abort = self.triggers.write, table.has_conflict_clause
-        if wanted is None:
-            return shown is not None and write(table.delete_one, key)
+        table, write = tracked.table, self.triggers.write
+        assert table
         if shown is None:
-            sql = _insert(table.name, tuple(wanted), abort)
-            return write(sql, list(wanted.values())) and table.keeps(wanted)
+            if wanted is None:
+                return False
+            cursor = write(table, table.insert_one, list(wanted.values()))
+            if table.placed and cursor.rowcount == 1:
+                self._take_place(tracked, key, cursor)
+            return cursor.rowcount == 1 and table.keeps(wanted)
+        if table.placed:
+            key = self._states.places.address(tracked, key) or [None]
+        if wanted is None:
+            deleted = write(table, table.delete_one, key).rowcount == 1
+            if table.placed:
+                self._states.places.vacate(tracked, rows.pack(key))
+            return deleted
         before = table.defaults | shown
         changed = {c: v for c, v in wanted.items() if not rows.same(v, before[c])}
         if not changed:
             return False
-        sql = _update(table.name, tuple(changed), abort, table.where_key)
-        return write(sql, [*changed.values(), *key]) and table.keeps(changed)
+        cursor = write(table, table.update_one(tuple(changed)), [*changed.values(), *key])
+        return cursor.rowcount == 1 and table.keeps(changed)
+
+    def _take_place(self, tracked: Tracked, key: list[Value], inserted: sqlite3.Cursor) -> None:
+        places, place = self._states.places, rows.pack(key[:-1] or [inserted.lastrowid])
+        places.take(tracked, place, key[-1])
+        if tracked.children and set(places.claimants(tracked, place, 2)) - {rows.pack(key)}:
+            self._doubted.append((tracked, place))
 
     def _contest(self, tracked: Tracked, key: bytes, state: Row) -> None:
-        """A row shows unless a newer row that shows has one of its UNIQUE values.
+        """A row shows unless a newer row that shows has its place, or one of its UNIQUE values.
 
         That rule has one outcome for one set of states, so all replicas show the same rows.
         """
         db, states = self._db, self._states
+        if self._displacements[tracked.id, key] >= MOST_DISPLACEMENTS:
+            aside = rows.written(rows.next_stamp(state, 0, 0), {ASIDE: DISPLACES_PARENT})
+            states.hold(tracked, key, state, None)
+            self.publish(tracked, [(key, aside)])
+            return
         db.execute("SAVEPOINT contest")
         try:
             winner = self._displace(tracked, key, state)
-            reason = LOST_UNIQUE if winner else None
+            reason = None
+            if winner:
+                same_place = place_of(tracked, winner) == place_of(tracked, key)
+                has_key = tracked.key_text != Sameness.NO_KEY.value
+                reason = LOST_KEY if same_place and has_key else LOST_UNIQUE
         except sqlite3.Error as error:
             winner, reason = None, self._reason(error)
         if reason:
             db.execute("ROLLBACK TO contest")
             states.hold(tracked, key, state, None, reason, winner)
+            self._note_absence(tracked, key, was_shown=False)
+        elif tracked.children:
+            self._displacements[tracked.id, key] += 1
+            states.wake_children(tracked, [key])
         db.execute("RELEASE contest")
 
     def _displace(self, tracked: Tracked, key: bytes, state: Row) -> bytes | None:
         """Take out the older rows in this one's way and put it in, or return a newer one's key."""
-        table = tracked.table
-        assert table
-        wanted = _wanted(table, state)
+        wanted = tracked.wanted(state)
         assert wanted
-        while rival_values := self._find_rival(table, wanted):
-            rival = rows.key_of(rival_values, table.collations)
+        while rival := self._find_rival(tracked, key, wanted):
             other = self._states.get(tracked, rival).state
             if other is rows.UNKNOWN or (other.newest, rival) >= (state.newest, key):
                 return rival
-            self._write(table, rival_values, {}, None)
+            self._write(tracked, rows.unpack(rival), {}, None)
             self._states.hold(tracked, rival, other, None)
             self._states.wake_rivals(tracked, [rival])
         self._states.hold(tracked, key, state, wanted)  # due once more, to be read back
         return None
 
-    def _find_rival(self, table: Table, wanted: Values) -> list[Value] | None:
+    def _find_rival(self, tracked: Tracked, key: bytes, wanted: Values) -> bytes | None:
         """Insert the row, or return the key of one in its way. SQLite judges, for any index."""
+        table, places = tracked.table, self._states.places
+        assert table
+        if (
+            table.placed
+            and table.key_ids
+            and (rival := places.key_at(tracked, place_of(tracked, key)))
+        ):
+            return rival
         names = [quote(column.name) for column in table.key]
         # Text goes as bytes, since Python would refuse any that is not UTF-8.
-        key = ", ".join(
+        typed = ", ".join(
             f"typeof({name}), iif(typeof({name}) = 'text', CAST({name} AS BLOB), {name})"
             for name in names
         )
+        asking = f" ON CONFLICT DO UPDATE SET {names[0]} = {names[0]} WHERE gossipd_rival({typed})"
         self._rival = None
-        self.triggers.write(
-            f"{_insert(table.name, tuple(wanted), table.has_conflict_clause)}"
-            f" ON CONFLICT DO UPDATE SET {names[0]} = {names[0]} WHERE gossipd_rival({key})",
-            list(wanted.values()),
-        )
-        return self._rival
+        sql = table.insert_one + ("" if table.shadow else asking)
+        cursor = self.triggers.write(table, sql, list(wanted.values()))
+        if self._rival is None:
+            if table.placed:
+                self._take_place(tracked, rows.unpack(key), cursor)
+            return None
+        place = rows.key_of(self._rival, table.collations)
+        return (table.placed and places.key_at(tracked, place)) or place
 
     def _note_rival(self, *typed: Any) -> bool:
         self._rival = [
@@ -165,18 +270,29 @@ class Writer:
     def _reason(self, error: sqlite3.Error) -> str:
         if is_fault_of_file(error) or not self._db.in_transaction:
             raise error
-        return f"{error}; give the table the same schema on every replica"
+        if not self._catalog.whole:
+            return f"{error}; give the table the same schema on every replica"
+        if is_broken_constraint(error):
+            return f"it breaks a rule that its writer's table did not have ({error})"
+        return f"{UNWRITABLE} ({error})"
 
 
-def _wanted(table: Table, state: Row) -> Values | None:
-    if state.born <= state.died:
-        return None
-    cells = state.cells
-    return {c: cells[c][1] if c in cells else default for c, default in table.defaults.items()}
+def _fits(table: Table, key: list[Value]) -> bool:
+    if not table.placed:
+        return len(key) == len(table.key)
+    return len(key) == len(table.key_ids) + 1 and type(key[-1]) is int and key[-1] >= 0
+
+
+def _is_clash(table: Table, error: sqlite3.Error) -> bool:
+    if table.shadow:
+        return is_broken_constraint(error)
+    if error.sqlite_errorcode == sqlite3.SQLITE_CONSTRAINT_PRIMARYKEY:
+        return table.placed
+    return error.sqlite_errorcode == sqlite3.SQLITE_CONSTRAINT_UNIQUE and bool(table.uniques)
 
 
 def _shortfall(
-    tracked: Tracked, state: Row, wanted: Values | None, now: Values | None
+    tracked: Tracked, state: Row, wanted: Values | None, now: Values | None, whole: bool
 ) -> str | None:
     """Why the user's row is not all that its state says."""
     if wanted is None and now is None:
@@ -186,21 +302,7 @@ def _shortfall(
     for column, value in wanted.items():
         if not rows.same(value, now[column]):
             return f"column {column!r} alters the value; give it one type on every replica"
-    for column in state.cells:
-        if column not in wanted and column not in tracked.own_columns:
+    for column in () if whole else state.cells:  # there, the schema says which columns count
+        if column not in wanted and column not in tracked.own_columns and column[:1] != HIDDEN:
             return f"the table has no column {column!r} here; add it"
     return None
-
-
-# OR ABORT overrides the table's own ON CONFLICT, which could drop rows unseen. It is left out
-# where it can be, since it would also override the clauses in the user's triggers.
-@lru_cache(maxsize=512)
-def _insert(table: str, columns: tuple[str, ...], abort: bool) -> str:
-    names, marks = ", ".join(map(quote, columns)), ", ".join("?" * len(columns))
-    return f"INSERT {'OR ABORT' * abort} INTO {quote(table)} ({names}) VALUES ({marks})"
-
-
-@lru_cache(maxsize=512)
-def _update(table: str, columns: tuple[str, ...], abort: bool, where: str) -> str:
-    assignments = ", ".join(f"{quote(column)} = ?" for column in columns)
-    return f"UPDATE {'OR ABORT' * abort} {quote(table)} SET {assignments} WHERE {where}"

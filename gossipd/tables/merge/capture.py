@@ -1,130 +1,235 @@
 """Finds what the user's programs have changed, by comparing rows with their states."""
 
-import sqlite3
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import NamedTuple
 
 from gossipd.tables.merge import rows
-from gossipd.tables.merge.catalog import Tracked
+from gossipd.tables.merge.catalog import Catalog
 from gossipd.tables.merge.change_format import CHUNK_ROWS, PART_BYTES, Section
+from gossipd.tables.merge.parents import Parents
+from gossipd.tables.merge.places import birth_from, key_for
 from gossipd.tables.merge.row_states import Known, States
-from gossipd.tables.merge.rows import Row, Values
-from gossipd.tables.schema.inspection import Table
-from gossipd.tables.schema.sql import execute, quote
+from gossipd.tables.merge.rows import ASIDE, PROVISIONAL, UNKNOWN, Row, Values
+from gossipd.tables.merge.sightings import Sighting
+from gossipd.tables.merge.tracked import Chore, Tracked
+from gossipd.tables.schema.table import Sameness, Table
 
-_JULIAN_DAY_OF_1970 = 2440587.5
-_MS_PER_DAY = 86_400_000
-
-
-class Sighting(NamedTuple):
-    """A row as the user's table has it."""
-
-    tracked: Tracked
-    key: bytes
-    values: Values | None
-    written_ms: int | None = None  # None if no trigger saw the write
-    inserted: bool = False
+RIVAL_DELETED = "the row that it lost to was deleted, and it does not come back by itself"
+MOST_CLAIMANTS = 16  # of one place, that are searched for a row with the same values
+_NEVER_WAS = Row(0, PROVISIONAL - 1, {})
 
 
 class Change(NamedTuple):
+    key: bytes
     sighting: Sighting
-    packed: bytes
+    packed: bytes | None  # None: there is nothing to send
     packed_state: bytes
-    held: bool
+    due: bool  # the user's row may not be all that the state says
+    is_new_here: bool
 
 
-def captured(db: sqlite3.Connection, tracked: Tracked) -> Iterator[Sighting]:
-    """Each row that the triggers have noted, once. SQLite sorts on disk, so memory stays flat."""
-    table = tracked.table
-    assert table
-    slots = [f"k{at} COLLATE {by}" for at, by in enumerate(table.collations)]
-    joined = zip(table.key, slots, strict=True)
-    query = f"""
-        SELECT c.*, {", ".join(f"t.{quote(column)}" for column in table.defaults)}
-        FROM (SELECT max(at), max(inserted), {", ".join(f"k{at}" for at in range(len(slots)))}
-              FROM _gossipd_captured WHERE tbl = {tracked.id} GROUP BY {", ".join(slots)}) AS c
-        LEFT JOIN {quote(table.name)} AS t
-        ON {" AND ".join(f"t.{quote(column.name)} = +c.{slot}" for column, slot in joined)}"""
-    values_at, key_column = 2 + len(slots), table.key[0].name
-    for found in db.execute(query):
-        values = dict(zip(table.defaults, found[values_at:], strict=True))
-        yield Sighting(
-            tracked,
-            rows.key_of(found[2:values_at], table.collations),
-            None if values[key_column] is None else values,
-            round((found[0] - _JULIAN_DAY_OF_1970) * _MS_PER_DAY),
-            bool(found[1]),
+class Capture:
+    """For one table. `chunks` needs no write lock, and each goes to `record` before the next."""
+
+    def __init__(
+        self, catalog: Catalog, states: States, parents: Parents, tracked: Tracked, salt: int
+    ) -> None:
+        """`salt` is random, but the same for notes that were copied with the file."""
+        assert tracked.table
+        self._catalog, self._states, self._parents = catalog, states, parents
+        self._tracked, self._salt = tracked, salt
+        self._table: Table = tracked.table
+        self._tie = salt % (1 << rows.TIE_BITS)
+        self._gives_way = tracked.chore == Chore.REPLACING or (
+            catalog.options.read_only and tracked.chore != Chore.ADOPTING
         )
+        self._parent_may_be_held = False
+        self.strangers = 0  # rows of a joiner that the cluster never had
 
-
-def scanned(db: sqlite3.Connection, tracked: Tracked) -> Iterator[Sighting]:
-    """Every row of the table, then every row that has a state but is not there."""
-    table = tracked.table
-    assert table
-    for found in db.execute(table.select_all):
-        values = dict(zip(table.defaults, found, strict=True))
-        key = rows.key_of([values[column.name] for column in table.key], table.collations)
-        yield Sighting(tracked, key, values)
-    for (key,) in db.execute("SELECT key FROM _gossipd_rows WHERE tbl = ?", (tracked.id,)):
-        if not execute(db, table.select_one, rows.unpack(key)).fetchone():
-            yield Sighting(tracked, key, None)
-
-
-def chunks(states: States, sightings: Iterable[Sighting], tie: int) -> Iterator[list[Change]]:
-    """The changes among these sightings, a few at a time. It needs no write lock."""
-    rest = iter(sightings)
-    for first in rest:
-        chunk, size = [], 0
-        with states.reading():
-            for sighting in chain([first], islice(rest, CHUNK_ROWS - 1)):
-                tracked = sighting.tracked
-                assert tracked.table
-                known = states.get(tracked, sighting.key)
-                if change := _compare(tracked.table, known, sighting, tie):
-                    state = rows.merge(known.state, change)
-                    packed = tracked.pack(change)
-                    packed_state = packed if state is change else tracked.pack(state)
-                    chunk.append(Change(sighting, packed, packed_state, known.held))
-                    if (size := size + len(packed_state)) >= PART_BYTES:
+    def chunks(self, sightings: Iterable[Sighting]) -> Iterator[list[Change]]:
+        rest = iter(sightings)
+        for first in rest:
+            chunk, size = [], 0
+            with self._states.reading():
+                self._parent_may_be_held = any(
+                    self._states.holds_any(link.parent) for link in self._tracked.parents
+                )
+                for sighting in chain([first], islice(rest, CHUNK_ROWS - 1)):
+                    if self._table.placed:
+                        changes = self._changes_at_place(sighting)
+                    else:
+                        changes = self._changes(sighting.place, sighting, False)
+                    for change in changes:
+                        chunk.append(change)
+                        size += len(change.packed_state)
+                    if size >= PART_BYTES:
                         break
-        yield chunk
+            yield chunk
 
+    def record(self, chunk: list[Change]) -> list[Section]:
+        """Store the new states, and return what to send."""
+        tracked, states = self._tracked, self._states
+        if states.has_losers(tracked):
+            chunk = chunk + list(self._keep_losers_out(chunk))
+        for change in chunk if self._table.placed else ():
+            self._move(change)
+        states.put(tracked, [(change.key, change.packed_state) for change in chunk])
+        for key, sighting, _, packed_state, due, _ in chunk:
+            if due:
+                states.hold(tracked, key, tracked.unpack(packed_state), sighting.values)
+        sent = [(change.key, change.packed) for change in chunk if change.packed]
+        return [Section(tracked.name, tracked.key_text, tracked.columns, sent)] if sent else []
 
-def record(states: States, chunk: list[Change]) -> list[Section]:
-    """Store the new states, and return what to send."""
-    by_table: dict[Tracked, list[Change]] = {}
-    for change in chunk:
-        by_table.setdefault(change.sighting.tracked, []).append(change)
-    sections = []
-    for tracked, changes in by_table.items():
-        states.put(tracked, [(c.sighting.key, c.packed_state) for c in changes])
-        for sighting, _, packed_state, held in changes:
-            if held:
-                states.hold(tracked, sighting.key, tracked.unpack(packed_state), sighting.values)
-        sent = [(c.sighting.key, c.packed) for c in changes]
-        sections.append(Section(tracked.name, tracked.key_text, tracked.columns, sent))
-    return sections
+    def _changes_at_place(self, sighting: Sighting) -> list[Change]:
+        """The row that had this place may have gone, and another may have come."""
+        key = self._states.places.key_at(self._tracked, sighting.place)
+        if sighting.values is None:
+            return self._changes(key, sighting, False) if key else []
+        was_replaced = sighting.deleted and self._table.sameness is not Sameness.PARENTS
+        if key and not was_replaced:
+            return self._changes(key, sighting, False)
+        new_key = self._key_of_new_row(sighting, sighting.values)
+        if not key or key == new_key:
+            return self._changes(new_key, sighting, not key)
+        gone = self._changes(key, sighting._replace(values=None), False)
+        return gone + self._changes(new_key, sighting, True)
 
+    def _key_of_new_row(self, sighting: Sighting, values: Values) -> bytes:
+        tracked, table, place = self._tracked, self._table, sighting.place
+        if table.sameness is Sameness.PARENTS:
+            parents = self._parents.shown_for(tracked, values)
+            in_key = [
+                e.cell for e in tracked.parents if not set(e.columns).isdisjoint(table.key_ids)
+            ]
+            return key_for(tracked, place, birth_from(*map(parents.get, sorted(in_key))))
+        if sighting.inserted:
+            return key_for(tracked, place, birth_from(self._salt, sighting.written_ms, place))
+        # No trigger saw the insert. Copies of one file, and equal migrations, give the same birth.
+        for key in self._states.places.claimants(tracked, place, MOST_CLAIMANTS):
+            if self._is_same(self._states.get(tracked, key).state, values):
+                return key
+        birth = birth_from(place, *values.values())
+        while table.sameness is Sameness.NO_KEY and self._states.places.address(tracked, [birth]):
+            birth = birth_from(birth)
+        return key_for(tracked, place, birth)
 
-def _compare(table: Table, known: Known, sighting: Sighting, tie: int) -> Row | None:
-    state, shown, held = known
-    values, unseen = sighting.values, sighting.written_ms is None
-    stamp = rows.next_stamp(state, sighting.written_ms or 0, tie)
-    if values is None:
-        return None if unseen and shown is None else Row(0, stamp, {})
-    if shown is None or sighting.inserted:
-        if unseen and (held or state is rows.UNKNOWN):
-            stamp = rows.founding_stamp(values)
-        return Row(stamp, 0, {column: (stamp, value) for column, value in values.items()})
+    def _changes(self, key: bytes, sighting: Sighting, is_new_here: bool) -> list[Change]:
+        """One, or none."""
+        tracked = self._tracked
+        known = self._states.get(tracked, key)
+        unseen, state, due, is_sent = sighting.written_ms is None, known.state, known.held, True
+        if unseen and due and tracked.chore == Chore.ADOPTING and state is not UNKNOWN:
+            change = self._adopt(state, sighting.values)
+        elif not (change := self._compare(known, sighting)):
+            return []
+        elif unseen and self._gives_way:
+            change, due, is_sent = _NEVER_WAS if state is UNKNOWN else None, True, False
+        elif change.born == PROVISIONAL:
+            is_sent = False
+        state = rows.merge(state, change) if change else state
+        if self._parent_may_be_held and not due:
+            due = self._parents.awaited(tracked, key, state) is not None
+        packed = tracked.pack(change) if change else None
+        packed_state = packed if packed and state is change else tracked.pack(state)
+        return [Change(key, sighting, packed if is_sent else None, packed_state, due, is_new_here)]
 
-    # A column that the state lacks is new, and its default is no change.
-    before = table.defaults | shown
-    written = [column for column in values if not rows.same(values[column], before[column])]
-    if not written:
-        return None
-    # A migration filled these new columns: any real write to them wins.
-    filled = set(written) - shown.keys() if unseen or sighting.tracked.rebuilt else set()
-    if table.whole_row and not filled.issuperset(written):
-        written, filled = list(values), set()
-    return Row(0, 0, {c: (state.died + 1 if c in filled else stamp, values[c]) for c in written})
+    def _adopt(self, state: Row, values: Values | None) -> Row | None:
+        """A joiner's row that the cluster knows. Only a column that nobody else has is sent."""
+        if values is None or state.is_deleted:
+            return None
+        was_clusters = self._table.sameness is Sameness.INSERT or self._is_same(state, values)
+        self.strangers += not (was_clusters or state.born == rows.founding_stamp(values))
+        new = sorted(self._tracked.brought - state.cells.keys())
+        brought = {id_: values[id_] for id_ in new if values[id_] is not None}
+        return rows.written(state.died + 1, brought) if brought else None
+
+    def _is_same(self, state: Row, values: Values) -> bool:
+        known = self._tracked.wanted(state)
+        compared = values.keys() - self._tracked.brought
+        return known is not None and all(rows.same(values[id_], known[id_]) for id_ in compared)
+
+    def _compare(self, known: Known, sighting: Sighting) -> Row | None:
+        tracked, table = self._tracked, self._table
+        state, shown, held = known
+        values, unseen = sighting.values, sighting.written_ms is None
+        stamp = rows.next_stamp(state, sighting.written_ms or 0, self._tie)
+        if values is None:
+            return None if unseen and shown is None else Row(0, stamp, {})
+        parents = self._parents.shown_for(tracked, values) if tracked.parents else {}
+        if shown is None or sighting.inserted:
+            if unseen and (state is UNKNOWN or (held and not self._catalog.whole)):
+                stamp = self._founding_stamp(values)
+            if ASIDE in state.cells:
+                parents[ASIDE] = None
+            return rows.written(stamp, values | parents if parents else values, inserted=True)
+
+        # A column that the state lacks is new, and its default is no change, unless it is a guess.
+        before = table.defaults | shown
+        written = [column for column in values if not rows.same(values[column], before[column])]
+        # A migration filled these new columns: any real write to them wins.
+        filled: set[str] = set()
+        if unseen or tracked.rebuilt:
+            written += sorted(table.guessed - shown.keys() - set(written))
+            filled = set(written) - shown.keys()
+        if table.whole_row and not filled.issuperset(written):
+            written, filled = list(values), set()
+        cells = {c: (state.died + 1 if c in filled else stamp, values[c]) for c in written}
+        for link in tracked.parents:
+            if link.cell in parents:
+                cell = state.cells.get(link.cell)
+                if own := [cells[column][0] for column in link.columns if column in cells]:
+                    cells[link.cell] = max(own), parents[link.cell]
+                elif cell is None or cell[1] != parents[link.cell]:
+                    cells[link.cell] = stamp if cell else state.died + 1, parents[link.cell]
+        return Row(0, 0, cells) if cells else None
+
+    def _founding_stamp(self, values: Values) -> int:
+        chore = self._tracked.chore
+        if chore == Chore.OFFERING:
+            return PROVISIONAL
+        if chore == Chore.ADOPTING:
+            self.strangers += 1
+            return self._catalog.joiners_stamp + rows.founding_stamp(values) % 16
+        if self._table.sameness in (Sameness.INSERT, Sameness.NO_KEY):
+            return self._catalog.founders_stamp  # one node's rows all win, or all lose
+        return rows.founding_stamp(values)
+
+    def _move(self, change: Change) -> None:
+        tracked, places, place = self._tracked, self._states.places, change.sighting.place
+        if change.sighting.values is None:
+            if places.key_at(tracked, place) == change.key:
+                places.vacate(tracked, place)
+        elif change.is_new_here:
+            if change.packed and tracked.children and places.claimants(tracked, place, 1):
+                self._parents.note_children(tracked, place)
+            places.take(tracked, place, rows.unpack(change.key)[-1])
+
+    def _keep_losers_out(self, chunk: list[Change]) -> Iterator[Change]:
+        """Whoever deletes a grant does not expect its twin to take its place."""
+        tracked, states = self._tracked, self._states
+        in_chunk = {change.key for change in chunk}
+        for deleted in chunk:
+            if deleted.sighting.values is not None or not deleted.packed:
+                continue
+            for key in sorted(set(states.losers_to(tracked, deleted.key)) - in_chunk):
+                state = states.get(tracked, key).state
+                stamp = rows.next_stamp(state, deleted.sighting.written_ms or 0, self._tie)
+                if change := self._kept_out(state, states.get(tracked, deleted.key).state, stamp):
+                    packed_state = tracked.pack(rows.merge(state, change))
+                    yield Change(
+                        key, deleted.sighting, tracked.pack(change), packed_state, True, False
+                    )
+
+    def _kept_out(self, loser: Row, deleted: Row, stamp: int) -> Row | None:
+        aside = rows.written(stamp, {ASIDE: RIVAL_DELETED})
+        if self._catalog.whole:
+            return aside
+        table, one, other = self._table, self._tracked.wanted(loser), self._tracked.wanted(deleted)
+        if one is None or other is None:
+            return None
+        equal = {column for column in one if rows.same(one[column], other[column])}
+        if equal.union(table.key_ids) == one.keys():
+            return Row(0, stamp, {})
+        is_link = any(len(each.columns) > 1 and each.columns <= equal for each in table.uniques)
+        return aside if is_link else None

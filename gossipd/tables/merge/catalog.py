@@ -1,101 +1,103 @@
 """The tables that the file has state for, kept in step with the user's schema."""
 
 import sqlite3
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 
-from gossipd.errors import ConfigError
-from gossipd.tables.merge.rows import Row, pack, pack_row, unpack, unpack_row
-from gossipd.tables.schema import inspection, triggers
+from gossipd.tables.merge import parents
+from gossipd.tables.merge.row_states import States
+from gossipd.tables.merge.rows import PROVISIONAL, unpack
+from gossipd.tables.merge.tracked import Tracked
+from gossipd.tables.options import Options
+from gossipd.tables.schema import triggers
 from gossipd.tables.schema.sql import PREFIX, quote
+from gossipd.tables.schema.table import Table
 
-
-@dataclass(eq=False)
-class Tracked:
-    """A table name with one primary key. Rows under another key are other rows."""
-
-    id: int
-    name: str
-    key_text: str
-    columns: list[str] = field(default_factory=list)  # all ever heard of: states go by place
-    own_columns: list[str] = field(default_factory=list)  # all that this file's table ever had
-    scanned_sql: str | None = None  # the schema under which rows and states last agreed
-    announce: bool = False  # every state is to be sent again
-    table: inspection.Table | None = None  # None while the file has no such table
-    rebuilt: bool = False  # until its scan: the writes that were noted were to the old table
-
-    def __post_init__(self) -> None:
-        self._places = {column: at for at, column in enumerate(self.columns)}
-        self._saved = b""
-
-    @property
-    def needs_scan(self) -> bool:
-        return self.table is not None and self.scanned_sql != self.table.sql
-
-    def pack(self, row: Row) -> bytes:
-        data = pack_row(row, self._places)
-        if len(self._places) > len(self.columns):
-            self.columns = list(self._places)
-        return data
-
-    def unpack(self, data: bytes) -> Row:
-        return unpack_row(data, self.columns)
-
-    def save(self, db: sqlite3.Connection) -> None:
-        notes = pack((self.columns, self.own_columns, self.scanned_sql, self.announce))
-        if notes != self._saved:
-            db.execute(
-                "REPLACE INTO _gossipd_tables VALUES (?, ?, ?, ?)",
-                (self.id, self.name, self.key_text, notes),
-            )
-            self._saved = notes
+NO_TABLE = "its table has been dropped, or has another primary key"
 
 
 class Catalog:
-    """Made anew, in a write transaction, whenever the schema has changed."""
+    """Read from the file, and told of the tables to follow, in one write transaction."""
 
-    def __init__(self, db: sqlite3.Connection, names: Sequence[str]) -> None:
-        self._db = db
+    def __init__(self, db: sqlite3.Connection, states: States, options: Options) -> None:
+        self._db, self._states, self.options = db, states, options
+        self.whole = options.whole
         self.by_id = {
             id_: Tracked(id_, name, key_text, *unpack(notes))
             for id_, name, key_text, notes in db.execute("SELECT * FROM _gossipd_tables")
         }
-        self.usable: dict[str, Tracked] = {}
+        self._by_name = {(each.name, each.key_text): each for each in self.by_id.values()}
+        self.usable: dict[str, Tracked] = {}  # parents before their children
         self.refusals: dict[str, str] = {}
-        for name in names:
-            try:
-                table = inspection.inspect(db, name)
-            except ConfigError as refusal:
-                self.refusals[name] = str(refusal)
-                continue
+        self.unshown: set[str] = set()  # tables whose changes are only kept
+        self.shows_any = True
+        # The stamps for rows that no trigger saw inserted: a member's, and a joiner's.
+        self.founders_stamp, self.joiners_stamp = 1 << 32, PROVISIONAL + 1
+
+    def follow(
+        self,
+        tables: Mapping[str, Table],
+        other_triggers: Mapping[str, str] | None = None,
+        own_change: bool = False,
+    ) -> None:
+        """`own_change`: gossipd changed the schema, so no write can have gone unseen."""
+        for tracked in self.by_id.values():
+            tracked.table, tracked.parents, tracked.children = None, [], []
+        self.usable = {}
+        for name, table in tables.items():
             tracked = self.usable[name] = self.find(name, table.key_text)
             tracked.table = table
             tracked.own_columns = sorted({*tracked.own_columns, *table.defaults})
-        self._install_triggers()
+        if self.whole:
+            self.usable = parents.link_up(self.usable)
+            for tracked in self.usable.values():
+                if tracked.has_new_link:
+                    self._states.doubt_all(tracked)
+        self._install_triggers(dict(other_triggers or {}), own_change)
         # The new schema may have room for what the old one had not.
-        db.execute(
+        self._db.execute(
             "UPDATE _gossipd_held SET due = 1 WHERE tbl IN (SELECT value FROM json_each(?))",
             (str([tracked.id for tracked in self.usable.values()]),),
         )
 
     def find(self, name: str, key_text: str) -> Tracked:
-        for tracked in self.by_id.values():
-            if (tracked.name, tracked.key_text) == (name, key_text):
-                return tracked
-        tracked = Tracked(max(self.by_id, default=0) + 1, name, key_text)
-        self.by_id[tracked.id] = tracked
+        if not (tracked := self.known(name, key_text)):
+            tracked = Tracked(max(self.by_id, default=0) + 1, name, key_text)
+            self.by_id[tracked.id] = self._by_name[name, key_text] = tracked
         return tracked
 
+    def known(self, name: str, key_text: str) -> Tracked | None:
+        return self._by_name.get((name, key_text))
+
+    def named(self, name: str) -> list[Tracked]:
+        return [tracked for tracked in self.by_id.values() if tracked.name == name]
+
+    def shows(self, tracked: Tracked) -> bool:
+        return self.shows_any and tracked.name not in self.unshown
+
+    @property
+    def needs_scan(self) -> bool:
+        return bool(self.to_scan())
+
+    def rank_unseen_rows(self, progress: int, lane: int, joiners: int) -> None:
+        """All come before any write. A further migration's rows win, and a later joiner's lose."""
+        self.founders_stamp = 1 << 32 | min(progress, (1 << 24) - 1) << 8 | lane
+        self.joiners_stamp = PROVISIONAL + 1 + 16 * max(0, 4096 - joiners)
+
+    def to_scan(self) -> list[Tracked]:
+        return [t for t in self.by_id.values() if t.scanned_sql is None and t.needs_scan]
+
     def why_unusable(self, tracked: Tracked) -> str:
-        return self.refusals.get(tracked.name) or (
-            f"another replica's primary key is ({tracked.key_text}); give both the same key"
-        )
+        if refusal := self.refusals.get(tracked.name):
+            return refusal
+        if self.whole:
+            return NO_TABLE
+        return f"another replica's primary key is ({tracked.key_text}); give both the same key"
 
     def save(self) -> None:
         for tracked in self.by_id.values():
             tracked.save(self._db)
 
-    def _install_triggers(self) -> None:
+    def _install_triggers(self, wanted: dict[str, str], own_change: bool) -> None:
         db = self._db
         present = dict(
             db.execute(
@@ -103,37 +105,43 @@ class Catalog:
                 (PREFIX + "*",),
             )
         )
-        wanted: dict[str, str] = {}
         for tracked in self.by_id.values():
             if tracked.table is None:
                 tracked.scanned_sql = None
                 continue
             own = triggers.for_table(tracked.table, tracked.id)
             wanted |= own
+            if self.options.read_only:
+                wanted |= triggers.read_only(tracked.table, tracked.id)
             if not own.keys() & present.keys():
                 tracked.rebuilt = True
-                self._refill_if_empty(tracked.id, tracked.table)
-            if self._can_be_cut_off(tracked.table):
+                if not self.whole:
+                    self._refill_if_empty(tracked, tracked.table)
+            if self._can_be_cut_off(tracked, tracked.table):
                 for name in own.keys() & present.keys():
                     db.execute(f"DROP TRIGGER {name}")
                     del present[name]
             if not own.items() <= present.items():  # so some writes may have gone unseen
                 tracked.scanned_sql = None
                 self._widen_captured(len(tracked.table.key))
+            if own_change and not tracked.chore:
+                tracked.mark_scanned()
+            elif tracked.needs_scan:
+                tracked.scanned_sql = None
         for name, _ in present.items() - wanted.items():
             db.execute(f"DROP TRIGGER {quote(name)}")
         for name, sql in wanted.items():
             if present.get(name) != sql:
                 db.execute(sql)
 
-    def _can_be_cut_off(self, table: inspection.Table) -> bool:
+    def _can_be_cut_off(self, tracked: Tracked, table: Table) -> bool:
         """The newest trigger runs first, and by RAISE or OR FAIL can keep a write from ours."""
         newer = self._db.execute(
-            """WITH on_table AS (SELECT rowid AS at, name GLOB ? AS ours FROM sqlite_schema
+            """WITH on_table AS (SELECT rowid AS at, name FROM sqlite_schema
                                  WHERE type = 'trigger' AND tbl_name = ? COLLATE NOCASE)
                SELECT 1 FROM on_table
-               WHERE NOT ours AND at > (SELECT min(at) FROM on_table WHERE ours)""",
-            (PREFIX + "*", table.name),
+               WHERE name NOT GLOB ? AND at > (SELECT min(at) FROM on_table WHERE name GLOB ?)""",
+            (table.name, PREFIX + "*", f"{PREFIX}{tracked.id}_*"),
         )
         return bool(newer.fetchall())
 
@@ -144,15 +152,12 @@ class Catalog:
         for at in range(slots, key_columns):
             self._db.execute(f"ALTER TABLE {triggers.CAPTURED} ADD COLUMN k{at}")
 
-    def _refill_if_empty(self, table_id: int, table: inspection.Table) -> None:
+    def _refill_if_empty(self, tracked: Tracked, table: Table) -> None:
         """Dropping a table and creating it again must not empty every other replica."""
         if not self._db.execute(f"{table.select_all} LIMIT 1").fetchone():
             # A noted row that is missing would count as deleted, so keep only the real deletes.
             self._db.execute(
-                f"DELETE FROM {triggers.CAPTURED} WHERE tbl = ? AND inserted NOT NULL", (table_id,)
+                f"DELETE FROM {triggers.CAPTURED} WHERE tbl = ? AND inserted NOT NULL",
+                (tracked.id,),
             )
-            self._db.execute(
-                "REPLACE INTO _gossipd_held (tbl, key, due, rank)"
-                " SELECT tbl, key, 1, 0 FROM _gossipd_rows WHERE tbl = ?",
-                (table_id,),
-            )
+            self._states.hide_all(tracked)

@@ -5,9 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from gossipd.tables.merge.catalog import Tracked
 from gossipd.tables.merge.change_format import CHUNK_ROWS, PART_BYTES, Section
+from gossipd.tables.merge.places import Places, place_of
 from gossipd.tables.merge.rows import UNKNOWN, Row, Values, pack, unpack
+from gossipd.tables.merge.tracked import Link, Tracked
+
+AWAITS_PARENT = "a row that it refers to is held, or has not come yet"
+_PARENT = b"^"  # as a held row's rival, it comes before the place of the parent that it awaits
 
 
 class Known(NamedTuple):
@@ -22,6 +26,7 @@ _NOTHING = Known(UNKNOWN, None, False)
 class States:
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
+        self.places = Places(db)
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -44,7 +49,7 @@ class States:
         packed, due, shown = found
         state = tracked.unpack(packed)
         if due is None:
-            return Known(state, state.values, False)
+            return Known(state, tracked.values(state), False)
         return Known(state, None if shown is None else unpack(shown), True)
 
     def put(self, tracked: Tracked, states: list[tuple[bytes, bytes]]) -> None:
@@ -53,7 +58,7 @@ class States:
             " ON CONFLICT DO UPDATE SET state = excluded.state",
             states,
         )
-        if tracked.table and tracked.table.uniques:
+        if tracked.table and (tracked.table.uniques or tracked.table.placed or tracked.children):
             self.wake_rivals(tracked, [key for key, _ in states])
 
     def page(self, tracked: Tracked, after: bytes) -> Section:
@@ -70,6 +75,12 @@ class States:
                 break
         cursor.close()
         return Section(tracked.name, tracked.key_text, tracked.columns, rows)
+
+    def each(self, tracked: Tracked) -> Iterator[tuple[bytes, Row]]:
+        after = b""
+        while page := self.page(tracked, after).rows:
+            for after, state in page:
+                yield after, tracked.unpack(state)
 
     def hold(
         self,
@@ -89,16 +100,80 @@ class States:
             (tracked.id, key, reason is None, state.newest, rival, reason, packed),
         )
 
+    def hold_for_parent(self, tracked: Tracked, key: bytes, state: Row, place: bytes) -> None:
+        self.hold(tracked, key, state, None, AWAITS_PARENT, _PARENT + place)
+
+    def hide_all(self, tracked: Tracked) -> None:
+        """Record that the user's table shows no row, and make them all due."""
+        self._db.execute(
+            "REPLACE INTO _gossipd_held (tbl, key, due, rank)"
+            " SELECT tbl, key, 1, 0 FROM _gossipd_rows WHERE tbl = ?",
+            (tracked.id,),
+        )
+
+    def doubt_all(self, tracked: Tracked) -> None:
+        """Make due the rows that are shown."""
+        for key, _ in self.each(tracked):
+            state, shown, _ = self.get(tracked, key)
+            if shown is not None:
+                self.hold(tracked, key, state, shown)
+
+    def forget_shown(self, tracked: Tracked) -> None:
+        """For a table that has gone."""
+        query = "UPDATE _gossipd_held SET due = 1, shown = NULL WHERE tbl = ?"
+        self._db.execute(query, (tracked.id,))
+        self.places.clear(tracked)
+
+    def reason(self, tracked: Tracked, key: bytes) -> str | None:
+        """Why a row is held. None if it is not, or is due."""
+        query = "SELECT reason FROM _gossipd_held WHERE tbl = ? AND key = ? AND NOT due"
+        found = self._db.execute(query, (tracked.id, key)).fetchone()
+        return found[0] if found else None
+
+    def release_all(self, tracked: Tracked) -> None:
+        self._db.execute("DELETE FROM _gossipd_held WHERE tbl = ?", (tracked.id,))
+
     def release(self, tracked: Tracked, key: bytes) -> None:
         self._db.execute("DELETE FROM _gossipd_held WHERE tbl = ? AND key = ?", (tracked.id, key))
 
     def wake_rivals(self, tracked: Tracked, keys: list[bytes]) -> None:
-        """Make due the rows that lost a UNIQUE value to these."""
-        rivals = f"tbl = {tracked.id} AND rival"
-        if self._db.execute(f"SELECT 1 FROM _gossipd_held WHERE {rivals} NOT NULL").fetchone():
-            self._db.executemany(
-                f"UPDATE _gossipd_held SET due = 1 WHERE {rivals} = ?", [(key,) for key in keys]
-            )
+        """Make due the rows that lost to these, or wait for them."""
+        if self.has_losers(tracked):
+            self._wake(tracked, keys)
+        self.wake_children(tracked, keys)
+
+    def wake_children(self, tracked: Tracked, keys: list[bytes]) -> None:
+        for link in tracked.children:
+            if self.has_losers(link.child):
+                self._wake(link.child, [_PARENT + place_of(tracked, key) for key in keys])
+
+    def holds_any(self, tracked: Tracked) -> bool:
+        query = "SELECT 1 FROM _gossipd_held WHERE tbl = ?"
+        return bool(self._db.execute(query, (tracked.id,)).fetchone())
+
+    def has_losers(self, tracked: Tracked) -> bool:
+        query = "SELECT 1 FROM _gossipd_held WHERE tbl = ? AND rival NOT NULL"
+        return bool(self._db.execute(query, (tracked.id,)).fetchone())
+
+    def losers_to(self, tracked: Tracked, rival: bytes) -> list[bytes]:
+        query = "SELECT key FROM _gossipd_held WHERE tbl = ? AND rival = ?"
+        return [key for (key,) in self._db.execute(query, (tracked.id, rival))]
+
+    def newest_rival(self, tracked: Tracked, key: bytes) -> int:
+        """The stamp of the row that a held one lost to, or 0."""
+        query = "SELECT rival FROM _gossipd_held WHERE tbl = ? AND key = ? AND rival NOT NULL"
+        found = self._db.execute(query, (tracked.id, key)).fetchone()
+        return self.get(tracked, found[0]).state.newest if found else 0
+
+    def held_children(self, link: Link) -> list[bytes]:
+        query = "SELECT key FROM _gossipd_held WHERE tbl = ? AND shown IS NULL"
+        return [key for (key,) in self._db.execute(query, (link.child.id,))]
+
+    def _wake(self, tracked: Tracked, rivals: list[bytes]) -> None:
+        self._db.executemany(
+            f"UPDATE _gossipd_held SET due = 1 WHERE tbl = {tracked.id} AND rival = ?",
+            [(rival,) for rival in rivals],
+        )
 
     def due(self) -> Iterator[tuple[int, bytes]]:
         """Table ids and keys, newest first, for as long as any row is due."""

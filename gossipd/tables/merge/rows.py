@@ -21,6 +21,11 @@ TIE_BITS = 20
 _EARLIEST_MS = 1 << 13  # puts every write after the rows that were there at the start
 _LATEST_MS = 1 << 42
 _STAMP_LIMIT = 3 << 61  # leaves room for later stamps within SQLite's integers
+PROVISIONAL = 2  # the stamp of a joiner's old row, until it is known that the cluster has none
+
+HIDDEN = "\0"  # starts the name of a cell that is no column
+ASIDE = f"{HIDDEN}aside"  # if it is set, why the row stays out until someone puts it back
+
 _STORAGE_CLASSES = {int, float, str, bytes, type(None)}
 _MAYBE_HUGE = re.compile(rb"\xcf[\x80-\xff]")  # how msgpack starts an integer of 2^63 or more
 
@@ -36,6 +41,15 @@ class Row(NamedTuple):
         if self.born <= self.died:
             return None
         return {column: cell[1] for column, cell in self.cells.items()}
+
+    @property
+    def is_deleted(self) -> bool:
+        return self.died > 0 and self.died >= self.born
+
+    @property
+    def aside(self) -> str | None:
+        cell = self.cells.get(ASIDE)
+        return str(cell[1]) if cell and cell[1] else None
 
     @property
     def newest(self) -> int:
@@ -77,6 +91,10 @@ def next_stamp(state: Row, written_ms: int, tie: int) -> int:
     """A write comes after all that its replica knew of the row, whatever the clocks say."""
     ms = max(min(written_ms, _LATEST_MS), _EARLIEST_MS, (state.newest >> TIE_BITS) + 1)
     return ms << TIE_BITS | tie
+
+
+def written(stamp: int, values: Values, inserted: bool = False) -> Row:
+    return Row(stamp * inserted, 0, {column: (stamp, value) for column, value in values.items()})
 
 
 def founding_stamp(values: Values) -> int:

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 from gossipd.errors import ConfigError, StoreError
 from gossipd.tables.schema import inspection
 from gossipd.tables.schema.sql import PREFIX, Value, connect, explained, quote
+from gossipd.tables.schema.table import Table
 
-FORMAT = 1
+NAMED_FORMAT, WHOLE_FORMAT = 1, 2  # of a file with --table, and without
 OLDEST_SQLITE = (3, 37)
 PATIENCE_S = 10.0  # with a locked file, at the start and in `detach`
 
@@ -36,6 +37,12 @@ CREATE TABLE _gossipd_finished (batch INTEGER PRIMARY KEY);
 CREATE TABLE _gossipd_coverage (
   name TEXT, stream INTEGER, spans BLOB, PRIMARY KEY (name, stream)) WITHOUT ROWID
 """
+_TABLES_OF_WHOLE = """
+CREATE TABLE _gossipd_places (
+  tbl INTEGER, place BLOB, birth INTEGER, loose INTEGER, PRIMARY KEY (tbl, place)) WITHOUT ROWID;
+CREATE INDEX _gossipd_places_loose ON _gossipd_places (tbl, birth) WHERE loose;
+CREATE TABLE _gossipd_probe (note INTEGER)
+"""
 
 
 class Detached(NamedTuple):
@@ -44,31 +51,61 @@ class Detached(NamedTuple):
     held: bool  # it had changes of theirs that were not in its tables
 
 
-def check(path: Path, names: Sequence[str]) -> list[inspection.Table]:
-    """Raise unless these tables of this file can be replicated. Nothing is written."""
-    if not names:
-        raise ConfigError(f"no table of {path} is named; add --table NAME")
+def check(path: Path, names: Sequence[str]) -> list[Table]:
+    """Raise unless these tables of this file can be replicated, or with no names, all of it.
+
+    Nothing is written, but a missing whole database is created.
+    """
+    if not names and not path.exists():
+        _create_file(path)
     with explained(path), closing(_open(path)) as db:
         db.execute("PRAGMA query_only = ON")
-        is_attached(db, path)
+        found = stored_format(db, path)
+        if names and found == WHOLE_FORMAT:
+            raise ConfigError(
+                f"{path} is replicated as a whole; leave out --table, "
+                f"or run `gossipd detach {path}` first"
+            )
+        if names and found is None and added(db):
+            raise ConfigError(
+                f"{path} has gossipd's triggers or tables without its records, as when only the "
+                f"schema is copied; run `gossipd detach {path}` first"
+            )
+        if not names and found == NAMED_FORMAT and _any_in(db, "held"):
+            raise ConfigError(
+                f"{path} was replicated with --table, and holds rows that its tables do not show; "
+                "start it with --table, and settle them with `gossipd conflicts` first"
+            )
         return [inspection.inspect(db, name) for name in names]
 
 
-def is_attached(db: sqlite3.Connection, path: Path) -> bool:
-    if _has_records(db, path):
-        return True
-    if _added(db):
+def stored_format(db: sqlite3.Connection, path: Path) -> int | None:
+    found: int | None = get(db, "format") if ("table", f"{PREFIX}meta") in added(db) else None
+    if found not in (None, NAMED_FORMAT, WHOLE_FORMAT):
         raise ConfigError(
-            f"{path} has gossipd's triggers or tables without its records, as when only the schema "
-            f"is copied; run `gossipd detach {path}` first"
+            f"{path} is replicated in format {found}, and this gossipd knows only "
+            f"{NAMED_FORMAT} and {WHOLE_FORMAT}; upgrade gossipd"
         )
-    return False
+    return found
 
 
-def create(db: sqlite3.Connection, journal_mode: str) -> None:
-    for statement in _TABLES.split(";"):
-        db.execute(statement.strip())
-    put(db, "format", FORMAT)
+def is_intact(db: sqlite3.Connection, path: Path, format_: int) -> bool:
+    """False too if a migration tool has dropped one of gossipd's tables, or made its own."""
+    query = "SELECT sql FROM sqlite_schema WHERE type = 'table' AND name GLOB ?"
+    # The table of notes gains a column for each further column of a key.
+    present = {sql.split(", k1")[0].rstrip(")") for (sql,) in db.execute(query, (PREFIX + "*",))}
+    wanted = {sql.rstrip(")") for sql in _statements(format_) if sql.startswith("CREATE TABLE")}
+    return stored_format(db, path) == format_ and wanted <= present
+
+
+def create(db: sqlite3.Connection, path: Path, format_: int, journal_mode: str) -> None:
+    """What is left of earlier records goes."""
+    if stored_format(db, path):
+        journal_mode = get(db, "journal_mode")
+    _remove(db)
+    for statement in _statements(format_):
+        db.execute(statement)
+    put(db, "format", format_)
     put(db, "journal_mode", journal_mode)
 
 
@@ -79,6 +116,20 @@ def get(db: sqlite3.Connection, name: str) -> Any:
 
 def put(db: sqlite3.Connection, name: str, value: Value) -> None:
     db.execute("REPLACE INTO _gossipd_meta VALUES (?, ?)", (name, value))
+
+
+def take(db: sqlite3.Connection, name: str) -> Any:
+    found = db.execute("DELETE FROM _gossipd_meta WHERE name = ? RETURNING value", (name,))
+    return next((value for (value,) in found.fetchall()), None)
+
+
+def rowids_changed(db: sqlite3.Connection) -> bool:
+    """Since it was last asked. VACUUM renumbers the rows of a table without a key, from 1."""
+    if db.execute("SELECT rowid FROM _gossipd_probe").fetchall() == [(2,)]:
+        return False
+    db.execute("DELETE FROM _gossipd_probe")
+    db.execute("INSERT INTO _gossipd_probe (rowid) VALUES (2)")
+    return True
 
 
 def lock(path: Path) -> sqlite3.Connection:
@@ -98,15 +149,14 @@ def lock(path: Path) -> sqlite3.Connection:
 def detach(path: Path) -> Detached:
     """Remove all that gossipd added, and leave the user's tables as they are."""
     with explained(path), closing(_open(path)) as db:
-        whole = _has_records(db, path)
-        if not _added(db):
+        has_records = stored_format(db, path) is not None
+        if not added(db):
             return Detached(False, False, False)
         with closing(lock(path)):
             db.execute("BEGIN IMMEDIATE")
-            made_wal = whole and get(db, "journal_mode") != "wal"
+            made_wal = has_records and get(db, "journal_mode") != "wal"
             unsent, held = _any_in(db, "captured", "outbox"), _any_in(db, "held", "inbox")
-            for kind, name in _added(db):
-                db.execute(f"DROP {kind} {quote(name)}")
+            _remove(db)
             db.execute("COMMIT")
         _lock_path(path).unlink(missing_ok=True)
         if made_wal:
@@ -114,23 +164,33 @@ def detach(path: Path) -> Detached:
     return Detached(True, unsent, held)
 
 
-def _has_records(db: sqlite3.Connection, path: Path) -> bool:
-    found = get(db, "format") if ("table", f"{PREFIX}meta") in _added(db) else None
-    if found not in (None, FORMAT):
-        raise ConfigError(
-            f"{path} is replicated in format {found}, and this gossipd knows only {FORMAT}; "
-            "upgrade gossipd"
-        )
-    return found is not None
-
-
-def _added(db: sqlite3.Connection) -> list[tuple[str, str]]:
+def added(db: sqlite3.Connection) -> list[tuple[str, str]]:
     """The kind and name of gossipd's triggers, then of its tables."""
     return db.execute(
         "SELECT type, name FROM sqlite_schema WHERE name GLOB ?"
         " AND type IN ('trigger', 'table') ORDER BY type DESC",
         (PREFIX + "*",),
     ).fetchall()
+
+
+def _statements(format_: int) -> list[str]:
+    script = f"{_TABLES};{_TABLES_OF_WHOLE}" if format_ == WHOLE_FORMAT else _TABLES
+    return [statement.strip() for statement in script.split(";")]
+
+
+def _remove(db: sqlite3.Connection) -> None:
+    for kind, name in added(db):
+        db.execute(f"DROP {kind} {quote(name)}")
+
+
+def _create_file(path: Path) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch(0o644)
+    except OSError as error:
+        raise ConfigError(
+            f"cannot create {path} ({error.strerror}); choose a directory that you can write"
+        ) from None
 
 
 def _leave_wal(db: sqlite3.Connection) -> None:
@@ -143,7 +203,7 @@ def _leave_wal(db: sqlite3.Connection) -> None:
 
 
 def _any_in(db: sqlite3.Connection, *tables: str) -> bool:
-    present = {name for _, name in _added(db)} & {PREFIX + table for table in tables}
+    present = {name for _, name in added(db)} & {PREFIX + table for table in tables}
     return any(db.execute(f"SELECT 1 FROM {name} LIMIT 1").fetchone() for name in present)
 
 

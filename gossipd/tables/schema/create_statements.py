@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from itertools import pairwise
 
-from gossipd.tables.schema.sql import fold, tokens
+from gossipd.tables.schema.sql import fold, tokens, unquote
 
 Tokens = list[str]
 
@@ -22,12 +22,12 @@ class TableText:
                 if pair == ("check", "("):
                     self._checks.append(_inside(definition, at + 1))
                 elif pair == ("as", "("):
-                    self._generated[_unquote(definition[0])] = _inside(definition, at + 1)
+                    self._generated[unquote(definition[0])] = _inside(definition, at + 1)
 
     def named(self, expression: Tokens) -> set[str]:
         """The columns that an expression names."""
         names = {
-            _unquote(word)
+            unquote(word)
             for word, following in pairwise([*expression, ""])
             if word[0] != "'" and following != "("
         }
@@ -66,6 +66,28 @@ def calls_raise(trigger_sql: str) -> bool:
     return ("raise", "(") in pairwise(map(fold, tokens(trigger_sql)))
 
 
+def tables_written(trigger_sql: str) -> set[str]:
+    """It may name too many."""
+    words = tokens(trigger_sql)
+    folded = [fold(word) for word in words]
+    return {
+        unquote(words[at])
+        for at in range(3, len(words))
+        if folded[at - 1] in ("into", "update")
+        or folded[at - 2 : at] == ["delete", "from"]
+        or folded[at - 3 : at - 1] == ["update", "or"]
+    }
+
+
+def module_of(virtual_table_sql: str) -> tuple[str, dict[str, str]]:
+    """A virtual table's module, and those of its arguments that read `name = value`."""
+    words = tokens(virtual_table_sql)
+    at = [fold(word) for word in words].index("using") + 1
+    arguments = _split(_inside(words, at + 1)) if words[at + 1 : at + 2] == ["("] else ()
+    options = {fold(a[0]): "".join(map(unquote, a[2:3])) for a in arguments if a[1:2] == ["="]}
+    return unquote(words[at]), options
+
+
 def _inside(words: Tokens, opening: int) -> Tokens:
     depth = 0
     for at in range(opening, len(words)):
@@ -83,10 +105,3 @@ def _split(words: Tokens) -> Iterator[Tokens]:
             yield words[start:at]
             start = at + 1
     yield words[start:]
-
-
-def _unquote(word: str) -> str:
-    mark = word[0]
-    if mark in "\"'`":
-        return fold(word[1:-1].replace(mark * 2, mark))
-    return fold(word[1:-1] if mark == "[" else word)

@@ -3,87 +3,25 @@
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import lru_cache
+from itertools import groupby
 
 from gossipd.errors import ConfigError
 from gossipd.tables.schema import create_statements
-from gossipd.tables.schema.sql import PREFIX, Value, execute, fold, is_fault_of_file, quote
+from gossipd.tables.schema.sql import PREFIX, Value, execute, fold, is_fault_of_file, quote, tokens
+from gossipd.tables.schema.table import ForeignKey, KeyColumn, Sameness, Table, Unique
 
 COLLATIONS = ("binary", "nocase", "rtrim")
-# By affinity, the types that a column never converts. REAL alters only -0.0, to 0.0.
-_KEPT = {"blob": (int, float, str), "text": (str,), "numeric": (int,), "real": (float,)}
+ROWID_NAMES = ("rowid", "_rowid_", "oid")
 
 
-class KeyColumn(NamedTuple):
-    name: str
-    collation: str
-    affinity: str
-    nullable: bool
+def inspect(db: sqlite3.Connection, name: str, whole: bool = False) -> Table:
+    """Describe a table, or raise `ConfigError` with the cause and the cure.
 
-
-class Unique(NamedTuple):
-    """A UNIQUE index other than the key."""
-
-    clash: str  # SQL that is true of the row that a trigger's NEW row would displace
-    columns: frozenset[str]
-
-
-@dataclass(frozen=True)
-class Table:
-    """Column names are in lower case. Generated columns are left out: each replica makes them."""
-
-    name: str
-    sql: str
-    defaults: dict[str, Value]  # of every column, in order
-    affinities: dict[str, str]
-    key: tuple[KeyColumn, ...]
-    uniques: tuple[Unique, ...]
-    whole_row: bool
-    assigns_keys: bool
-    has_conflict_clause: bool
-
-    @cached_property
-    def key_text(self) -> str:
-        """Equal on two replicas when they agree on which rows are the same row."""
-        return ", ".join(f"{quote(c.name)} {c.affinity} COLLATE {c.collation}" for c in self.key)
-
-    @cached_property
-    def collations(self) -> tuple[str, ...]:
-        return tuple(column.collation for column in self.key)
-
-    @cached_property
-    def where_key(self) -> str:
-        return " AND ".join(f"{quote(c.name)} = ? COLLATE {c.collation}" for c in self.key)
-
-    @cached_property
-    def select_all(self) -> str:
-        return f"SELECT {', '.join(map(quote, self.defaults))} FROM {quote(self.name)}"
-
-    @cached_property
-    def select_one(self) -> str:
-        return f"{self.select_all} WHERE {self.where_key}"
-
-    @cached_property
-    def delete_one(self) -> str:
-        return f"DELETE FROM {quote(self.name)} WHERE {self.where_key}"
-
-    def keeps(self, values: dict[str, Value]) -> bool:
-        """Whether SQLite is sure to store these values as they are."""
-        for column, value in values.items():
-            if type(value) not in _KEPT[self.affinities[column]]:
-                if value is not None and type(value) is not bytes:
-                    return False
-            elif value == 0 and repr(value) == "-0.0":
-                return False
-        return True
-
-
-def inspect(db: sqlite3.Connection, name: str) -> Table:
-    """Describe a table, or raise `ConfigError` with the cause and the cure."""
+    `whole`: it is part of a whole database, where rows are told apart by more than their keys.
+    """
     try:
-        return _inspect(db, name)
+        return _inspect(db, name, whole)
     except sqlite3.Error as error:
         if is_fault_of_file(error):
             raise
@@ -94,14 +32,14 @@ def inspect(db: sqlite3.Connection, name: str) -> Table:
         ) from None
 
 
-def _inspect(db: sqlite3.Connection, asked: str) -> Table:
+def _inspect(db: sqlite3.Connection, asked: str, whole: bool) -> Table:
     name, strict, sql = _find(db, asked)
     info = db.execute(
         'SELECT lower(name), type, "notnull", dflt_value, pk, hidden FROM pragma_table_xinfo(?)',
         (name,),
     ).fetchall()
     text = create_statements.TableText(sql, {column for column, *_ in info})
-    affinities = {column: _affinity(declared, strict) for column, declared, *_ in info}
+    affinities = {column: affinity_of(declared, strict) for column, declared, *_ in info}
     required = {column for column, _, not_null, *_ in info if not_null}
     generated = {column for column, *_, hidden in info if hidden}
 
@@ -115,22 +53,37 @@ def _inspect(db: sqlite3.Connection, asked: str) -> Table:
         key = [KeyColumn(c, "binary", "numeric", False) for c, *_, pk, _ in info if pk]
 
     defaults = {
-        column: _default(expression, affinities[column])
+        column: constant_default(expression, affinities[column])
         for column, _, _, expression, _, hidden in info
         if not hidden
     }
     for_null = {c: defaults[c] for c in required if defaults.get(c) is not None}
 
+    foreign_keys = tuple(_foreign_keys(db, name))
+    assigns_keys, sameness = bool(key) and not keyed, Sameness.KEY
+    if whole and not key:
+        rowids = [each for each in ROWID_NAMES if each not in affinities]
+        key = [KeyColumn(each, "binary", "numeric", False) for each in rowids[:1]]
+        sameness = Sameness.NO_KEY
+    elif whole and any(c.name in each.columns for c in key for each in foreign_keys):
+        assigns_keys, sameness = False, Sameness.PARENTS
+    elif whole and assigns_keys:
+        sameness = Sameness.INSERT
+
     table = Table(
         name=name,
         sql=sql,
+        names={column: column for column in defaults},
         defaults=defaults,
         affinities=affinities,
         key=tuple(key),
         uniques=tuple(_uniques(db, name, text, for_null)),
         whole_row=text.has_check_across_columns()
         or any(len(text.sources([column])) > 1 for column in generated & required),
-        assigns_keys=not keyed,
+        foreign_keys=foreign_keys,
+        assigns_keys=assigns_keys,
+        autoincrement="autoincrement" in map(fold, tokens(sql)),
+        sameness=sameness,
         has_conflict_clause=text.has_conflict_clause,
     )
     _check_key(db, table)
@@ -146,9 +99,9 @@ def _find(db: sqlite3.Connection, name: str) -> tuple[str, bool, str]:
         raise _refusal(name, "it belongs to SQLite or to gossipd", "name a table of your own")
     found = execute(
         db,
-        "SELECT t.name, t.type, t.strict, s.sql FROM pragma_table_list AS t JOIN sqlite_schema AS s"
-        " ON s.name = t.name AND s.type != 'trigger'"
-        " WHERE t.schema = 'main' AND t.name = ? COLLATE NOCASE",
+        "SELECT t.name, t.type, t.strict, s.sql FROM pragma_table_list(?) AS t"
+        " JOIN sqlite_schema AS s ON s.name = t.name AND s.type != 'trigger'"
+        " WHERE t.schema = 'main'",
         (name,),
     ).fetchone()
     if not found:
@@ -199,6 +152,17 @@ def _check_writable(db: sqlite3.Connection, table: Table) -> None:
         db.execute(f"EXPLAIN {statement}").close()
 
 
+def _foreign_keys(db: sqlite3.Connection, table: str) -> Iterator[ForeignKey]:
+    found = db.execute(
+        """SELECT id, lower("table"), lower("from"), lower("to")
+           FROM pragma_foreign_key_list(?) ORDER BY id, seq""",
+        (table,),
+    ).fetchall()
+    for _, group in groupby(found, lambda each: each[0]):
+        _, parents, columns, parent_columns = zip(*group, strict=True)
+        yield ForeignKey(columns, parents[0], parent_columns)
+
+
 def _uniques(
     db: sqlite3.Connection,
     table: str,
@@ -238,10 +202,10 @@ def _uniques(
         # Before an update, SQLite works out NEW's generated columns from only those it sees used.
         sources = text.sources(named)
         tests += [f"typeof(NEW.{quote(column)}) != ''" for column in sorted(sources - named)]
-        yield Unique(" AND ".join(tests), frozenset(sources))
+        yield Unique(" AND ".join(tests), frozenset(sources), frozenset(sources | named), bool(sql))
 
 
-def _affinity(declared: str, strict: bool) -> str:
+def affinity_of(declared: str, strict: bool) -> str:
     """SQLite's rules for a declared type. INTEGER and NUMERIC store values alike."""
     declared = fold(declared)
     if "int" in declared:
@@ -253,7 +217,8 @@ def _affinity(declared: str, strict: bool) -> str:
     return "real" if any(part in declared for part in ("real", "floa", "doub")) else "numeric"
 
 
-def _default(expression: str | None, affinity: str) -> Value:
+@lru_cache(maxsize=1024)
+def constant_default(expression: str | None, affinity: str) -> Value:
     """What a row from before the column was added reads as. None unless all nodes would agree."""
     if expression is None:
         return None

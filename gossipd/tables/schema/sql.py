@@ -48,6 +48,14 @@ def tokens(sql: str) -> list[str]:
     return [token for token in _TOKEN.findall(sql) if token]
 
 
+def unquote(word: str) -> str:
+    """The name that a token stands for, in lower case."""
+    mark = word[0]
+    if mark in "\"'`":
+        return fold(word[1:-1].replace(mark * 2, mark))
+    return fold(word[1:-1] if mark == "[" else word)
+
+
 def connect(path: Path, patience_s: float) -> sqlite3.Connection:
     """Open a file that exists. Text that is not UTF-8 is read with its bytes escaped."""
     db = sqlite3.connect(
@@ -93,11 +101,16 @@ def execute(db: sqlite3.Connection, sql: str, values: Sequence[Value]) -> sqlite
 def is_fault_of_file(error: sqlite3.Error) -> bool:
     """Whether the disk or the file is to blame, rather than one table or row."""
     return _code(error) not in (
+        sqlite3.SQLITE_AUTH,
         sqlite3.SQLITE_CONSTRAINT,
         sqlite3.SQLITE_ERROR,
         sqlite3.SQLITE_MISMATCH,
         sqlite3.SQLITE_TOOBIG,
     )
+
+
+def is_broken_constraint(error: sqlite3.Error) -> bool:
+    return _code(error) in (sqlite3.SQLITE_CONSTRAINT, sqlite3.SQLITE_MISMATCH)
 
 
 @contextmanager

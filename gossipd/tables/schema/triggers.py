@@ -4,14 +4,19 @@ They record keys and times but no values, so they stay right when columns come a
 `inserted` is 1 for an insert, NULL for a delete, and 0 for any other row that may have changed.
 """
 
-from gossipd.tables.schema.inspection import Table
+from dataclasses import replace
+
 from gossipd.tables.schema.sql import PREFIX, fold, literal, quote
+from gossipd.tables.schema.table import Table, Unique
 
 CAPTURED = "_gossipd_captured"
+REFUSING = f"{PREFIX}refuse_"  # triggers that stop users' writes, and let gossipd's pass
 
 
 def for_table(table: Table, table_id: int) -> dict[str, str]:
     """CREATE TRIGGER statements, by trigger name."""
+    if table.shadow:
+        table = _shadow_of(table)
     name = quote(table.name)
     slots = ", ".join(f"k{at}" for at in range(len(table.key)))
     note = f"INSERT INTO {CAPTURED} (tbl, at, inserted, {slots})"
@@ -32,10 +37,8 @@ def for_table(table: Table, table_id: int) -> dict[str, str]:
     }
     if table.uniques:
         # REPLACE deletes the rows in its way and fires no trigger, so note them beforehand.
-        source = f"{name} AS other" if fold(table.name) in ("new", "old") else name
         in_the_way = " ".join(
-            f"{note} SELECT {head}, 0, {_key(table, '')} FROM {source} WHERE {unique.clash};"
-            for unique in table.uniques
+            f"{note} SELECT {head}, 0, {_displaced(table, unique)};" for unique in table.uniques
         )
         watched = sorted({column for unique in table.uniques for column in unique.columns})
         columns = f" OF {', '.join(map(quote, watched))}" if watched else ""
@@ -47,6 +50,42 @@ def for_table(table: Table, table_id: int) -> dict[str, str]:
         )
         for label, (event, body) in bodies.items()
     }
+
+
+def read_only(table: Table, table_id: int) -> dict[str, str]:
+    name = table.shadow[0] if table.shadow else table.name
+    message = f"gossipd keeps this file --read-only; write to table {table.name} on another node"
+    return dict(
+        refusing(f"{table_id}_{event.lower()}", f"{event} ON {quote(name)}", message)
+        for event in ("INSERT", "UPDATE", "DELETE")
+    )
+
+
+def refusing(label: str, event: str, message: str, condition: str = "1") -> tuple[str, str]:
+    """A trigger's name, and its CREATE TRIGGER statement."""
+    body = f"SELECT RAISE(ABORT, {literal(message)}) WHERE {condition};"
+    return REFUSING + label, f"CREATE TRIGGER {REFUSING}{label} BEFORE {event} BEGIN {body} END"
+
+
+def _displaced(table: Table, unique: Unique) -> str:
+    """The end of a SELECT that gives the key of the row in NEW's way."""
+    name = quote(table.name)
+    source = f"{name} AS other" if fold(table.name) in ("new", "old") else name
+    found = f"FROM {source} WHERE {unique.clash}"
+    if not unique.droppable:
+        return f"{table.key_names} {found}"
+    # The index may be dropped, and then a column, which SQLite refuses if a trigger needs it.
+    # A name that the table no longer has is looked up in the outer query, where it is NULL.
+    stand_ins = ", ".join(f"NULL AS {quote(column)}" for column in sorted(unique.mentioned)) or "1"
+    key = ", ".join(f"(SELECT {quote(column.name)} {found})" for column in table.key)
+    return f"{key} FROM (SELECT {stand_ins}) AS new WHERE EXISTS (SELECT 1 {found})"
+
+
+def _shadow_of(table: Table) -> Table:
+    """A virtual table can have no triggers, but the ordinary table that holds its rows can."""
+    assert table.shadow
+    name, rowid = table.shadow
+    return replace(table, name=name, key=(table.key[0]._replace(name=rowid),))
 
 
 def _key(table: Table, row: str) -> str:

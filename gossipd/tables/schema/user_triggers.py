@@ -6,21 +6,21 @@ had its say where the statement was made, and does not run.
 """
 
 import sqlite3
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 from gossipd.tables.schema import create_statements
-from gossipd.tables.schema.inspection import Table
 from gossipd.tables.schema.sql import PREFIX, Value, execute, fold, quote
-from gossipd.tables.schema.triggers import CAPTURED
+from gossipd.tables.schema.table import Table
+from gossipd.tables.schema.triggers import CAPTURED, REFUSING
 
 
 class UserTriggers:
-    """It sets up one connection for good, and other connections see none of it."""
+    """It sets up one connection until `remove`, and other connections see none of it."""
 
     def __init__(self, db: sqlite3.Connection, tables: Sequence[Table]) -> None:
         self._db = db
         self._permitted = False
+        self._guarded: set[str] = set()
         names = {fold(table.name) for table in tables}
         found = [
             (name, sql)
@@ -34,21 +34,36 @@ class UserTriggers:
         self._lifted = [name for name, sql in theirs.items() if create_statements.calls_raise(sql)]
         # The newest trigger runs first, so all are made again, to keep their order.
         self._remade = dict(found) if self._lifted else {}
-        db.set_authorizer(_skip_capture)
+        db.set_authorizer(_skip_own_triggers)
+        # Any of the file's triggers may be reached, through a view or a table that stays local.
+        written = {
+            table
+            for (sql,) in db.execute(
+                "SELECT sql FROM sqlite_schema WHERE type = 'trigger' AND name NOT GLOB ?",
+                (PREFIX + "*",),
+            )
+            for table in create_statements.tables_written(sql)
+        }
         if theirs:
-            self._install_guards(tables)
+            self._install_guards([table for table in tables if fold(table.name) in written])
 
-    def write(self, sql: str, values: Sequence[Value]) -> bool:
-        """Run a statement that may change one row of a replicated table, and say if it did."""
-        self._permitted = True
-        return execute(self._db, sql, values).rowcount == 1
+    def remove(self) -> None:
+        self._db.set_authorizer(None)
+        guards = "SELECT name FROM temp.sqlite_schema WHERE type = 'trigger'"
+        for (name,) in self._db.execute(guards).fetchall():
+            self._db.execute(f"DROP TRIGGER temp.{name}")
 
-    @contextmanager
-    def without_raise(self) -> Iterator[None]:
+    def write(self, table: Table, sql: str, values: Sequence[Value]) -> sqlite3.Cursor:
+        """Run a statement that may change one row of a replicated table."""
+        self._permitted = table.name in self._guarded
+        return execute(self._db, sql, values)
+
+    def lift_raising(self) -> None:
         """Within a transaction, so no one else sees them gone and a crash brings them back."""
         for name in self._lifted:
             self._db.execute(f"DROP TRIGGER {quote(name)}")
-        yield
+
+    def restore_raising(self) -> None:
         for name, sql in self._remade.items():
             self._db.execute(f"DROP TRIGGER IF EXISTS main.{quote(name)}")
             self._db.execute(sql)
@@ -57,6 +72,7 @@ class UserTriggers:
         # Temporary triggers run before all others, so the first to ask is our own statement.
         self._db.create_function("gossipd_permit", 0, self._take_permit)
         for at, table in enumerate(tables):
+            self._guarded.add(table.name)
             for event in ("INSERT", "UPDATE", "DELETE"):
                 self._db.execute(
                     f"CREATE TEMP TRIGGER {PREFIX}guard_{at}_{event}"
@@ -69,7 +85,12 @@ class UserTriggers:
         return permitted
 
 
-def _skip_capture(action: int, table: str | None, *_: str | None) -> int:
-    """So that an applied change does not echo back. It is asked once, as a statement compiles."""
-    skip = action == sqlite3.SQLITE_INSERT and table == CAPTURED
-    return sqlite3.SQLITE_IGNORE if skip else sqlite3.SQLITE_OK
+def _skip_own_triggers(
+    action: int, table: str | None, _: str | None, __: str | None, trigger: str | None
+) -> int:
+    """An applied change is not to echo back, or be refused. Asked once, as a statement compiles."""
+    if action == sqlite3.SQLITE_INSERT and table == CAPTURED and trigger:
+        return sqlite3.SQLITE_IGNORE
+    if action == sqlite3.SQLITE_SELECT and trigger and trigger.startswith(REFUSING):
+        return sqlite3.SQLITE_IGNORE
+    return sqlite3.SQLITE_OK

@@ -1,0 +1,74 @@
+"""The routes for a replicated SQLite file: its conflicts, and rolling it back."""
+
+import asyncio
+import json
+import tempfile
+from pathlib import Path
+
+from aiohttp import web
+
+from gossipd.api import bodies
+from gossipd.api.errors import busy
+from gossipd.api.query import parameters
+from gossipd.errors import ConfigError, StoreError
+from gossipd.runtime.lifecycle import Runtime
+from gossipd.runtime.tables import Tables
+
+
+class Database:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._rolling_back = False
+
+    async def list_conflicts(self, request: web.Request) -> web.StreamResponse:
+        response, separator = web.StreamResponse(headers={"Content-Type": "application/json"}), "["
+        async for listed in self._tables(request).conflicts():
+            await response.prepare(request)
+            if listed:
+                await response.write((separator + ",".join(map(json.dumps, listed))).encode())
+                separator = ","
+        await response.write(b"[]" if separator == "[" else b"]")
+        return response
+
+    async def settle(self, request: web.Request) -> web.Response:
+        tables, restore = self._tables(request), request.method == "POST"
+        count = await tables.settle_conflict(request.match_info["id"], restore)
+        return web.json_response({"restored" if restore else "discarded": count})
+
+    async def roll_back(self, request: web.Request) -> web.Response:
+        tables = self._tables(request)
+        if self._rolling_back:
+            raise busy("another rollback is running on this node")
+        self._rolling_back = True
+        try:
+            with tempfile.TemporaryDirectory(
+                ".rollback", dir=self._runtime.settings.data_dir
+            ) as at:
+                copy = Path(at, "copy.sqlite").absolute()
+                with copy.open("wb") as output:
+                    async for chunk in bodies.chunks(request):
+                        await asyncio.to_thread(output.write, chunk)
+                await tables.roll_back(copy)
+        except ConnectionError:
+            raise
+        except OSError as error:
+            cause = f"cannot keep the copy in the data directory ({error.strerror})"
+            raise StoreError(f"{cause}, so nothing changed; make room there") from None
+        finally:
+            self._rolling_back = False
+        return web.Response(status=204)
+
+    def _tables(self, request: web.Request) -> Tables:
+        parameters(request)
+        self._runtime.check_running()
+        if not self._runtime.tables:
+            raise ConfigError("this node replicates no SQLite file; ask one that has --sqlite")
+        return self._runtime.tables
+
+
+def add_routes(app: web.Application, runtime: Runtime) -> None:
+    routes = Database(runtime)
+    app.router.add_get("/v1/conflicts", routes.list_conflicts, allow_head=False)
+    app.router.add_post("/v1/conflicts/{id}/restore", routes.settle)
+    app.router.add_delete("/v1/conflicts/{id}", routes.settle)
+    app.router.add_post("/v1/rollback", routes.roll_back, expect_handler=bodies.defer_continue)

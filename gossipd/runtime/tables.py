@@ -1,0 +1,26 @@
+"""What the node and its API need of replicated tables, which are a layer above."""
+
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Any, Protocol
+
+from gossipd.errors import ConfigError
+
+
+class Tables(Protocol):
+    @property
+    def why_not_ready(self) -> str | None: ...
+
+    @property
+    def refusal(self) -> ConfigError | None:
+        """Why the file may not join. Nothing is replicated from then on."""
+
+    def status(self) -> dict[str, dict[str, Any]]: ...
+
+    def conflicts(self) -> AsyncIterator[list[dict[str, Any]]]:
+        """A few at a time."""
+
+    async def settle_conflict(self, id_: str, restore: bool) -> int:
+        """Returns how many rows and definitions it put back, or discarded."""
+
+    async def roll_back(self, copy: Path) -> None: ...

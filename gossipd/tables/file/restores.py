@@ -1,0 +1,53 @@
+"""Notices that the file has been put back to an earlier state, which catching up would undo.
+
+The file counts gossipd's commits, and the data directory remembers how far that count had got.
+"""
+
+import sqlite3
+from contextlib import suppress
+from pathlib import Path
+from random import Random
+
+from gossipd.tables.database.joining import DAMAGED
+from gossipd.tables.options import Options
+from gossipd.tables.schema import bookkeeping, copies, objects
+
+LABEL = "restored"
+NOTE_NAME = "sqlite-commits"  # in the data directory
+_COUNT_BITS = 40  # the rest of the number tells this node's use of this file from any other
+
+
+def kept_copies(path: Path) -> list[Path]:
+    start = f"{path.name}.{LABEL}"
+    return sorted(each for each in path.parent.iterdir() if each.name.startswith(start))
+
+
+class Odometer:
+    def __init__(self, db: sqlite3.Connection, options: Options, rng: Random) -> None:
+        """If the file has gone back, it keeps a copy, for `gossipd rollback`."""
+        self._note = options.data_dir and options.whole and options.data_dir / NOTE_NAME
+        self._reading: int = bookkeeping.get(db, "commits") or 0
+        self._noted = 0
+        if not self._note:
+            return
+        with suppress(OSError, ValueError):
+            self._noted = int(self._note.read_text())
+        is_same_use = self._reading >> _COUNT_BITS == self._noted >> _COUNT_BITS
+        if not (self._noted and is_same_use and self._reading >= self._noted):
+            if self._noted and objects.read(db) and bookkeeping.get(db, "joining") != DAMAGED:
+                copies.keep(options.path, LABEL)
+            self._reading = rng.randrange(1, 1 << 22) << _COUNT_BITS
+
+    def count(self, db: sqlite3.Connection) -> None:
+        if self._note:
+            bookkeeping.put(db, "commits", self._reading + 1)
+
+    def committed(self) -> None:
+        self._reading += 1
+
+    def write_note(self) -> None:
+        """A note that is missing or behind only means that a restore may go unremarked."""
+        if self._note and self._noted != self._reading:
+            with suppress(OSError):
+                self._note.write_text(str(self._reading))
+                self._noted = self._reading

@@ -1,0 +1,134 @@
+"""Which row has each key, in tables where two different rows may be given the same key.
+
+Two nodes that insert at once may both get the key 7 from SQLite. So in a whole database, such a
+row's state goes by its key and a *birth*, a number that its insert gave it. The two rows then have
+a state each, and compete for one *place* in the user's table. In a table without a key, the place
+is the rowid, and means nothing to other nodes.
+"""
+
+import hashlib
+import sqlite3
+
+from gossipd.tables.merge.rows import Values, pack, unpack
+from gossipd.tables.merge.tracked import Tracked
+from gossipd.tables.schema.sql import Value
+from gossipd.tables.schema.table import Sameness
+
+
+def birth_from(*facts: object) -> int:
+    return int.from_bytes(hashlib.blake2b(pack(facts), digest_size=8).digest()) >> 1
+
+
+def key_for(tracked: Tracked, place: bytes, birth: int) -> bytes:
+    return pack([birth] if _is_loose(tracked) else [*unpack(place), birth])
+
+
+def place_of(tracked: Tracked, key: bytes) -> bytes:
+    """For a table that has a primary key."""
+    return pack(unpack(key)[:-1]) if tracked.table and tracked.table.placed else key
+
+
+class Places:
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self._db = db
+
+    def key_at(self, tracked: Tracked, place: bytes) -> bytes | None:
+        """Of the row that the user's table shows there."""
+        found = self._db.execute(
+            "SELECT birth FROM _gossipd_places WHERE tbl = ? AND place = ?", (tracked.id, place)
+        ).fetchone()
+        return key_for(tracked, place, found[0]) if found else None
+
+    def address(self, tracked: Tracked, key_values: list[Value]) -> list[Value] | None:
+        """The key in the user's table. A row without one has it only while it is shown."""
+        if not _is_loose(tracked):
+            return key_values[:-1]
+        found = self._db.execute(
+            "SELECT place FROM _gossipd_places INDEXED BY _gossipd_places_loose"
+            " WHERE tbl = ? AND birth = ? AND loose",
+            (tracked.id, key_values[0]),
+        ).fetchone()
+        return unpack(found[0]) if found else None
+
+    def take(self, tracked: Tracked, place: bytes, birth: Value) -> None:
+        self._db.execute(
+            "REPLACE INTO _gossipd_places VALUES (?, ?, ?, ?)",
+            (tracked.id, place, birth, _is_loose(tracked)),
+        )
+
+    def vacate(self, tracked: Tracked, place: bytes) -> None:
+        query = "DELETE FROM _gossipd_places WHERE tbl = ? AND place = ?"
+        self._db.execute(query, (tracked.id, place))
+
+    def clear(self, tracked: Tracked) -> None:
+        self._db.execute("DELETE FROM _gossipd_places WHERE tbl = ?", (tracked.id,))
+
+    def claimants(self, tracked: Tracked, place: bytes, limit: int) -> list[bytes]:
+        """The keys of rows that have, had or want this place."""
+        if _is_loose(tracked):
+            return []
+        start = key_for(tracked, place, 0)
+        found = self._db.execute(
+            "SELECT key FROM _gossipd_rows WHERE tbl = ? AND key >= ? AND key < ? LIMIT ?",
+            (tracked.id, start, start[:-1] + b"\xff", limit),
+        )
+        return [key for (key,) in found]
+
+    def rematch(self, tracked: Tracked) -> None:
+        """After a rebuild or a VACUUM has changed the rowids, find each row again by its values."""
+        self._list_unmatched(tracked, with_place=True)
+        self.clear(tracked)
+        self._match_by_values(tracked)
+        for (birth,) in self._db.execute("SELECT birth FROM _gossipd_unmatched"):
+            self.take(tracked, pack([f"gone {birth}"]), birth)  # a scan finds no such rowid
+        self._db.execute("DROP TABLE _gossipd_unmatched")
+
+    def match_joiner(self, tracked: Tracked) -> None:
+        """Find the states of a joiner's rows: those that the first file had, then equal ones."""
+        db, table = self._db, tracked.table
+        assert table
+        for row in db.execute(table.select_with_rowid):
+            rowid, values = table.split(row)
+            birth = birth_from(pack(rowid), *values.values())
+            query = "SELECT 1 FROM _gossipd_rows WHERE tbl = ? AND key = ?"
+            if db.execute(query, (tracked.id, pack([birth]))).fetchall():
+                self.take(tracked, pack(rowid), birth)
+        self._list_unmatched(tracked, with_place=False)
+        self._match_by_values(tracked)
+        db.execute("DROP TABLE _gossipd_unmatched")
+
+    def _list_unmatched(self, tracked: Tracked, with_place: bool) -> None:
+        db = self._db
+        db.execute(
+            "CREATE TEMP TABLE _gossipd_unmatched (hash, birth, PRIMARY KEY (hash, birth))"
+            " WITHOUT ROWID"
+        )
+        query = "SELECT key, state FROM _gossipd_rows WHERE tbl = ?"
+        for key, state in db.execute(query, (tracked.id,)):
+            (birth,) = unpack(key)
+            values = tracked.wanted(tracked.unpack(state))
+            if values and bool(self.address(tracked, [birth])) == with_place:
+                row = _content(tracked, values), birth
+                db.execute("INSERT INTO _gossipd_unmatched VALUES (?, ?)", row)
+
+    def _match_by_values(self, tracked: Tracked) -> None:
+        assert tracked.table
+        for row in self._db.execute(tracked.table.select_with_rowid):
+            rowid, values = tracked.table.split(row)
+            if self.key_at(tracked, pack(rowid)):
+                continue
+            for (birth,) in self._db.execute(
+                "DELETE FROM _gossipd_unmatched WHERE hash = ?1 AND birth ="
+                " (SELECT min(birth) FROM _gossipd_unmatched WHERE hash = ?1) RETURNING birth",
+                (_content(tracked, values),),
+            ).fetchall():
+                self.take(tracked, pack(rowid), birth)
+
+
+def _content(tracked: Tracked, values: Values) -> int:
+    """Without the columns that are new."""
+    return birth_from(*(value for id_, value in values.items() if id_ in tracked.columns))
+
+
+def _is_loose(tracked: Tracked) -> bool:
+    return tracked.key_text == Sameness.NO_KEY.value

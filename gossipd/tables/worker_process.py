@@ -1,0 +1,235 @@
+"""Runs the `TableWorker` of an embedded node in a child process.
+
+POSIX drops all of a process's locks on a file when any of its descriptors for that file closes, and
+one process's locks never exclude each other. So a host program that copies the file, or opens it
+with a second SQLite library, would otherwise let two writers in at once.
+"""
+
+import asyncio
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+from typing import IO, Any, Concatenate, ParamSpec, TypeVar
+
+from gossipd.errors import ClosedError, StoreError
+from gossipd.tables.exchange.incoming import Logged
+from gossipd.tables.exchange.replica import Replica
+from gossipd.tables.exchange.status import Report
+from gossipd.tables.file.user_file import Identity
+from gossipd.tables.options import Options
+from gossipd.tables.worker import TableWorker
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+NEWS_S = 0.2
+_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+
+
+def is_possible() -> bool:
+    return _python() is not None
+
+
+async def call(function: Callable[..., T], *args: object) -> T:
+    """In a process that ends afterwards."""
+    child = _Child(lambda news: None)
+    try:
+        result: T = await child.ask("call", function, *args)
+        return result
+    finally:
+        child.end()
+
+
+class WorkerProcess:
+    def __init__(self, identity: Identity, options: Options, is_retry: bool) -> None:
+        self.report: Report | None = None
+        self.locked_out: str | None = None
+        self.stuck_s = 0.0
+        self._child = _Child(self._take_news)
+        self._child.tell("open", identity, options, is_retry)
+
+    async def opened(self) -> str | None:
+        cursor: str | None = await self._child.ask("opened")
+        return cursor
+
+    async def run(
+        self, job: Callable[Concatenate[Replica, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        result: T = await self._child.ask("run", job, *args)
+        return result
+
+    async def apply(self, updates: Sequence[Logged]) -> None:
+        await self._child.ask("apply", updates)
+
+    async def join(self) -> None:
+        await self._child.ask("join")
+
+    async def parts(self) -> list[bytes]:
+        bodies: list[bytes] = await self._child.ask("parts")
+        return bodies
+
+    async def watch(self) -> None:
+        await self._child.ask("watch")
+
+    async def close(self) -> None:
+        try:
+            with suppress(StoreError, ClosedError):
+                await self._child.ask("close")
+        finally:
+            self._child.end()
+
+    def _take_news(self, news: Any) -> None:
+        self.report, self.locked_out, self.stuck_s = news
+
+
+class _Child:
+    """Threads read and write its pipes, since not every event loop can."""
+
+    def __init__(self, on_news: Callable[[Any], None]) -> None:
+        self._loop, self._on_news = asyncio.get_running_loop(), on_news
+        self._tokens = count(1)
+        self._asked: dict[int, asyncio.Future[Any]] = {}
+        self._outgoing: queue.SimpleQueue[object] = queue.SimpleQueue()  # one for each caller
+        self._ended: Exception | None = None
+        try:
+            self._process = subprocess.Popen(
+                [str(_python()), "-c", _START, *sys.path],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+            )
+        except OSError as error:
+            cause = f"cannot start a process for the SQLite file ({error.strerror})"
+            raise StoreError(f"{cause}; raise the limit on processes") from None
+        for work in (self._write, self._read):
+            threading.Thread(target=work, name="gossipd-tables", daemon=True).start()
+
+    def tell(self, method: str, *args: object) -> None:
+        self._outgoing.put((0, method, args))
+
+    async def ask(self, method: str, *args: object) -> Any:
+        if self._ended:
+            raise self._ended
+        token = next(self._tokens)
+        self._asked[token] = self._loop.create_future()
+        self._outgoing.put((token, method, args))
+        try:
+            return await self._asked[token]
+        except asyncio.CancelledError:
+            self.tell("cancel", token)
+            raise
+        finally:
+            del self._asked[token]
+
+    def end(self) -> None:
+        self._ended = self._ended or ClosedError("the node is stopping")
+        self._outgoing.put(None)
+
+    def _write(self) -> None:
+        assert self._process.stdin
+        with suppress(OSError), self._process.stdin as pipe:
+            while True:
+                _send(pipe, message := self._outgoing.get())
+                if message is None:
+                    return
+
+    def _read(self) -> None:
+        assert self._process.stdout
+        with suppress(RuntimeError):  # the loop has closed
+            with suppress(EOFError, pickle.UnpicklingError), self._process.stdout as pipe:
+                while True:
+                    self._loop.call_soon_threadsafe(self._receive, *pickle.load(pipe))
+            self._loop.call_soon_threadsafe(self._lost, self._process.wait())
+        self._process.wait()
+
+    def _receive(self, token: int, failed: bool, result: Any, news: Any) -> None:
+        if news:
+            self._on_news(news)
+        if (asked := self._asked.get(token)) and not asked.done():
+            (asked.set_exception if failed else asked.set_result)(result)
+
+    def _lost(self, status: int) -> None:
+        self._ended = self._ended or StoreError(
+            f"the process that works on the SQLite file ended with status {status}; "
+            "the node starts another"
+        )
+        for token in self._asked:
+            self._receive(token, True, self._ended, None)
+
+
+def serve() -> None:
+    """The child. It outlives the signals to its group, so that the node can stop in order."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    asyncio.run(_Server().run())
+
+
+class _Server:
+    def __init__(self) -> None:
+        self._worker: TableWorker | None = None
+        self._tasks: dict[int, asyncio.Task[None]] = {}
+        self._news: object = None
+
+    async def run(self) -> None:
+        loop, parent = asyncio.get_running_loop(), os.getppid()
+        threading.Thread(target=self._read, args=[loop], daemon=True).start()
+        while os.getppid() == parent:  # the host's forks may keep the pipe open after its death
+            await asyncio.sleep(NEWS_S)
+            self._reply(0, False, None)
+        os._exit(0)
+
+    def _read(self, loop: asyncio.AbstractEventLoop) -> None:
+        with suppress(EOFError, pickle.UnpicklingError):
+            while message := pickle.load(sys.stdin.buffer):
+                loop.call_soon_threadsafe(self._receive, *message)
+        os._exit(0)  # as a crash would, if the worker has not been closed
+
+    def _receive(self, token: int, method: str, args: tuple[Any, ...]) -> None:
+        if method == "open":
+            self._worker = TableWorker(*args)
+        elif method != "cancel":
+            self._tasks[token] = asyncio.create_task(self._answer(token, method, args))
+        elif args[0] in self._tasks:
+            self._tasks[args[0]].cancel()
+
+    async def _answer(self, token: int, method: str, args: tuple[Any, ...]) -> None:
+        try:
+            if method == "call":
+                self._reply(token, False, args[0](*args[1:]))
+            else:
+                self._reply(token, False, await getattr(self._worker, method)(*args))
+        except Exception as error:
+            self._reply(token, True, error)
+        finally:
+            del self._tasks[token]
+
+    def _reply(self, token: int, failed: bool, result: object) -> None:
+        worker = self._worker
+        news = worker and (worker.report, worker.locked_out, int(worker.stuck_s))
+        is_new, self._news = news != self._news, news
+        if token or is_new:
+            try:
+                _send(sys.stdout.buffer, (token, failed, result, is_new and news))
+            except OSError:
+                os._exit(0)
+
+
+def _send(pipe: IO[bytes], message: object) -> None:
+    pipe.write(pickle.dumps(message))
+    pipe.flush()
+
+
+def _python() -> Path | None:
+    """Under uWSGI, or in a frozen program, `sys.executable` is something else."""
+    for path in (Path(sys.executable or ""), Path(sys.exec_prefix, "bin", "python3")):
+        is_python = path.name.lower().startswith(("python", "pypy")) and path.is_file()
+        if is_python and not getattr(sys, "frozen", False):
+            return path
+    return None

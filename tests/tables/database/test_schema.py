@@ -1,0 +1,331 @@
+"""Migrations run on one node, or on several, while others write under the old schema."""
+
+import sqlite3
+
+import pytest
+
+from gossipd.errors import ClosedError
+from gossipd.tables.database.definition import Column, Definition
+from gossipd.tables.merge.change_format import Part
+from tests.tables.database.support import agree, cluster, dump, rebuild
+
+KEY = "id INTEGER PRIMARY KEY AUTOINCREMENT"
+NOTES = f"""CREATE TABLE notes ({KEY}, title TEXT, n INTEGER);
+            INSERT INTO notes (title, n) VALUES ('one', 1), ('two', 2), ('three', 3);"""
+
+
+def test_a_new_node_gets_every_kind_of_object(world):
+    schema = """
+        CREATE TABLE log (at, what);
+        CREATE UNIQUE INDEX by_title ON notes (lower(title)) WHERE n > 0;
+        CREATE VIEW big AS SELECT * FROM notes WHERE n > 1;
+        CREATE TRIGGER logged AFTER INSERT ON notes BEGIN
+          INSERT INTO log VALUES (1, NEW.title); END;
+        PRAGMA user_version = 7;"""
+    a, b = cluster(world, 2, NOTES + schema)
+    b.sql("INSERT INTO notes (title, n) VALUES ('four', 4)")
+    agree(world)
+    assert a.sql("SELECT * FROM log") == [(1, "four")]
+    assert len(a.sql("SELECT * FROM big")) == 3
+    assert b.sql("PRAGMA user_version") == [(7,)]
+    assert a.problems() == b.problems() == {}
+
+
+def test_a_data_migration_appears_with_its_schema_and_runs_once(world):
+    a, b = cluster(world, 2, NOTES)
+    a.db.executescript("BEGIN; ALTER TABLE notes ADD unit; UPDATE notes SET n = n * 1000; COMMIT")
+    assert len({Part.decode(body).batch for body in a.send()}) == 1
+    agree(world)
+    assert b.sql("SELECT n, unit FROM notes") == [(1000, None), (2000, None), (3000, None)]
+
+
+RENAMES = {
+    "altered": lambda site: site.db.executescript(
+        "ALTER TABLE notes RENAME title TO name; ALTER TABLE notes RENAME TO memos;"
+        "UPDATE memos SET name = upper(name) WHERE n = 3"
+    ),
+    "rebuilt": lambda site: rebuild(
+        site, "notes", f"{KEY}, n INTEGER, name TEXT", "id, n, title", "memos"
+    ),
+}
+
+
+@pytest.mark.parametrize("stopped", [False, True])
+@pytest.mark.parametrize("how", RENAMES)
+def test_writes_under_an_old_name_land_under_the_new(world, how, stopped):
+    a, b = cluster(world, 2, NOTES)
+    b.sql("UPDATE notes SET title = 'uno' WHERE n = 1")
+    b.sql("INSERT INTO notes (title, n) VALUES ('four', 4)")
+    b.sql("DELETE FROM notes WHERE n = 2")
+    if stopped:
+        a.stop()
+    RENAMES[how](a)
+    if stopped:
+        a.start()
+    agree(world)
+    assert a.sql("SELECT lower(name), n FROM memos") == [("uno", 1), ("three", 3), ("four", 4)]
+    assert not a.conflicts()
+
+
+def test_a_column_with_other_content_is_not_taken_for_a_rename(world):
+    a, b = cluster(world, 2, NOTES)
+    b.sql("UPDATE notes SET title = 'secret' WHERE n = 1")
+    rebuild(a, "notes", f"{KEY}, n INTEGER, colour TEXT", "id, n, 'red'")
+    assert agree(world).sql("SELECT DISTINCT colour FROM notes") == [("red",)]
+
+
+def test_a_column_that_is_dropped_and_added_again_starts_empty(world):
+    a, b = cluster(world, 2, NOTES)
+    a.sql("ALTER TABLE notes DROP COLUMN title")
+    agree(world)
+    world.add(tables=()).join()
+    b.sql("ALTER TABLE notes ADD COLUMN title TEXT")
+    assert agree(world).sql("SELECT n, title FROM notes") == [(1, None), (2, None), (3, None)]
+    assert world.sites[2].status("notes") == {"backlog": 0, "held": 0, "problem": None}
+
+
+@pytest.mark.parametrize(("filled_with", "late_value"), [("7", 7), ("n * 2", 0)])
+def test_a_late_row_gets_a_value_for_a_new_column_without_a_default(world, filled_with, late_value):
+    a, b = cluster(world, 2, NOTES)
+    b.sql("INSERT INTO notes (title, n) VALUES ('late', 4)")
+    rebuild(
+        a, "notes", f"{KEY}, title TEXT, n INTEGER, level INTEGER NOT NULL", f"*, {filled_with}"
+    )
+    assert agree(world).sql("SELECT level FROM notes WHERE n = 4") == [(late_value,)]
+
+
+def test_one_migration_on_both_sides_of_a_partition_is_one_change(world):
+    a, b = cluster(world, 2, NOTES)
+    b.sql("INSERT INTO notes (title, n) VALUES ('only on b', 4)")
+    for site in (a, b):
+        rebuild(site, "notes", f"{KEY}, title TEXT, n INTEGER, m INTEGER NOT NULL", "*, n * 1000")
+        site.db.executescript(
+            f"CREATE TABLE kinds ({KEY}, k UNIQUE); INSERT INTO kinds (k) VALUES (1)"
+        )
+        site.work()
+    agree(world)
+    assert a.sql("SELECT m FROM notes") == [(1000,), (2000,), (3000,), (4000,)]
+    assert a.sql("SELECT * FROM kinds") == [(1, 1)]
+    assert not a.conflicts()
+
+
+def test_nodes_that_saw_different_steps_of_one_migration_share_its_columns(world):
+    a, b = cluster(world, 2, NOTES)
+    for site, title in ((a, "one"), (b, "two")):
+        site.sql("ALTER TABLE notes ADD COLUMN first TEXT")
+        if site is a:
+            site.work()
+        site.sql("ALTER TABLE notes RENAME first TO second")
+        site.work()
+        site.sql("UPDATE notes SET second = title WHERE title = ?", title)
+    assert agree(world).sql("SELECT second FROM notes") == [("one",), ("two",), (None,)]
+    assert not a.conflicts()
+
+
+def test_the_node_that_has_migrated_further_wins_even_if_it_was_first(world):
+    a, b = cluster(world, 2, NOTES)
+    a.db.executescript("ALTER TABLE notes ADD x; ALTER TABLE notes ADD y")
+    a.work()
+    b.sql("ALTER TABLE notes ADD x")
+    agree(world)
+    assert len(b.sql("SELECT x, y FROM notes")) == 3
+
+
+def test_of_two_changes_to_one_table_the_loser_is_a_conflict_with_its_values(world):
+    a, b = cluster(world, 2, NOTES)
+    for site, name in ((a, "x"), (b, "y")):
+        site.db.executescript(
+            f"ALTER TABLE notes ADD {name}; UPDATE notes SET {name} = 'kept' WHERE n = 1;"
+            f"CREATE TABLE only_{name} (id TEXT PRIMARY KEY)"
+        )
+    agree(world)
+    assert a.sql("SELECT * FROM only_x, only_y") == []
+    (conflict,) = a.conflicts()
+    (row,) = conflict["rows"]
+    (lost,) = row.keys() & {"x", "y"}
+    assert row[lost] == "kept"
+
+    b.replica.settle_conflict(conflict["id"], restore=True)
+    assert agree(world).sql(f"SELECT {lost} FROM notes WHERE n = 1") == [("kept",)]
+    (other,) = a.conflicts()
+    a.replica.settle_conflict(other["id"], restore=False)
+    assert not agree(world).conflicts()
+
+
+def test_a_row_added_to_a_table_that_another_node_drops_is_a_conflict(world):
+    a, b = cluster(world, 2, NOTES)
+    a.sql("DROP TABLE notes")
+    b.sql("INSERT INTO notes (title, n) VALUES ('late', 4)")
+    (conflict,) = agree(world).conflicts()
+    assert (conflict["table"], conflict["values"]["title"]) == ("notes", "late")
+
+    b.sql("CREATE TABLE notes (title TEXT PRIMARY KEY, n)")
+    assert agree(world).sql("SELECT * FROM notes") == []
+    a.replica.settle_conflict(conflict["id"], restore=True)
+    assert agree(world).sql("SELECT * FROM notes") == [("late", 4)]
+
+
+def test_an_index_on_a_column_that_was_renamed_meanwhile_is_a_conflict(world):
+    a, b = cluster(world, 2, NOTES)
+    a.sql("ALTER TABLE notes RENAME title TO name")
+    b.sql('CREATE UNIQUE INDEX titles ON notes ("title")')
+    (conflict,) = agree(world).conflicts()
+    assert len(a.rows("notes")) == 3
+    a.replica.settle_conflict(conflict["id"], restore=False)
+    assert agree(world).problems() == {}
+
+
+@pytest.mark.parametrize("tables", [(), ("notes",)])
+@pytest.mark.parametrize("index", ["(title, n)", "(lower(title))", "(n) WHERE title != ''"])
+def test_a_unique_index_and_then_its_column_can_be_dropped(world, tables, index):
+    a = world.add(f"{NOTES} CREATE UNIQUE INDEX i ON notes {index}", tables).join()
+    a.db.executescript(
+        "BEGIN; DROP INDEX i; ALTER TABLE notes DROP COLUMN title;"
+        "INSERT INTO notes (n) VALUES (1); UPDATE notes SET n = 5; COMMIT"
+    )
+    assert a.sql("SELECT n FROM notes") == [(5,)] * 4
+
+
+FULL_TEXT = {
+    "written directly": "CREATE VIRTUAL TABLE search USING fts5(title);",
+    "in fts4": "CREATE VIRTUAL TABLE search USING fts4(title);",
+    "kept by triggers": """
+        CREATE VIRTUAL TABLE search USING fts5(title);
+        CREATE TRIGGER i AFTER INSERT ON notes BEGIN
+          INSERT INTO search (rowid, title) VALUES (NEW.id, NEW.title); END;
+        CREATE TRIGGER d AFTER DELETE ON notes BEGIN
+          DELETE FROM search WHERE rowid = OLD.id; END;""",
+    **{
+        name: f"""
+        CREATE VIRTUAL TABLE search USING fts5(title, {options});
+        CREATE TRIGGER i AFTER INSERT ON notes BEGIN
+          INSERT INTO search (rowid, title) VALUES (NEW.id, NEW.title); END;
+        CREATE TRIGGER d AFTER DELETE ON notes BEGIN
+          INSERT INTO search (search, rowid, title) VALUES ('delete', OLD.id, OLD.title); END;"""
+        for name, options in (
+            ("external", "content=notes, content_rowid=id"),
+            ("contentless", "content=''"),
+        )
+    },
+}
+
+
+@pytest.mark.parametrize("kind", FULL_TEXT)
+def test_a_full_text_index_finds_the_same_rows_everywhere(world, kind):
+    a, b = cluster(world, 2, NOTES)
+    a.db.executescript(
+        f"{FULL_TEXT[kind]} INSERT INTO search (rowid, title) SELECT id, title FROM notes"
+    )
+    world.sync()
+    b.db.executescript(
+        "INSERT INTO notes (id, title) VALUES (9, 'two more'); DELETE FROM notes WHERE n = 1"
+    )
+    if "TRIGGER" not in FULL_TEXT[kind]:
+        b.sql("INSERT INTO search (rowid, title) VALUES (9, 'two more')")
+        b.sql("DELETE FROM search WHERE rowid = 1")
+    world.add(tables=()).join()
+    for site in world.sites:
+        assert site.sql("SELECT rowid FROM search WHERE search MATCH 'two OR one'") == [(2,), (9,)]
+        site.sql("INSERT INTO search (search) VALUES ('integrity-check')")
+        assert site.problems() == {}
+
+
+def test_an_r_tree_is_replicated(world):
+    a, b = cluster(world, 2, "CREATE VIRTUAL TABLE boxes USING rtree(id, low, high)")
+    a.db.executemany("INSERT INTO boxes VALUES (?, ?, ?)", [(n, n, n + 0.1) for n in range(200)])
+    agree(world)
+    b.db.executescript("UPDATE boxes SET high = 500 WHERE id = 3; DELETE FROM boxes WHERE id > 9")
+    assert agree(world).sql("SELECT id FROM boxes WHERE high > 100") == [(3,)]
+
+
+def test_rows_without_a_key_stay_apart_through_a_vacuum(world):
+    a, b = cluster(world, 2, "CREATE TABLE log (what); INSERT INTO log VALUES (1), (2), (3), (3)")
+    for site in (a, b):
+        site.sql("INSERT INTO log VALUES ('same')")
+    a.db.executescript("DELETE FROM log WHERE what = 1; VACUUM")
+    b.sql("UPDATE log SET what = 20 WHERE what = 2")
+    assert agree(world).rows("log") == ["('same',)", "('same',)", "(20,)", "(3,)", "(3,)"]
+    assert a.problems() == {}
+
+
+def test_a_skipped_table_gets_its_schema_and_keeps_its_own_rows(world):
+    options = {"skip_tables": ("Notes",)}
+    a, b = world.add(NOTES, ()).join(**options), world.add(tables=()).join(**options)
+    b.sql("INSERT INTO notes (title) VALUES ('local')")
+    rebuild(a, "notes", f"{KEY}, title TEXT, level INTEGER NOT NULL", "id, title, 0")
+    world.sync()
+    assert (len(a.rows("notes")), b.sql("SELECT * FROM notes")) == (3, [(1, "local", 0)])
+
+
+def test_a_table_that_only_the_app_can_use_is_named_and_stops_nothing_else(world):
+    a, b = cluster(world, 2, NOTES)
+    a.db.create_collation("odd", lambda one, other: (one > other) - (one < other))
+    a.db.executescript(
+        """CREATE TABLE names (id TEXT PRIMARY KEY, name TEXT COLLATE odd UNIQUE);
+           INSERT INTO names VALUES ('a', 'kept'); DELETE FROM notes WHERE n > 1"""
+    )
+    world.sync()
+    assert len(b.rows("notes")) == 1
+    for site in (a, b):
+        assert "names" in site.problems()["table_not_replicated"]
+    rebuild(a, "names", "id TEXT PRIMARY KEY, name TEXT UNIQUE", "*")
+    assert agree(world).problems() == b.problems() == {}
+    assert b.sql("SELECT name FROM names") == [("kept",)]
+
+
+@pytest.mark.parametrize(
+    ("kind", "sql"),
+    [
+        ("table", "ATTACH '{path}' AS x"),
+        ("table", "VACUUM INTO '{path}'"),
+        ("table", "DELETE FROM notes"),
+        ("table", "DROP TABLE notes"),
+        ("table", "CREATE TABLE x (a); DROP TABLE notes"),
+        ("table", "CREATE TEMP TABLE x (a)"),
+        ("table", "CREATE TABLE other (a)"),
+        ("table", "CREATE TABLE x AS SELECT load_extension('{path}')"),
+        ("table", "PRAGMA writable_schema = ON"),
+        ("virtual table", "CREATE VIRTUAL TABLE x USING dbstat"),
+        ("virtual table", "CREATE VIRTUAL TABLE x"),
+        ("trigger", "CREATE TRIGGER x AFTER INSERT ON notes BEGIN DELETE FROM _gossipd_rows; END"),
+        ("pragma", "1; DROP TABLE notes"),
+    ],
+)
+def test_a_peers_statement_can_do_nothing_but_create_its_object(world, tmp_path, kind, sql):
+    a, b = cluster(world, 2, NOTES)
+    before, outside = dump(b.db), tmp_path / "outside"
+    id_ = "/t/x" if "table" in kind else f"{kind} x"
+    columns = (Column("a", "a"),) if kind == "table" else ()
+    with a.replica.file.transaction():
+        a.replica.file.scope.publish(
+            [Definition(id_, kind, "x", "", sql.format(path=outside), columns)]
+        )
+    world.sync()
+    assert dump(b.db) == before
+    assert not outside.exists()
+    assert "'x'" in "".join(b.problems().values())
+
+
+def test_a_crash_while_a_migration_is_applied_leaves_the_file_before_it(world):
+    a, b = cluster(world, 2, NOTES)
+    before = dump(b.db)
+    rebuild(a, "notes", f"{KEY}, title TEXT, n INTEGER, m NOT NULL", "id, title, n + 1, n")
+    a.send()
+    b.receive(a.stream)
+    b.fuse.checks_left = 1  # after the definitions, and before the rows
+    with pytest.raises(ClosedError):
+        b.apply()
+    b.stop()
+    assert dump(b.db) == before
+    b.start()
+    assert agree(world).sql("SELECT n, m FROM notes") == [(2, 1), (3, 2), (4, 3)]
+
+
+def test_a_migration_that_has_just_come_from_a_peer_cannot_be_recorded_again(world):
+    a, b = cluster(world, 2, f"CREATE TABLE django_migrations ({KEY}, app, name)")
+    record = "INSERT INTO django_migrations (app, name) VALUES ('shop', '0002')"
+    a.sql(record)
+    b.sql(record)
+    assert len(agree(world).rows("django_migrations")) == 2
+    with pytest.raises(sqlite3.IntegrityError, match="run migrate again"):
+        b.sql(record)

@@ -1,9 +1,8 @@
 """Measures the replication of SQLite tables on three `gossipd node` processes (Linux).
 
-    python benchmarks/tables.py [--large-rows 1000000] [--seconds 10] [--commits 200]
-
-It prints the delay from a commit until all nodes can read it, the changed rows a second, memory
-through one large transaction, and what the triggers cost the user's own writes.
+For the last release, for --table and for a whole database, it prints the delay from a commit until
+all nodes can read it, the changed rows a second, memory through one large transaction, and what the
+triggers cost the user's own writes.
 """
 
 import os
@@ -16,17 +15,21 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
+from http.client import HTTPConnection
 from pathlib import Path
 
 import click
+import target_release
+from target_release import GOSSIPD, Version
 
-SCHEMA = "CREATE TABLE t (id INTEGER PRIMARY KEY, name TEXT, n INTEGER, x REAL)"
+SCHEMA = "CREATE TABLE t (id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT, n INTEGER, x REAL)"
 INSERT = """WITH RECURSIVE s(i) AS (VALUES (?1) UNION ALL SELECT i + 1 FROM s WHERE i + 1 < ?1 + ?2)
             INSERT INTO t SELECT i, hex(randomblob(16)), 0, i / 3.0 FROM s"""
 ROWS_A_COMMIT = 100
 MOST_AHEAD = 5000  # rows that the writer may be ahead of the slowest node
 PATIENCE_S = 1800
+MODES = {"release": ["--table=t"], "table": ["--table=t"], "whole": []}
 
 
 def connect(path: Path) -> sqlite3.Connection:
@@ -43,20 +46,23 @@ def wait_for(condition: Callable[[], object], poll_s: float = 0.002) -> None:
         time.sleep(poll_s)
 
 
+def free_address() -> str:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
 class Replica:
-    def __init__(self, directory: Path, join: list[str]) -> None:
-        directory.mkdir()
+    def __init__(self, directory: Path, version: Version, flags: list[str], schema: str) -> None:
+        directory.mkdir(exist_ok=True)
         self.path, self._log = directory / "app.db", directory / "log"
         self.db = connect(self.path)
-        self.db.execute(SCHEMA)
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            self.address = f"127.0.0.1:{probe.getsockname()[1]}"
-        command = [sys.executable, "-m", "gossipd", "node", "--bind", self.address]
-        command += ["--api", "127.0.0.1:0", "--data", str(directory / "state")]
-        command += ["--sqlite", str(self.path), "--table", "t", *(f"--join={to}" for to in join)]
+        self.db.executescript(schema)
+        self.address, self.api = free_address(), free_address()
+        command = [*GOSSIPD, "node", "--bind", self.address, "--api", self.api, *flags]
+        command += ["--data", str(directory / "state"), "--sqlite", str(self.path)]
         with self._log.open("w") as log:
-            self._process = subprocess.Popen(command, stdout=log, stderr=log)
+            self._process = subprocess.Popen(command, stderr=log, env=version.environment())
 
     def close(self) -> None:
         self._process.terminate()
@@ -67,6 +73,13 @@ class Replica:
         if self._process.poll() is not None:
             raise click.ClickException(f"a node has ended:\n{self._log.read_text()}")
         return self.db.execute(query, values).fetchone()[0] or 0
+
+    def is_ready(self) -> bool:
+        self.one("SELECT 1")
+        with suppress(OSError), closing(HTTPConnection(self.api)) as api:
+            api.request("GET", "/readyz")
+            return api.getresponse().status == 200
+        return False
 
     def last_id(self) -> int:
         return self.one("SELECT max(id) FROM t")
@@ -81,12 +94,15 @@ class Replica:
 
 
 @contextmanager
-def cluster(directory: Path) -> Iterator[list[Replica]]:
+def cluster(directory: Path, version: Version, flags: list[str]) -> Iterator[list[Replica]]:
+    directory.mkdir()
     with ExitStack() as stack:
         nodes: list[Replica] = []
         for at in range(3):
-            join = [node.address for node in nodes[:1]]
-            nodes.append(stack.enter_context(closing(Replica(directory / str(at), join))))
+            join = [f"--join={node.address}" for node in nodes[:1]]
+            node = Replica(directory / str(at), version, flags + join, SCHEMA)
+            nodes.append(stack.enter_context(closing(node)))
+            wait_for(node.is_ready, 0.05)
         for at, node in enumerate(nodes, 1):
             node.db.execute(INSERT, (at, 1))
         wait_for(lambda: all(node.one("SELECT count(*) FROM t") == 3 for node in nodes))
@@ -219,17 +235,21 @@ def trigger_cost(replicated: Path, rows: int) -> None:
 @click.option("--large-rows", default=1_000_000, type=click.IntRange(1))
 @click.option("--seconds", default=10.0, type=click.FloatRange(0.1), help="For each steady run.")
 @click.option("--commits", default=200, type=click.IntRange(2, 900), help="For the delay.")
-def main(large_rows: int, seconds: float, commits: int) -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-        for name in ("small", "large"):
-            Path(scratch, name).mkdir()
-        with cluster(Path(scratch, "small")) as nodes:
-            idle(nodes, seconds)
-            latency(nodes, commits)
-        trigger_cost(nodes[0].path, 20_000)
-        with cluster(Path(scratch, "large")) as nodes:
-            throughput(nodes, seconds)
-            large_transaction(nodes, large_rows)
+@click.option("--mode", "modes", multiple=True, default=list(MODES), type=click.Choice(list(MODES)))
+def main(large_rows: int, seconds: float, commits: int, modes: list[str]) -> None:
+    for mode in modes:
+        print(f"\n{mode}")
+        with tempfile.TemporaryDirectory() as scratch:
+            version = target_release.current()
+            if mode == "release":
+                version = target_release.export(Path(scratch, "release"))
+            with cluster(Path(scratch, "small"), version, MODES[mode]) as nodes:
+                idle(nodes, seconds)
+                latency(nodes, commits)
+            trigger_cost(nodes[0].path, 20_000)
+            with cluster(Path(scratch, "large"), version, MODES[mode]) as nodes:
+                throughput(nodes, seconds)
+                large_transaction(nodes, large_rows)
 
 
 if __name__ == "__main__":

@@ -66,6 +66,9 @@ class FirstRows:
                 await asyncio.sleep(POLL_S)
             self._phase, self._head = DONE, self._cluster.heads().get(self._cluster.stream, 0)
 
+    def give_up(self) -> None:
+        self._phase = DONE
+
     def problems(self) -> Iterator[Problem]:
         peers = self._cluster.peers() if self._of_other_kind else []
         if names := sorted(peer.name for peer in peers if peer.boot in self._of_other_kind):

@@ -17,7 +17,7 @@ from gossipd.tables.database.whole import EVERY_TABLE
 from gossipd.tables.exchange import snapshot_jobs
 from gossipd.tables.exchange.incoming import Logged
 from gossipd.tables.exchange.replica import Replica
-from gossipd.tables.exchange.status import NOT_REPLICATED, Report, Status
+from gossipd.tables.exchange.status import Report, Status
 from gossipd.tables.file.user_file import Identity
 from gossipd.tables.first_rows import FirstRows
 from gossipd.tables.options import ExistingRowsError, Options
@@ -126,7 +126,7 @@ class TableReplicator:
     @property
     def why_not_ready(self) -> str | None:
         is_stopped = self._failure or self._worker.locked_out
-        if is_stopped or any(each.code == NOT_REPLICATED for each in self._report.problems):
+        if is_stopped or self._report.has("table_not_replicated"):
             return "a table is not being replicated"
         return None if self._has_joined else "its tables are catching up"
 
@@ -223,6 +223,7 @@ class TableReplicator:
             await self._worker.close()
             if isinstance(error, ExistingRowsError):
                 self.refusal = error
+                self._first_rows.give_up()
                 return
             await asyncio.sleep(pause_s)
             self._open()

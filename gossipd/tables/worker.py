@@ -174,6 +174,7 @@ class TableWorker:
         try:
             with closing(self._open()) as replica:
                 replica.file.on_try = partial(self._tried_lock, replica)
+                replica.file.on_progress = self._moved
                 if self._options.whole:
                     replica.file.before_refresh = partial(self._wait_out_migration, replica)
                 self._report(replica)
@@ -222,6 +223,7 @@ class TableWorker:
         try:
             with explained(self._path):
                 if job:
+                    self._identity.check()
                     self._do(replica, *job)
                 if time.monotonic() >= self._look_at:
                     self._look(replica)
@@ -253,10 +255,9 @@ class TableWorker:
         self._identity.check()
         if began >= self._note_at:
             self._note_at = began + NOTE_S
-            replica.file.odometer.write_note()
+            replica.file.note_progress()
             # The user ends this problem by deleting a file.
-            problems = self.report.problems if self.report else []
-            self._changed |= any(each.code == status.RESTORED for each in problems)
+            self._changed |= bool(self.report and self.report.has("file_restored"))
         if replica.has_work():
             if not replica.file.is_stale() and replica.outgoing.needs_view():  # which may take long
                 self._report(replica)
@@ -285,6 +286,9 @@ class TableWorker:
         with suppress(BusyError), explained(self._path):
             replica.file.checkpoint_if_due()
         self._stopping.wait(min(LONGEST_REST_S, (time.monotonic() - began) * REST_SHARE))
+
+    def _moved(self) -> None:
+        self._moved_at = time.monotonic()
 
     def _tried_lock(self, replica: Replica, error: BusyError | None) -> None:
         self._moved_at = time.monotonic()

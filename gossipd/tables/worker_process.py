@@ -31,6 +31,7 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 NEWS_S = 0.2
+EXIT_S, EXIT_POLL_S = 2.0, 0.002
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 
@@ -45,7 +46,7 @@ async def call(function: Callable[..., T], *args: object) -> T:
         result: T = await child.ask("call", function, *args)
         return result
     finally:
-        child.end()
+        await child.end()
 
 
 class WorkerProcess:
@@ -84,7 +85,7 @@ class WorkerProcess:
             with suppress(StoreError, ClosedError):
                 await self._child.ask("close")
         finally:
-            self._child.end()
+            await self._child.end()
 
     def _take_news(self, news: Any) -> None:
         self.report, self.locked_out, self.stuck_s = news
@@ -108,8 +109,12 @@ class _Child:
         except OSError as error:
             cause = f"cannot start a process for the SQLite file ({error.strerror})"
             raise StoreError(f"{cause}; raise the limit on processes") from None
-        for work in (self._write, self._read):
-            threading.Thread(target=work, name="gossipd-tables", daemon=True).start()
+        self._threads = [
+            threading.Thread(target=work, name="gossipd-tables", daemon=True)
+            for work in (self._write, self._read)
+        ]
+        for thread in self._threads:
+            thread.start()
 
     def tell(self, method: str, *args: object) -> None:
         self._outgoing.put((0, method, args))
@@ -128,9 +133,12 @@ class _Child:
         finally:
             del self._asked[token]
 
-    def end(self) -> None:
+    async def end(self) -> None:
         self._ended = self._ended or ClosedError("the node is stopping")
         self._outgoing.put(None)
+        deadline = self._loop.time() + EXIT_S
+        while any(each.is_alive() for each in self._threads) and self._loop.time() < deadline:
+            await asyncio.sleep(EXIT_POLL_S)
 
     def _write(self) -> None:
         assert self._process.stdin

@@ -196,7 +196,7 @@ def test_a_file_that_was_migrated_by_itself_must_be_told_what_to_do(cluster, pro
     assert b.ask("conflicts", "--discard", "all")["discarded"] > 0
     cluster.agree()
     assert a.sql("SELECT name FROM auth_group ORDER BY 1") == [("a",), ("c",)]
-    wait_until(lambda: a.problems() == {})
+    wait_until(lambda: a.problems() == b.problems() == {})
 
 
 def test_restored_files_are_reported_and_a_rollback_takes_all_back(cluster, project, tmp_path):

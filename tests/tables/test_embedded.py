@@ -174,3 +174,18 @@ async def test_a_node_with_table_in_a_cluster_without_says_so(start):
 def test_settings_that_cannot_work_are_refused(options, words):
     with pytest.raises(gossipd.ConfigError, match=words):
         gossipd.Node(data_dir="unused", **options)
+
+
+async def test_a_file_that_is_emptied_while_in_use_drops_nothing_and_is_filled_again(start):
+    a, a_path = await start("a", schema=SCHEMA + "INSERT INTO parents VALUES (1, 'a')")
+    b, b_path = await start("b", a)
+    b_path.write_bytes(b"")
+    elsewhere(a_path, "INSERT INTO parents VALUES (2, 'a')")
+
+    async def has_stopped():
+        return "tables_stopped" in await codes(b)
+
+    await eventually(has_stopped)
+    await b.stop()
+    await start("b", a)
+    assert count(a_path) == count(b_path) == 2

@@ -183,7 +183,8 @@ def _restore(file: File, loser: Loser) -> int:
         key = new_keys[tracked, old_key] = _put_back(file, tracked, key, changes, is_first_visit)
         for link, child_key, _ in children:
             referred = rows.unpack(place_of(tracked, key))
-            cells = dict(zip(link.columns, referred, strict=True)) if key != old_key else {}
+            has_moved = key != old_key and not link.unique
+            cells = dict(zip(link.columns, referred, strict=True)) if has_moved else {}
             waiting.append((link.child, child_key, cells | ({link.cell: key} if link.cell else {})))
     return len(new_keys)
 
@@ -245,13 +246,11 @@ def _home(file: File, tracked: Tracked) -> Tracked | None:
 
 
 def _held_children(file: File, tracked: Tracked, key: bytes) -> list[tuple[Link, bytes, Row]]:
-    found, place = [], place_of(tracked, key)
+    found = []
     for link in tracked.children:
         for child_key in file.states.held_children(link):
             state = file.states.get(link.child, child_key).state
-            values = link.child.wanted(state)
-            refers_here = values and parents.parent_place(link, values) == place
-            if refers_here and parents.meant(link, state, place) == key:
+            if parents.meant(link, state) == key:
                 found.append((link, child_key, state))
     return found
 

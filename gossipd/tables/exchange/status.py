@@ -18,7 +18,6 @@ from gossipd.tables.merge.tracked import Chore
 from gossipd.tables.schema.sql import fold, quote
 
 UNREADABLE = "an update could not be read; upgrade gossipd"
-NOT_REPLICATED, RESTORED = "table_not_replicated", "file_restored"
 
 
 class Status(TypedDict):
@@ -31,6 +30,9 @@ class Report(NamedTuple):
     tables: dict[str, Status]  # by name; with --table, in lower case
     problems: list[Problem]
     has_old_rows: bool = False  # from before it joined, and they have not been sent
+
+    def has(self, code: str) -> bool:
+        return any(each.code == code for each in self.problems)
 
 
 class _Held(NamedTuple):
@@ -47,8 +49,9 @@ def read(file: File, waiting: Iterable[Logged] = ()) -> Report:
         report = _of_whole(file, file.scope, backlog, held)
     else:
         report = _of_named(file, backlog, held)
-    is_offering = any(each.chore == Chore.OFFERING for each in file.catalog.usable.values())
-    return report._replace(has_old_rows=file.scope.is_waiting or is_offering)
+    chores = {each.chore for each in file.catalog.usable.values()}
+    is_sending = not chores.isdisjoint((Chore.OFFERING, Chore.FOUNDING))
+    return report._replace(has_old_rows=file.scope.is_waiting or is_sending)
 
 
 def _of_named(file: File, backlog: Counter[str], held: dict[str, _Held]) -> Report:
@@ -58,11 +61,11 @@ def _of_named(file: File, backlog: Counter[str], held: dict[str, _Held]) -> Repo
         refusal = file.catalog.refusals.get(name)
         cause = refusal or reason or (UNREADABLE if file.progress.skipped else None)
         report.tables[name] = Status(backlog=backlog[name], held=rows, problem=cause)
-        if cause:
-            message = refusal or f"changes to table {name!r} are waiting: {cause}"
-            report.problems.append(
-                Problem(NOT_REPLICATED if refusal else "table_blocked", message, name)
-            )
+        if refusal:
+            report.problems.append(Problem("table_not_replicated", refusal, name))
+        elif cause:
+            message = f"changes to table {name!r} are waiting: {cause}"
+            report.problems.append(Problem("table_blocked", message, name))
     return report
 
 
@@ -122,13 +125,11 @@ def _of_whole(
             )
         elif rows.unwritable:
             cause = f"table {name!r} has changes waiting, since {rows.unwritable}; fix its triggers"
-        if cause:
-            stops_rows = definition.has_rows and fold(name) not in map(
-                fold, file.options.skip_tables
-            )
-            report.problems.append(
-                Problem(NOT_REPLICATED if stops_rows else "schema_differs", cause, name)
-            )
+        is_skipped = fold(name) in map(fold, file.options.skip_tables)
+        if cause and definition.has_rows and not is_skipped:
+            report.problems.append(Problem("table_not_replicated", cause, name))
+        elif cause:
+            report.problems.append(Problem("schema_differs", cause, name))
         if definition.has_rows and id_ not in file.catalog.unshown:
             cause = cause or (rows.reason if rows.conflicts else None)
             report.tables[name] = Status(backlog=backlog[id_], held=rows.rows, problem=cause)
@@ -153,7 +154,7 @@ def _other_problems(file: File, scope: WholeDatabase) -> Iterator[Problem]:
         yield Problem("table_blocked", UNREADABLE)
     for copy in restores.kept_copies(file.path):
         yield Problem(
-            RESTORED,
+            "file_restored",
             f"{file.path} was restored or replaced, and the node brings it up to date with the "
             f"cluster again; to take the whole cluster back, run `gossipd rollback {copy}`; "
             "then, or if you do not want that, delete that copy",

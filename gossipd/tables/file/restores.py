@@ -3,6 +3,7 @@
 The file counts gossipd's commits, and the data directory remembers how far that count had got.
 """
 
+import re
 import sqlite3
 from contextlib import suppress
 from pathlib import Path
@@ -18,8 +19,10 @@ _COUNT_BITS = 40  # the rest of the number tells this node's use of this file fr
 
 
 def kept_copies(path: Path) -> list[Path]:
-    start = f"{path.name}.{LABEL}"
-    return sorted(each for each in path.parent.iterdir() if each.name.startswith(start))
+    name = re.compile(rf"{re.escape(path.name)}\.{LABEL}(-\d+)?")
+    with suppress(OSError):
+        return sorted(each for each in path.parent.iterdir() if name.fullmatch(each.name))
+    return []
 
 
 class Odometer:
@@ -36,6 +39,7 @@ class Odometer:
         if not (self._noted and is_same_use and self._reading >= self._noted):
             if self._noted and objects.read(db) and bookkeeping.get(db, "joining") != DAMAGED:
                 copies.keep(options.path, LABEL)
+                self._note.unlink()  # one copy is enough, however often it takes to join
             self._reading = rng.randrange(1, 1 << 22) << _COUNT_BITS
 
     def count(self, db: sqlite3.Connection) -> None:

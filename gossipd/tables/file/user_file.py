@@ -1,9 +1,10 @@
 """The user's file, held open: its transactions, and what must be redone when its schema changes."""
 
+import os
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from random import Random
 
@@ -33,14 +34,22 @@ class Identity:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._first = self._now()
+        self._has_had_data = False
 
     def check(self) -> None:
         # Opening the new file would pair it with the old one's write-ahead log, and corrupt it.
-        if self._now() != self._first:
+        if self._now() != self._first or self.is_emptied():
             raise StoreError(
-                f"{self.path} was replaced or deleted while in use; stop the node, "
+                f"{self.path} was replaced, emptied or deleted while in use; stop the node, "
                 "delete any -wal and -shm files left by the old one, and start it again"
             )
+
+    def is_emptied(self) -> bool:
+        with suppress(OSError):
+            size = self.path.stat().st_size
+            self._has_had_data = self._has_had_data or size > 0
+            return self._has_had_data and not size
+        return False
 
     def _now(self) -> int | None:
         try:
@@ -64,17 +73,27 @@ class File:
         # Told of each try that a patient transaction makes at the lock: how it failed, or None.
         self.on_try: Callable[[BusyError | None], None] = lambda error: None
         self.before_refresh: Callable[[], None] = lambda: None
+        self.on_progress: Callable[[], None] = lambda: None
         with ExitStack() as undo:
             self._lock = undo.enter_context(closing(bookkeeping.lock(self.path)))
             self.db = self._connect()
             undo.callback(lambda: self.db.close())
             self._attach()
             undo.pop_all()
-        self.odometer.write_note()
+        self.note_progress()
+
+    def note_progress(self) -> None:
+        if not self.scope.is_waiting:
+            self.odometer.write_note()
 
     def close(self) -> None:
-        self.odometer.write_note()
+        self.note_progress()
+        was_emptied = False
+        with suppress(OSError):
+            was_emptied = not self.path.stat().st_size
         self.db.close()
+        if was_emptied:  # closing has written the pages of the write-ahead log into it
+            os.truncate(self.path, 0)
         self._lock.close()
 
     def is_stale(self, db: sqlite3.Connection | None = None) -> bool:
@@ -104,6 +123,8 @@ class File:
             yield
 
     def check_running(self) -> None:
+        """Between the steps of long work."""
+        self.on_progress()
         if self._stopping.is_set():
             raise ClosedError("the node is stopping")
 
@@ -214,7 +235,9 @@ class File:
                 self.writer.settle()
 
     def _make_writer(self) -> None:
-        self.writer = Writer(self.db, self.catalog, self.states, self.outbox.add)
+        self.writer = Writer(
+            self.db, self.catalog, self.states, self.outbox.add, self.check_running
+        )
         self._note_version()
 
     def _note_version(self) -> None:

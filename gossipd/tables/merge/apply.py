@@ -31,9 +31,15 @@ Send = Callable[[list[Section]], None]
 
 class Writer:
     def __init__(
-        self, db: sqlite3.Connection, catalog: Catalog, states: States, send: Send
+        self,
+        db: sqlite3.Connection,
+        catalog: Catalog,
+        states: States,
+        send: Send,
+        check_running: Callable[[], None],
     ) -> None:
-        self._db, self._catalog, self._states, self._send = db, catalog, states, send
+        self._db, self._catalog, self._states = db, catalog, states
+        self._send, self._check_running = send, check_running
         self.parents = Parents(db, states)
         self.triggers = UserTriggers(db, [t.table for t in catalog.usable.values() if t.table])
         self._rival: list[Value] | None = None
@@ -73,7 +79,9 @@ class Writer:
     def settle(self, limit: int | None = None) -> None:
         """Try the held rows that are due."""
         self._displacements.clear()
-        for table_id, key in islice(self._states.due(), limit):
+        for count, (table_id, key) in enumerate(islice(self._states.due(), limit), 1):
+            if count % CHUNK_ROWS == 0:
+                self._check_running()
             tracked = self._catalog.by_id[table_id]
             known = self._states.get(tracked, key)
             if not self._show(tracked, key, rows.unpack(key), known):

@@ -3,6 +3,7 @@
 Where two parents may have had the same key, the child's state says which of them it meant.
 """
 
+import re
 import sqlite3
 import zlib
 from collections.abc import Iterator, Mapping
@@ -16,6 +17,8 @@ from gossipd.tables.merge.tracked import Link, Tracked
 from gossipd.tables.schema.sql import Value, execute, fold, quote
 from gossipd.tables.schema.table import ForeignKey
 from gossipd.tables.schema.triggers import CAPTURED
+
+_NUMBER = re.compile("0|-?[1-9][0-9]{0,17}")
 
 
 def link_up(usable: Mapping[str, Tracked]) -> dict[str, Tracked]:
@@ -39,28 +42,48 @@ def link_up(usable: Mapping[str, Tracked]) -> dict[str, Tracked]:
 
 def _link(child: Tracked, parent: Tracked, key: ForeignKey) -> Link | None:
     assert child.table and parent.table
-    names = [column.name for column in parent.table.key]
-    referred = names if None in key.parent_columns else key.parent_columns
-    by_parent = dict(zip(referred, map(child.table.ids.get, key.columns), strict=False))
-    columns = tuple(id_ for name in names if (id_ := by_parent.get(name)))
-    if not (parent.table.key_ids and len(columns) == len(names) == len(key.columns)):
+    key_ids, own = parent.table.key_ids, map(child.table.ids.get, key.columns)
+    referred = [parent.table.ids.get(name or "") for name in key.parent_columns]
+    by_parent = dict(zip(key_ids if None in key.parent_columns else referred, own, strict=False))
+    unique = () if by_parent.keys() == set(key_ids) else tuple(filter(None, referred))
+    columns = tuple(filter(None, map(by_parent.get, unique or key_ids)))
+    if not (key_ids and len(columns) == len(key.columns) == len(unique or key_ids)):
         return None
-    cell = f"{HIDDEN}{zlib.crc32(rows.pack([columns, parent.name, parent.key_text])):x}"
-    return Link(child, parent, columns, cell if parent.table.placed else "")
+    cell = f"{HIDDEN}{zlib.crc32(rows.pack([columns, parent.name, parent.key_text, unique])):x}"
+    return Link(child, parent, columns, cell if parent.table.placed or unique else "", unique)
 
 
-def parent_place(link: Link, values: Values) -> bytes | None:
-    assert link.parent.table
-    referred = [values[id_] for id_ in link.columns]
-    return None if None in referred else rows.key_of(referred, link.parent.table.collations)
+def _referred(link: Link, values: Values) -> list[Value] | None:
+    """As the parent's columns would store them."""
+    child, parent = link.child.table, link.parent.table
+    assert child and parent
+    referred: list[Value] = []
+    for own, other in zip(link.columns, link.unique or parent.key_ids, strict=True):
+        value, affinities = values[own], (child.affinities[own], parent.affinities[other])
+        if value is None:
+            return None
+        if affinities == ("text", "numeric") and type(value) is str and _NUMBER.fullmatch(value):
+            value = int(value)
+        elif affinities == ("numeric", "text") and type(value) is int:
+            value = str(value)
+        referred.append(value)
+    return referred
 
 
-def meant(link: Link, state: Row, place: bytes) -> bytes | None:
+def meant(link: Link, state: Row) -> bytes | None:
     """The key of the parent's state, if it is known."""
+    assert link.parent.table
+    values = link.child.wanted(state)
+    if not (referred := values and _referred(link, values)):
+        return None
+    cell = state.cells.get(link.cell, (0, None))[1]
+    key = cell if type(cell) is bytes else None
+    if link.unique:
+        return key
+    place = rows.key_of(referred, link.parent.table.collations)
     if not link.cell:
         return place
-    key = state.cells.get(link.cell, (0, None))[1]
-    return key if type(key) is bytes and place_of(link.parent, key) == place else None
+    return key if key and place_of(link.parent, key) == place else None
 
 
 class Parents:
@@ -72,24 +95,24 @@ class Parents:
         """The hidden cells for a row that was written here."""
         cells: Values = {}
         for link in tracked.parents:
-            place = link.cell and parent_place(link, values)
-            if place and (key := self._states.places.key_at(link.parent, place)):
+            referred = link.cell and _referred(link, values)
+            if referred and (key := self._shown_parent(link, referred)):
                 cells[link.cell] = key
         return cells
 
     def awaited(self, tracked: Tracked, key: bytes, state: Row) -> bytes | None:
         """The place of a parent that keeps this row out. Rows in a circle do not wait for it."""
         seen = {(tracked, key)}
-        for link, place, parent_key in self._absent(tracked, state):
+        for link, parent_key in self._absent(tracked, state):
             waiting = [(link.parent, parent_key)]
             while waiting:
                 if (row := waiting.pop()) in seen:
                     continue
                 seen.add(row)
                 if self._states.reason(*row) != AWAITS_PARENT:
-                    return place
+                    return place_of(link.parent, parent_key)
                 above = self._absent(row[0], self._states.get(*row).state)
-                waiting += [(each.parent, each_key) for each, _, each_key in above]
+                waiting += [(each.parent, each_key) for each, each_key in above]
         return None
 
     def doubt_children(self, tracked: Tracked, place: bytes) -> None:
@@ -99,17 +122,16 @@ class Parents:
             child, table = link.child, link.child.table
             assert table
             query = f"{table.select_with_rowid} WHERE {_refers(link)}"
-            for found in execute(self._db, query, rows.unpack(place)):
-                key_values, values = table.split(found)
-                key: bytes | None = rows.key_of(key_values, table.collations)
-                if key and table.placed:
-                    key = states.places.key_at(child, key)
-                if key and (state := states.get(child, key).state) is not rows.UNKNOWN:
-                    states.hold(child, key, state, values)
+            for referred in self._referred_at(link, place):
+                for found in execute(self._db, query, referred):
+                    key_values, values = table.split(found)
+                    key = self._key_at(child, rows.key_of(key_values, table.collations))
+                    if key and (state := states.get(child, key).state) is not rows.UNKNOWN:
+                        states.hold(child, key, state, values)
 
     def note_children(self, tracked: Tracked, place: bytes) -> None:
         """A new row was written here under a key that others refer to, so they now mean it."""
-        for link in tracked.children:
+        for link in (each for each in tracked.children if not each.unique):
             table = link.child.table
             assert table
             slots = ", ".join(f"k{at}" for at in range(len(table.key)))
@@ -126,35 +148,60 @@ class Parents:
         noted, self._noted = self._noted, 0
         return noted > 0
 
-    def _absent(self, tracked: Tracked, state: Row) -> Iterator[tuple[Link, bytes, bytes]]:
-        """The parents that are not shown, and are neither about to be nor simply deleted."""
-        values: dict[str, Value] | None = tracked.wanted(state)
-        for link in tracked.parents if values else ():
-            assert values
-            place = parent_place(link, values)
-            key = place and meant(link, state, place)
-            if place and key and self._is_absent(link, place, key):
-                yield link, place, key
+    def _shown_parent(self, link: Link, referred: list[Value]) -> bytes | None:
+        table = link.parent.table
+        assert table
+        if link.unique:
+            where = " AND ".join(f"{quote(table.names[id_])} = ?" for id_ in link.unique)
+            query = f"SELECT {table.key_names} FROM {quote(table.name)} WHERE {where}"
+            if not (referred := execute(self._db, query, referred).fetchone()):
+                return None
+        return self._key_at(link.parent, rows.key_of(referred, table.collations))
 
-    def _is_absent(self, link: Link, place: bytes, key: bytes) -> bool:
-        states = self._states
-        if not link.cell:
-            if states.reason(link.parent, key) is None:
+    def _key_at(self, tracked: Tracked, place: bytes) -> bytes | None:
+        assert tracked.table
+        return self._states.places.key_at(tracked, place) if tracked.table.placed else place
+
+    def _referred_at(self, link: Link, place: bytes) -> Iterator[list[Value]]:
+        """What a child holds that refers to a row with this place."""
+        parent, states = link.parent, self._states
+        assert parent.table
+        if not link.unique:
+            yield rows.unpack(place)
+            return
+        for key in states.places.claimants(parent, place, -1) if parent.table.placed else [place]:
+            if values := parent.wanted(states.get(parent, key).state):
+                yield [values[id_] for id_ in link.unique]
+
+    def _absent(self, tracked: Tracked, state: Row) -> Iterator[tuple[Link, bytes]]:
+        """The parents that are not shown, and are neither about to be nor simply deleted."""
+        for link in tracked.parents:
+            if (key := meant(link, state)) and self._is_absent(link, state, key):
+                yield link, key
+
+    def _is_absent(self, link: Link, child: Row, key: bytes) -> bool:
+        states, parent = self._states, link.parent
+        if link.unique or not link.cell:
+            if states.reason(parent, key) is None:
                 return False
-            known = states.get(link.parent, key)
-            return known.shown is None and not known.state.is_deleted
-        occupant = states.places.key_at(link.parent, place)
+            state, shown, _ = states.get(parent, key)
+            values, own = parent.wanted(state), link.child.wanted(child)
+            if shown is not None or not values or not own:
+                return False
+            return not link.unique or [values[id_] for id_ in link.unique] == _referred(link, own)
+        occupant = states.places.key_at(parent, place_of(parent, key))
         if occupant == key:
             return False
-        state, _, held = states.get(link.parent, key)
+        state, _, held = states.get(parent, key)
         if state.is_deleted:
             return occupant is not None
-        return not held or states.reason(link.parent, key) is not None
+        return not held or states.reason(parent, key) is not None
 
 
 def _refers(link: Link) -> str:
     assert link.child.table and link.parent.table
-    names, collations = link.child.table.names, link.parent.table.collations
+    names = link.child.table.names
+    collations = ["binary"] * len(link.unique) or link.parent.table.collations
     return " AND ".join(
         f"{quote(names[id_])} = ? COLLATE {by}"
         for id_, by in zip(link.columns, collations, strict=True)

@@ -21,12 +21,13 @@ class Chore(StrEnum):
 
 
 class Link(NamedTuple):
-    """A foreign key that refers to a primary key."""
+    """A foreign key."""
 
     child: "Tracked"
     parent: "Tracked"
-    columns: tuple[str, ...]  # the child's, by id, in the order of the parent's key
-    cell: str  # holds the key of the very row that was meant; empty if the parent's key tells
+    columns: tuple[str, ...]  # the child's, by id, in the order of the parent's
+    cell: str  # holds the key of the very row that was meant; empty if the columns tell
+    unique: tuple[str, ...] = ()  # the parent's columns, by id, unless they are its primary key
 
 
 @dataclass(eq=False)

@@ -126,7 +126,7 @@ def explained(path: Path) -> Iterator[None]:
             raise ConfigError(f"{path} is not a SQLite file; name one, not encrypted") from error
         cure = {
             sqlite3.SQLITE_FULL: "make room on its disk",
-            sqlite3.SQLITE_CORRUPT: "restore it from a backup or from another replica",
+            sqlite3.SQLITE_CORRUPT: "restore it from a backup, or copy it from another replica",
         }.get(code, "check that it and its directory can be written")
         raise StoreError(f"cannot use {path}: {error}; {cure}") from error
 

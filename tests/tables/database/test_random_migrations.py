@@ -78,17 +78,19 @@ def test_with_one_writer_every_file_equals_a_plain_one(world, rng):
 
 
 FAMILY = """
-CREATE TABLE people (id INTEGER PRIMARY KEY {0}, who, name UNIQUE);
+CREATE TABLE people (id INTEGER PRIMARY KEY {0}, who UNIQUE, name UNIQUE);
 CREATE TABLE pets (
   id INTEGER PRIMARY KEY {0}, who, owner REFERENCES people, name, UNIQUE (owner, name));
 CREATE TABLE toys (pet INTEGER REFERENCES pets, name TEXT, who, PRIMARY KEY (pet, name));
-CREATE TABLE walks (pet REFERENCES pets, who);
+CREATE TABLE walks (pet TEXT REFERENCES pets, who);
+CREATE TABLE letters (id TEXT PRIMARY KEY, who REFERENCES people (who));
 """
 FAMILY_WRITES = (
     "INSERT INTO people (who, name) VALUES ('{who}', {n})",
     "INSERT INTO pets (who, owner, name) SELECT who, id, {n} % 2 FROM people LIMIT {n} / 3, 1",
     "INSERT INTO toys SELECT id, {n} % 2, who FROM pets LIMIT 1 OFFSET {n} / 3",
     "INSERT INTO walks SELECT id, who FROM pets LIMIT 1 OFFSET {n} / 3",
+    "INSERT INTO letters SELECT '{who}', who FROM people LIMIT 1 OFFSET {n} / 3",
     "UPDATE people SET name = {n} WHERE id = (SELECT max(id) FROM people)",
 )
 MIXED_UP = """SELECT 1 FROM pets JOIN people ON owner = people.id WHERE pets.who != people.who

@@ -18,7 +18,7 @@ from gossipd.tables.merge.tracked import Chore, Tracked
 from gossipd.tables.schema import bookkeeping, copies, inspection, objects, triggers
 from gossipd.tables.schema.objects import TABLE, VIRTUAL, Found
 from gossipd.tables.schema.sql import fold, quote
-from gossipd.tables.schema.table import Sameness, Table
+from gossipd.tables.schema.table import Table
 
 EVERY_TABLE = "*"  # progress through the log is recorded for all at once, under this name
 ALREADY_MIGRATED = "gossipd has just brought this migration from another node; run migrate again"
@@ -206,7 +206,7 @@ class WholeDatabase:
     def _prepare_adoption(self, tracked: Tracked) -> None:
         tracked.chore = Chore.ADOPTING
         self._hide(tracked)
-        if tracked.key_text == Sameness.NO_KEY.value:
+        if tracked.is_keyless:
             self._states.places.match_joiner(tracked)
 
     def _follow(self, own_change: bool) -> None:
@@ -271,7 +271,7 @@ class WholeDatabase:
 
     def _rematch(self, tables: Iterable[Tracked]) -> None:
         for tracked in tables:
-            if tracked.table and tracked.table.sameness is Sameness.NO_KEY:
+            if tracked.table and tracked.is_keyless:
                 self._db.execute(f"DELETE FROM {triggers.CAPTURED} WHERE tbl = ?", (tracked.id,))
                 self._states.places.rematch(tracked)
                 tracked.scanned_sql = None

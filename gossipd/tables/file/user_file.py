@@ -38,13 +38,14 @@ class Identity:
 
     def check(self) -> None:
         # Opening the new file would pair it with the old one's write-ahead log, and corrupt it.
-        if self._now() != self._first or self.is_emptied():
+        if self._now() != self._first or self._is_emptied():
+            what = "emptied" if self._now() == self._first else "replaced or deleted"
             raise StoreError(
-                f"{self.path} was replaced, emptied or deleted while in use; stop the node, "
+                f"{self.path} was {what} while in use; stop the node, "
                 "delete any -wal and -shm files left by the old one, and start it again"
             )
 
-    def is_emptied(self) -> bool:
+    def _is_emptied(self) -> bool:
         with suppress(OSError):
             size = self.path.stat().st_size
             self._has_had_data = self._has_had_data or size > 0

@@ -16,7 +16,7 @@ from gossipd.tables.merge.row_states import Known, States
 from gossipd.tables.merge.rows import ASIDE, HIDDEN, Row, Values
 from gossipd.tables.merge.tracked import Tracked
 from gossipd.tables.schema.sql import Value, execute, is_broken_constraint, is_fault_of_file, quote
-from gossipd.tables.schema.table import Sameness, Table
+from gossipd.tables.schema.table import Table
 from gossipd.tables.schema.user_triggers import UserTriggers
 
 LOST_UNIQUE = "a newer row has the same UNIQUE value; change or delete that row"
@@ -55,16 +55,18 @@ class Writer:
         if tracked.table and not all(_fits(tracked.table, key) for key, _ in changes):
             raise MalformedError
         same_places, shows = section.columns == tracked.columns, self._catalog.shows(tracked)
-        merged = []
-        for (key, packed), (key_values, change) in zip(section.rows, changes, strict=True):
-            old, shown, held = self._states.get(tracked, key)
-            state = rows.merge(old, change)
-            if state is not old:
-                merged.append(
-                    (key, packed if same_places and state is change else tracked.pack(state))
-                )
+        merged, states = [], self._states
+        before = states.get_many(tracked, [key for key, _ in section.rows])
+        with states.places.gathering():
+            for (key, packed), (key_values, change), (old, shown, held) in zip(
+                section.rows, changes, before, strict=True
+            ):
+                if (state := rows.merge(old, change)) is old:
+                    continue
+                is_as_sent = same_places and state is change
+                merged.append((key, packed if is_as_sent else tracked.pack(state)))
                 if shows and not self._show(tracked, key, key_values, Known(state, shown, held)):
-                    self._states.hold(tracked, key, state, None)
+                    states.hold(tracked, key, state, None)
         self._states.put(tracked, merged)
         self._doubt_children()
 
@@ -214,8 +216,7 @@ class Writer:
             reason = None
             if winner:
                 same_place = place_of(tracked, winner) == place_of(tracked, key)
-                has_key = tracked.key_text != Sameness.NO_KEY.value
-                reason = LOST_KEY if same_place and has_key else LOST_UNIQUE
+                reason = LOST_KEY if same_place and not tracked.is_keyless else LOST_UNIQUE
         except sqlite3.Error as error:
             winner, reason = None, self._reason(error)
         if reason:

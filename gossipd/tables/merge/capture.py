@@ -1,7 +1,8 @@
 """Finds what the user's programs have changed, by comparing rows with their states."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain
+from operator import length_hint
 from typing import NamedTuple
 
 from gossipd.tables.merge import rows
@@ -17,7 +18,9 @@ from gossipd.tables.schema.table import Sameness, Table
 
 RIVAL_DELETED = "the row that it lost to was deleted, and it does not come back by itself"
 MOST_CLAIMANTS = 16  # of one place, that are searched for a row with the same values
+CELL_BYTES = 8  # roughly, besides any text or blob
 _NEVER_WAS = Row(0, PROVISIONAL - 1, {})
+Seen = tuple[bytes, Sighting, bool]  # the key of its state, and whether it is new at its place
 
 
 class Change(NamedTuple):
@@ -48,23 +51,17 @@ class Capture:
         self.strangers = 0  # rows of a joiner that the cluster never had
 
     def chunks(self, sightings: Iterable[Sighting]) -> Iterator[list[Change]]:
-        rest = iter(sightings)
-        for first in rest:
-            chunk, size = [], 0
-            with self._states.reading():
-                self._parent_may_be_held = any(
-                    self._states.holds_any(link.parent) for link in self._tracked.parents
-                )
-                for sighting in chain([first], islice(rest, CHUNK_ROWS - 1)):
-                    if self._table.placed:
-                        changes = self._changes_at_place(sighting)
-                    else:
-                        changes = self._changes(sighting.place, sighting, False)
-                    for change in changes:
-                        chunk.append(change)
-                        size += len(change.packed_state)
-                    if size >= PART_BYTES:
-                        break
+        tracked, states = self._tracked, self._states
+        for group in _groups(sightings):
+            with states.reading():
+                self._parent_may_be_held = any(states.holds_any(e.parent) for e in tracked.parents)
+                if self._table.placed:
+                    occupants = states.places.keys_at(tracked, [each.place for each in group])
+                    seen = list(chain.from_iterable(map(self._rows_at_place, group, occupants)))
+                else:
+                    seen = [(each.place, each, False) for each in group]
+                known = states.get_many(tracked, [key for key, _, _ in seen])
+                chunk = [change for change in map(self._change, seen, known) if change]
             yield chunk
 
     def record(self, chunk: list[Change]) -> list[Section]:
@@ -72,8 +69,9 @@ class Capture:
         tracked, states = self._tracked, self._states
         if states.has_losers(tracked):
             chunk = chunk + list(self._keep_losers_out(chunk))
-        for change in chunk if self._table.placed else ():
-            self._move(change)
+        with states.places.gathering():
+            for change in chunk if self._table.placed else ():
+                self._move(change)
         states.put(tracked, [(change.key, change.packed_state) for change in chunk])
         for key, sighting, _, packed_state, due, _ in chunk:
             if due:
@@ -81,19 +79,16 @@ class Capture:
         sent = [(change.key, change.packed) for change in chunk if change.packed]
         return [Section(tracked.name, tracked.key_text, tracked.columns, sent)] if sent else []
 
-    def _changes_at_place(self, sighting: Sighting) -> list[Change]:
+    def _rows_at_place(self, sighting: Sighting, key: bytes | None) -> list[Seen]:
         """The row that had this place may have gone, and another may have come."""
-        key = self._states.places.key_at(self._tracked, sighting.place)
         if sighting.values is None:
-            return self._changes(key, sighting, False) if key else []
-        was_replaced = sighting.deleted and self._table.sameness is not Sameness.PARENTS
-        if key and not was_replaced:
-            return self._changes(key, sighting, False)
+            return [(key, sighting, False)] if key else []
+        if key and not (sighting.deleted and self._table.sameness is not Sameness.PARENTS):
+            return [(key, sighting, False)]
         new_key = self._key_of_new_row(sighting, sighting.values)
         if not key or key == new_key:
-            return self._changes(new_key, sighting, not key)
-        gone = self._changes(key, sighting._replace(values=None), False)
-        return gone + self._changes(new_key, sighting, True)
+            return [(new_key, sighting, not key)]
+        return [(key, sighting._replace(values=None), False), (new_key, sighting, True)]
 
     def _key_of_new_row(self, sighting: Sighting, values: Values) -> bytes:
         tracked, table, place = self._tracked, self._table, sighting.place
@@ -114,15 +109,13 @@ class Capture:
             birth = birth_from(birth)
         return key_for(tracked, place, birth)
 
-    def _changes(self, key: bytes, sighting: Sighting, is_new_here: bool) -> list[Change]:
-        """One, or none."""
-        tracked = self._tracked
-        known = self._states.get(tracked, key)
+    def _change(self, seen: Seen, known: Known) -> Change | None:
+        tracked, (key, sighting, is_new_here) = self._tracked, seen
         unseen, state, due, is_sent = sighting.written_ms is None, known.state, known.held, True
         if unseen and due and tracked.chore == Chore.ADOPTING and state is not UNKNOWN:
             change = self._adopt(state, sighting.values)
         elif not (change := self._compare(known, sighting)):
-            return []
+            return None
         elif unseen and self._gives_way:
             change, due, is_sent = _NEVER_WAS if state is UNKNOWN else None, True, False
         elif change.born == PROVISIONAL:
@@ -132,7 +125,7 @@ class Capture:
             due = self._parents.awaited(tracked, key, state) is not None
         packed = tracked.pack(change) if change else None
         packed_state = packed if packed and state is change else tracked.pack(state)
-        return [Change(key, sighting, packed if is_sent else None, packed_state, due, is_new_here)]
+        return Change(key, sighting, packed if is_sent else None, packed_state, due, is_new_here)
 
     def _adopt(self, state: Row, values: Values | None) -> Row | None:
         """A joiner's row that the cluster knows. Only a column that nobody else has is sent."""
@@ -233,3 +226,16 @@ class Capture:
             return Row(0, stamp, {})
         is_link = any(len(each.columns) > 1 and each.columns <= equal for each in table.uniques)
         return aside if is_link else None
+
+
+def _groups(sightings: Iterable[Sighting]) -> Iterator[list[Sighting]]:
+    group, size = [], 0
+    for sighting in sightings:
+        group.append(sighting)
+        if values := sighting.values:
+            size += CELL_BYTES * len(values) + sum(map(length_hint, values.values()))
+        if len(group) >= CHUNK_ROWS or size >= PART_BYTES:
+            yield group
+            group, size = [], 0
+    if group:
+        yield group

@@ -8,11 +8,12 @@ is the rowid, and means nothing to other nodes.
 
 import hashlib
 import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from gossipd.tables.merge.rows import Values, pack, unpack
 from gossipd.tables.merge.tracked import Tracked
-from gossipd.tables.schema.sql import Value
-from gossipd.tables.schema.table import Sameness
+from gossipd.tables.schema.sql import Value, select_among
 
 
 def birth_from(*facts: object) -> int:
@@ -20,7 +21,7 @@ def birth_from(*facts: object) -> int:
 
 
 def key_for(tracked: Tracked, place: bytes, birth: int) -> bytes:
-    return pack([birth] if _is_loose(tracked) else [*unpack(place), birth])
+    return pack([birth] if tracked.is_keyless else [*unpack(place), birth])
 
 
 def place_of(tracked: Tracked, key: bytes) -> bytes:
@@ -31,9 +32,27 @@ def place_of(tracked: Tracked, key: bytes) -> bytes:
 class Places:
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
+        self._taken: list[tuple[int, bytearray, Value, int]] = []  # and not yet written
+        self._gathers = False
+
+    @contextmanager
+    def gathering(self) -> Iterator[None]:
+        """Write the places that are taken in one go, at the end or before the next read."""
+        self._gathers = True
+        try:
+            yield
+            self._write_taken()
+        finally:
+            self._gathers, self._taken = False, []
+
+    def keys_at(self, tracked: Tracked, places: Sequence[bytes]) -> list[bytes | None]:
+        query = "SELECT place, birth FROM _gossipd_places WHERE tbl = ? AND place IN"
+        births = dict(select_among(self._db, query, tracked.id, places))
+        return [key_for(tracked, at, births[at]) if at in births else None for at in places]
 
     def key_at(self, tracked: Tracked, place: bytes) -> bytes | None:
         """Of the row that the user's table shows there."""
+        self._write_taken()
         found = self._db.execute(
             "SELECT birth FROM _gossipd_places WHERE tbl = ? AND place = ?", (tracked.id, place)
         ).fetchone()
@@ -41,8 +60,9 @@ class Places:
 
     def address(self, tracked: Tracked, key_values: list[Value]) -> list[Value] | None:
         """The key in the user's table. A row without one has it only while it is shown."""
-        if not _is_loose(tracked):
+        if not tracked.is_keyless:
             return key_values[:-1]
+        self._write_taken()
         found = self._db.execute(
             "SELECT place FROM _gossipd_places INDEXED BY _gossipd_places_loose"
             " WHERE tbl = ? AND birth = ? AND loose",
@@ -51,12 +71,12 @@ class Places:
         return unpack(found[0]) if found else None
 
     def take(self, tracked: Tracked, place: bytes, birth: Value) -> None:
-        self._db.execute(
-            "REPLACE INTO _gossipd_places VALUES (?, ?, ?, ?)",
-            (tracked.id, place, birth, _is_loose(tracked)),
-        )
+        self._taken.append((tracked.id, bytearray(place), birth, int(tracked.is_keyless)))
+        if not self._gathers:
+            self._write_taken()
 
     def vacate(self, tracked: Tracked, place: bytes) -> None:
+        self._write_taken()
         query = "DELETE FROM _gossipd_places WHERE tbl = ? AND place = ?"
         self._db.execute(query, (tracked.id, place))
 
@@ -65,7 +85,7 @@ class Places:
 
     def claimants(self, tracked: Tracked, place: bytes, limit: int) -> list[bytes]:
         """The keys of rows that have, had or want this place."""
-        if _is_loose(tracked):
+        if tracked.is_keyless:
             return []
         start = key_for(tracked, place, 0)
         found = self._db.execute(
@@ -96,6 +116,11 @@ class Places:
         self._list_unmatched(tracked, with_place=False)
         self._match_by_values(tracked)
         db.execute("DROP TABLE _gossipd_unmatched")
+
+    def _write_taken(self) -> None:
+        if self._taken:
+            self._db.executemany("REPLACE INTO _gossipd_places VALUES (?, ?, ?, ?)", self._taken)
+            self._taken = []
 
     def _list_unmatched(self, tracked: Tracked, with_place: bool) -> None:
         db = self._db
@@ -128,7 +153,3 @@ class Places:
 def _content(tracked: Tracked, values: Values) -> int:
     """Without the columns that are new."""
     return birth_from(*(value for id_, value in values.items() if id_ in tracked.columns))
-
-
-def _is_loose(tracked: Tracked) -> bool:
-    return tracked.key_text == Sameness.NO_KEY.value

@@ -1,7 +1,7 @@
 """Every row's state, and the rows that are *held*: those that the user's table does not match."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from gossipd.tables.merge.change_format import CHUNK_ROWS, PART_BYTES, Section
 from gossipd.tables.merge.places import Places, place_of
 from gossipd.tables.merge.rows import UNKNOWN, Row, Values, pack, unpack
 from gossipd.tables.merge.tracked import Link, Tracked
+from gossipd.tables.schema.sql import select_among
 
 AWAITS_PARENT = "a row that it refers to is held, or has not come yet"
 _PARENT = b"^"  # as a held row's rival, it comes before the place of the parent that it awaits
@@ -21,6 +22,16 @@ class Known(NamedTuple):
 
 
 _NOTHING = Known(UNKNOWN, None, False)
+_FROM = "FROM _gossipd_rows LEFT JOIN _gossipd_held USING (tbl, key) WHERE tbl = ?"
+_ONE = f"SELECT state, due, shown {_FROM} AND key = ?"
+_MANY = f"SELECT key, iif(length(state) < 4096, state, NULL), due, shown {_FROM} AND key IN"
+
+
+def _known(tracked: Tracked, packed: bytes, due: int | None, shown: bytes | None) -> Known:
+    state = tracked.unpack(packed)
+    if due is None:
+        return Known(state, tracked.values(state), False)
+    return Known(state, None if shown is None else unpack(shown), True)
 
 
 class States:
@@ -39,24 +50,23 @@ class States:
                 self._db.execute("RELEASE reading")
 
     def get(self, tracked: Tracked, key: bytes) -> Known:
-        found = self._db.execute(
-            "SELECT state, due, shown FROM _gossipd_rows LEFT JOIN _gossipd_held USING (tbl, key)"
-            " WHERE tbl = ? AND key = ?",
-            (tracked.id, key),
-        ).fetchone()
-        if found is None:
-            return _NOTHING
-        packed, due, shown = found
-        state = tracked.unpack(packed)
-        if due is None:
-            return Known(state, tracked.values(state), False)
-        return Known(state, None if shown is None else unpack(shown), True)
+        found = self._db.execute(_ONE, (tracked.id, key)).fetchone()
+        return _NOTHING if found is None else _known(tracked, *found)
+
+    def get_many(self, tracked: Tracked, keys: Sequence[bytes]) -> Iterator[Known]:
+        """In the same order. Large states are read one at a time."""
+        found = {key: rest for key, *rest in select_among(self._db, _MANY, tracked.id, keys)}
+        for key in keys:
+            if (fields := found.get(key)) is None:
+                yield _NOTHING
+            else:
+                yield _known(tracked, *fields) if fields[0] else self.get(tracked, key)
 
     def put(self, tracked: Tracked, states: list[tuple[bytes, bytes]]) -> None:
         self._db.executemany(
             f"INSERT INTO _gossipd_rows VALUES ({tracked.id}, ?, ?)"
             " ON CONFLICT DO UPDATE SET state = excluded.state",
-            states,
+            [(bytearray(key), bytearray(state)) for key, state in states],  # quick to bind
         )
         if tracked.table and (tracked.table.uniques or tracked.table.placed or tracked.children):
             self.wake_rivals(tracked, [key for key, _ in states])

@@ -6,6 +6,7 @@ al., "Conflict-free Replicated Data Types".
 """
 
 import re
+import threading
 import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ PROVISIONAL = 2  # the stamp of a joiner's old row, until it is known that the c
 HIDDEN = "\0"  # starts the name of a cell that is no column
 ASIDE = f"{HIDDEN}aside"  # if it is set, why the row stays out until someone puts it back
 
+_LARGEST_KEPT_BUFFER = 1 << 20
 _STORAGE_CLASSES = {int, float, str, bytes, type(None)}
 _MAYBE_HUGE = re.compile(rb"\xcf[\x80-\xff]")  # how msgpack starts an integer of 2^63 or more
 
@@ -72,7 +74,9 @@ def merge(state: Row, change: Row) -> Row:
     if not newer and born == state.born and died == state.died:
         return state
     # What is older than a delete can go: any insert that undoes it brings newer values.
-    kept = {column: cell for column, cell in state.cells.items() if cell[0] > died}
+    kept = state.cells
+    if died:
+        kept = {column: cell for column, cell in kept.items() if cell[0] > died}
     return Row(born, died, kept | newer)
 
 
@@ -161,10 +165,22 @@ def _row(flat: list[Any], columns: Sequence[str]) -> Row:
     return Row(born, flat[1], cells)
 
 
+class _Packers(threading.local):
+    def __init__(self) -> None:
+        self.renew()
+
+    def renew(self) -> None:
+        self.packer = msgpack.Packer(unicode_errors="surrogateescape")
+
+
+_packers = _Packers()
+
+
 def pack(value: object) -> bytes:
-    # A small first buffer: the default of 256 KiB costs more than packing a row does.
-    packer = msgpack.Packer(unicode_errors="surrogateescape", buf_size=256)  # type: ignore[call-arg]
-    return packer.pack(value)
+    data = _packers.packer.pack(value)
+    if len(data) > _LARGEST_KEPT_BUFFER:
+        _packers.renew()
+    return data
 
 
 def unpack(data: bytes) -> Any:

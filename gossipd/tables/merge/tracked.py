@@ -6,7 +6,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from gossipd.tables.merge.rows import Row, Values, pack, pack_row, unpack_row
-from gossipd.tables.schema.table import Table
+from gossipd.tables.schema.table import Sameness, Table
 
 
 class Chore(StrEnum):
@@ -51,6 +51,7 @@ class Tracked:
 
     def __post_init__(self) -> None:
         self._places = {column: at for at, column in enumerate(self.columns)}
+        self.is_keyless = self.key_text == Sameness.NO_KEY.value
         self._saved: tuple[object, ...] = ()
 
     @property
@@ -88,7 +89,9 @@ class Tracked:
         assert self.table
         if (values := self.values(state)) is None:
             return None
-        return {id_: values.get(id_, default) for id_, default in self.table.defaults.items()}
+        defaults = self.table.defaults
+        wanted = defaults | values
+        return wanted if len(wanted) == len(defaults) else {id_: wanted[id_] for id_ in defaults}
 
     def pack(self, row: Row) -> bytes:
         data = pack_row(row, self._places)

@@ -7,12 +7,14 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from gossipd.errors import ConfigError, StoreError
 
 Value = int | float | str | bytes | None
 
 PREFIX = "_gossipd_"  # of everything that gossipd adds to the file
+KEYS_A_QUERY = 256
 
 _unbound = threading.local()  # the values of the last statement that had too many to bind
 _LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
@@ -96,6 +98,18 @@ def execute(db: sqlite3.Connection, sql: str, values: Sequence[Value]) -> sqlite
         return db.execute(sql, raw)
     _unbound.values = raw
     return db.execute(sql)
+
+
+def select_among(
+    db: sqlite3.Connection, query: str, first: Value, keys: Sequence[bytes]
+) -> Iterator[Any]:
+    """For a query that has one parameter and ends in IN. A query for each key costs far more."""
+    for at in range(0, len(keys), KEYS_A_QUERY):
+        some: list[Any] = [bytearray(key) for key in keys[at : at + KEYS_A_QUERY]]  # quick to bind
+        size = 1 << (len(some) - 1).bit_length()  # so that few statements are compiled
+        yield from db.execute(
+            f"{query} (?{', ?' * (size - 1)})", [first, *some, *[None] * (size - len(some))]
+        )
 
 
 def is_fault_of_file(error: sqlite3.Error) -> bool:

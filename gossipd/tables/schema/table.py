@@ -9,6 +9,7 @@ from gossipd.tables.schema.sql import Value, quote
 
 # By affinity, the types that a column never converts. REAL alters only -0.0, to 0.0.
 _KEPT = {"blob": (int, float, str), "text": (str,), "numeric": (int,), "real": (float,)}
+_MOST_UPDATES_KEPT = 64
 
 
 class Sameness(Enum):
@@ -127,8 +128,13 @@ class Table:
         return f"INSERT {self._abort} INTO {quote(self.name)} ({names}) VALUES ({marks})"
 
     def update_one(self, ids: tuple[str, ...]) -> str:
-        assignments = ", ".join([f"{self._quoted[id_]} = ?" for id_ in ids])
-        return f"UPDATE {self._abort} {quote(self.name)} SET {assignments} WHERE {self.where_key}"
+        if ids not in self._updates:
+            if len(self._updates) >= _MOST_UPDATES_KEPT:
+                self._updates.clear()
+            assignments = ", ".join(f"{quote(self.names[id_])} = ?" for id_ in ids)
+            target = f"{self._abort} {quote(self.name)}"
+            self._updates[ids] = f"UPDATE {target} SET {assignments} WHERE {self.where_key}"
+        return self._updates[ids]
 
     def split(self, found: tuple[Value, ...]) -> tuple[list[Value], dict[str, Value]]:
         """The key and the values in a row of `select_with_rowid`."""
@@ -146,8 +152,8 @@ class Table:
         return True
 
     @cached_property
-    def _quoted(self) -> dict[str, str]:
-        return {id_: quote(name) for id_, name in self.names.items()}
+    def _updates(self) -> dict[tuple[str, ...], str]:
+        return {}
 
     @cached_property
     def _abort(self) -> str:

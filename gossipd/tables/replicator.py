@@ -90,7 +90,7 @@ class TableReplicator:
         self._cluster, self._identity = cluster, Identity(self._path)
         founder = not (self._has_seeds or cluster.heads() or cluster.peers())
         self._options = self._options._replace(node_id=cluster.id, founder=founder)
-        self._first_rows = FirstRows(cluster, self._options, self._has_seeds)
+        self._first_rows = FirstRows(cluster, self._options, self._has_seeds, lambda: self._report)
         _mention_wal_bug()
         self._open()
         try:
@@ -205,6 +205,7 @@ class TableReplicator:
         while True:
             try:
                 async with asyncio.TaskGroup() as group:
+                    await group.create_task(self._check_origin())
                     for work in (
                         self._worker.watch(),
                         self._send(),
@@ -227,6 +228,18 @@ class TableReplicator:
                 return
             await asyncio.sleep(pause_s)
             self._open()
+
+    async def _check_origin(self) -> None:
+        await self._worker.opened()
+        if self._report.is_unproven:
+            await self._until_caught_up()
+            if await self._first_rows.is_from_elsewhere():
+                await self._worker.run(Replica.forget_other_cluster)
+            await self._worker.run(Replica.accept_as_copy)
+
+    async def _until_caught_up(self) -> None:
+        while not (self._cluster.joined and self._cluster.caught_up):
+            await asyncio.sleep(READY_POLL_S)
 
     async def _send(self) -> None:
         while True:
@@ -274,9 +287,8 @@ class TableReplicator:
         """Once the file has what the log had on catching up, and what peers offer of the rest."""
         cluster = self._cluster
         is_new = await self._worker.opened() is None
-        self._first_rows.opened(self._report.has_old_rows, is_new)
-        while not (cluster.joined and cluster.caught_up):
-            await asyncio.sleep(READY_POLL_S)
+        self._first_rows.opened(is_new)
+        await self._until_caught_up()
         if is_new or self._report.has_old_rows:
             await self._first_rows.wait_for_peers()
         end = cluster.cursor

@@ -189,3 +189,19 @@ async def test_a_file_that_is_emptied_while_in_use_drops_nothing_and_is_filled_a
     await b.stop()
     await start("b", a)
     assert count(a_path) == count(b_path) == 2
+
+
+async def test_another_clusters_replica_is_a_joiner_and_a_members_copy_is_not(start, tmp_path):
+    a, a_path = await start("a", schema=SCHEMA + "INSERT INTO parents VALUES (1, 'a')")
+    other, other_path = await start("other", schema=SCHEMA + "INSERT INTO parents VALUES (2, 'x')")
+    elsewhere(other_path, "DROP TABLE children")
+    await other.stop()
+    shutil.copyfile(other_path, tmp_path / "b.db")
+    with pytest.raises(gossipd.ConfigError, match="--existing-rows"):
+        await start("b", a)
+
+    elsewhere(a_path, "INSERT INTO parents VALUES (3, 'before the copy')")
+    elsewhere(a_path, f"VACUUM INTO '{tmp_path / 'c.db'}'; UPDATE parents SET data = 'after'")
+    _, c_path = await start("c", a)
+    await eventually(lambda: contents(c_path) == contents(a_path))
+    assert contents(c_path)[1] == {"parents": ["(1, 'after')", "(3, 'after')"], "children": []}

@@ -4,7 +4,7 @@ import threading
 from pathlib import Path
 from random import Random
 
-from gossipd.errors import ConfigError
+from gossipd.errors import ConfigError, StoreError
 from gossipd.tables.database import joining
 from gossipd.tables.database.rollback import roll_back
 from gossipd.tables.exchange import conflicts
@@ -107,6 +107,17 @@ class Replica:
                 file.outbox.seal()
         file.joined = True
         return True
+
+    def accept_as_copy(self) -> None:
+        self.file.is_unproven = False
+
+    def forget_other_cluster(self) -> None:
+        """The file is then a joiner like any other, once it has been opened again."""
+        db = self.file.db
+        db.execute("BEGIN IMMEDIATE")
+        bookkeeping.remove(db)
+        db.execute("COMMIT")
+        raise StoreError(f"{self.file.path} was another cluster's replica; opening it again")
 
     def last_old_part(self) -> int | None:
         """In the outbox, once all that the file had at the start has been put there."""

@@ -30,6 +30,8 @@ class Report(NamedTuple):
     tables: dict[str, Status]  # by name; with --table, in lower case
     problems: list[Problem]
     has_old_rows: bool = False  # from before it joined, and they have not been sent
+    lineage: tuple[int, ...] = ()
+    is_unproven: bool = False
 
     def has(self, code: str) -> bool:
         return any(each.code == code for each in self.problems)
@@ -51,7 +53,11 @@ def read(file: File, waiting: Iterable[Logged] = ()) -> Report:
         report = _of_named(file, backlog, held)
     chores = {each.chore for each in file.catalog.usable.values()}
     is_sending = not chores.isdisjoint((Chore.OFFERING, Chore.FOUNDING))
-    return report._replace(has_old_rows=file.scope.is_waiting or is_sending)
+    return report._replace(
+        has_old_rows=file.scope.is_waiting or is_sending,
+        lineage=file.lineage(),
+        is_unproven=file.is_unproven,
+    )
 
 
 def _of_named(file: File, backlog: Counter[str], held: dict[str, _Held]) -> Report:

@@ -31,12 +31,14 @@ class Odometer:
         self._note = options.data_dir and options.whole and options.data_dir / NOTE_NAME
         self._reading: int = bookkeeping.get(db, "commits") or 0
         self._noted = 0
+        self.is_new_here = False  # the data directory has not been used with this file
         if not self._note:
             return
         with suppress(OSError, ValueError):
             self._noted = int(self._note.read_text())
         is_same_use = self._reading >> _COUNT_BITS == self._noted >> _COUNT_BITS
-        if not (self._noted and is_same_use and self._reading >= self._noted):
+        self.is_new_here = not (self._noted and is_same_use)
+        if self.is_new_here or self._reading < self._noted:
             if self._noted and objects.read(db) and bookkeeping.get(db, "joining") != DAMAGED:
                 copies.keep(options.path, LABEL)
                 self._note.unlink()  # one copy is enough, however often it takes to join

@@ -81,11 +81,20 @@ class File:
             undo.callback(lambda: self.db.close())
             self._attach()
             undo.pop_all()
+        # It may be another cluster's replica, whose drops and deletes must not spread here.
+        self.is_unproven = self.odometer.is_new_here and bool(self.lineage())
         self.note_progress()
 
     def note_progress(self) -> None:
-        if not self.scope.is_waiting:
+        if not (self.scope.is_waiting or self.is_unproven):
             self.odometer.write_note()
+
+    def lineage(self) -> tuple[int, ...]:
+        """Ids of nodes that have had this database. Two copies of it have some in common."""
+        scope = self.scope
+        if isinstance(scope, WholeDatabase) and scope.installed:
+            return tuple(scope.facts.claims())
+        return ()
 
     def close(self) -> None:
         self.note_progress()

@@ -102,7 +102,7 @@ def create(db: sqlite3.Connection, path: Path, format_: int, journal_mode: str) 
     """What is left of earlier records goes."""
     if stored_format(db, path):
         journal_mode = get(db, "journal_mode")
-    _remove(db)
+    remove(db)
     for statement in _statements(format_):
         db.execute(statement)
     put(db, "format", format_)
@@ -156,7 +156,7 @@ def detach(path: Path) -> Detached:
             db.execute("BEGIN IMMEDIATE")
             made_wal = has_records and get(db, "journal_mode") != "wal"
             unsent, held = _any_in(db, "captured", "outbox"), _any_in(db, "held", "inbox")
-            _remove(db)
+            remove(db)
             db.execute("COMMIT")
         _lock_path(path).unlink(missing_ok=True)
         if made_wal:
@@ -178,7 +178,7 @@ def _statements(format_: int) -> list[str]:
     return [statement.strip() for statement in script.split(";")]
 
 
-def _remove(db: sqlite3.Connection) -> None:
+def remove(db: sqlite3.Connection) -> None:
     for kind, name in added(db):
         db.execute(f"DROP {kind} {quote(name)}")
 

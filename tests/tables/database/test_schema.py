@@ -7,6 +7,8 @@ import pytest
 from gossipd.errors import ClosedError
 from gossipd.tables.database.definition import Column, Definition
 from gossipd.tables.merge.change_format import Part
+from gossipd.tables.schema import objects
+from gossipd.tables.schema.sql import quote
 from tests.tables.database.support import agree, cluster, dump, rebuild
 
 KEY = "id INTEGER PRIMARY KEY AUTOINCREMENT"
@@ -329,3 +331,53 @@ def test_a_migration_that_has_just_come_from_a_peer_cannot_be_recorded_again(wor
     assert len(agree(world).rows("django_migrations")) == 2
     with pytest.raises(sqlite3.IntegrityError, match="run migrate again"):
         b.sql(record)
+
+
+ODD_TABLES = {
+    "names": """CREATE TABLE "a ""b"" ü" ("select" INTEGER PRIMARY KEY, [Ä, b] UNIQUE, `#2`)""",
+    "strict": "CREATE TABLE t (id INTEGER PRIMARY KEY, a ANY, b TEXT) STRICT",
+    "without rowid": "CREATE TABLE t (a, b COLLATE NOCASE, c, PRIMARY KEY (b, a)) WITHOUT ROWID",
+    "generated": "CREATE TABLE t (a PRIMARY KEY, g AS (b || c) UNIQUE, b, c, h AS (a) STORED)",
+    "a column named rowid": "CREATE TABLE t (rowid, oid, c)",
+    "comments": "CREATE TABLE IF NOT EXISTS main.t (a PRIMARY KEY, -- first\n b /* ) */, c) ",
+    "new": "CREATE TABLE new (id INTEGER PRIMARY KEY, a, b); CREATE UNIQUE INDEX i ON new (a)",
+    "conflict clause": "CREATE TABLE t (a INTEGER PRIMARY KEY, b UNIQUE ON CONFLICT REPLACE, c)",
+    "utf-16": "PRAGMA encoding = 'UTF-16le'; CREATE TABLE t (a TEXT PRIMARY KEY, b, c)",
+}
+
+
+@pytest.mark.parametrize("kind", ODD_TABLES)
+def test_unusual_tables_take_writes_and_migrations(world, kind):
+    a, b = cluster(world, 2, ODD_TABLES[kind])
+    table = quote(objects.read(a.db)[0].name)
+    for site, key in ((a, 1), (b, 2), (b, 3)):
+        site.sql(f"INSERT INTO {table} VALUES (?, ?, 'é')", key, f"0{key}")
+    b.sql(f"REPLACE INTO {table} VALUES (4, '03', 'é')")
+    rows = len(b.sql(f"SELECT * FROM {table}")) + 1
+    a.db.executescript(
+        f"ALTER TABLE {table} ADD more TEXT DEFAULT 'x'; ALTER TABLE {table} RENAME TO u"
+    )
+    assert agree(world).sql("SELECT more FROM u") == [("x",)] * rows
+    assert b.problems().keys() <= {"table_assigns_keys"}
+
+
+def test_what_dropping_a_parent_table_cascades_to_is_replicated(world):
+    child = "CREATE TABLE tags (id TEXT PRIMARY KEY, note REFERENCES notes ON DELETE CASCADE)"
+    a, b = cluster(world, 2, f"{NOTES} {child}; INSERT INTO tags VALUES ('a', 1), ('b', NULL)")
+    a.db.executescript("PRAGMA foreign_keys = ON; DROP TABLE notes")
+    agree(world)
+    assert b.sql("SELECT id FROM tags") == [("b",)]
+
+
+def test_a_table_of_an_unknown_module_is_named_and_its_own_tables_are_replicated(world):
+    a, b = cluster(world, 2, NOTES)
+    a.stop()
+    a.db.executescript(
+        """CREATE TABLE vec_data (id INTEGER PRIMARY KEY, v); INSERT INTO vec_data VALUES (1, 2);
+           PRAGMA writable_schema = ON; INSERT INTO sqlite_schema
+           VALUES ('table', 'vec', 'vec', 0, 'CREATE VIRTUAL TABLE vec USING vec0(v)')"""
+    )
+    a.start()
+    world.sync()
+    assert "'vec'" in b.problems()["table_not_replicated"]
+    assert b.sql("SELECT * FROM vec_data") == [(1, 2)]

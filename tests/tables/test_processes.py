@@ -12,6 +12,8 @@ from random import Random
 
 import pytest
 
+from tests import release
+from tests.processes import environment
 from tests.support import DROP_ALL, free_port, need, network_namespace, wait_until
 
 OUI = Path("/usr/share/ieee-data/oui.csv")
@@ -19,8 +21,9 @@ LONG_S = 120
 
 
 class Daemon:
-    def __init__(self, directory, schema, tables, join=None, prefix=()):
+    def __init__(self, directory, schema, tables, join=None, prefix=(), env=None):
         directory.mkdir()
+        self.env = env
         self.path, self.address = directory / "app.db", f"127.0.0.1:{free_port()}"
         self.db = sqlite3.connect(self.path, isolation_level=None, timeout=LONG_S)
         self.db.executescript(schema)
@@ -33,7 +36,7 @@ class Daemon:
         self.start()
 
     def start(self):
-        self.process = subprocess.Popen(self.command)
+        self.process = subprocess.Popen(self.command, env=self.env)
 
     def kill(self):
         assert self.process.poll() is None
@@ -67,10 +70,10 @@ class Daemon:
 def cluster(tmp_path):
     daemons = []
 
-    def start(count, schema, tables, prefix=()):
+    def start(count, schema, tables, prefix=(), env=None):
         for at in range(count):
             first = daemons[0] if daemons else None
-            daemons.append(Daemon(tmp_path / str(at), schema, tables, first, prefix))
+            daemons.append(Daemon(tmp_path / str(at), schema, tables, first, prefix, env))
         wait_until(lambda: all(daemon.is_attached() for daemon in daemons), LONG_S)
         return daemons
 
@@ -185,3 +188,29 @@ def test_kill_9_loses_nothing_repeats_nothing_and_splits_no_transaction(cluster)
     for daemon in daemons:
         assert daemon.sql("SELECT count(*), count(DISTINCT id) FROM seen") == [(booked, booked)]
         assert daemon.sql("PRAGMA integrity_check") == [("ok",)]
+
+
+def test_files_of_the_release_are_upgraded_one_node_at_a_time_under_writes(cluster, tmp_path):
+    schema = """CREATE TABLE t (id TEXT PRIMARY KEY, name, n); CREATE UNIQUE INDEX i ON t (name);
+                INSERT INTO t VALUES ('from before', 'old', 0), ('replaced', 'taken', 0)"""
+    daemons = cluster(3, schema, ["t"], env=environment(release.export(tmp_path)))
+    expected = {"from before": ("old", 0), "replaced": ("taken", 0)}
+
+    def agree():
+        rows = sorted((key, *values) for key, values in expected.items())
+        wait_until(
+            lambda: all(d.sql("SELECT * FROM t ORDER BY id") == rows for d in daemons), LONG_S
+        )
+
+    for turn, upgraded in enumerate(daemons):
+        upgraded.kill()
+        for at, daemon in enumerate(daemons):
+            daemon.sql("INSERT INTO t VALUES (?1, ?1, 0)", name := f"{turn} {at}")
+            expected[name] = name, 0
+        upgraded.env = None
+        upgraded.start()
+        agree()
+        expected = {key: values for key, values in expected.items() if values[0] != "taken"}
+        upgraded.sql("REPLACE INTO t VALUES (?, 'taken', 1)", f"by {turn}")
+        expected[f"by {turn}"] = "taken", 1
+        agree()

@@ -100,6 +100,7 @@ class _Child:
         self._asked: dict[int, asyncio.Future[Any]] = {}
         self._outgoing: queue.SimpleQueue[object] = queue.SimpleQueue()  # one for each caller
         self._ended: Exception | None = None
+        self._threads: list[threading.Thread] = []
         try:
             self._process = subprocess.Popen(
                 [str(_python()), "-c", _START, *sys.path],
@@ -108,7 +109,8 @@ class _Child:
             )
         except OSError as error:
             cause = f"cannot start a process for the SQLite file ({error.strerror})"
-            raise StoreError(f"{cause}; raise the limit on processes") from None
+            self._ended = StoreError(f"{cause}; raise the limit on processes")
+            return
         self._threads = [
             threading.Thread(target=work, name="gossipd-tables", daemon=True)
             for work in (self._write, self._read)

@@ -30,6 +30,7 @@ class Definition(NamedTuple):
     parent: int = 0  # the version that it replaces
     progress: int = 0  # how many schema statements its node had seen or run
     position: int = 0  # in its node's schema, since the order of triggers matters
+    key_changes: int = 0  # each deletes the rows under the old primary key, and sends them anew
     discarded: bool = False  # its parent lost a conflict, and someone has said to forget it
 
     @property
@@ -53,7 +54,7 @@ class Definition(NamedTuple):
             raise MalformedError from None
         found = found._replace(columns=columns)
         if not (
-            list(map(type, found)) == [str] * 5 + [tuple, int, int, int, bool]
+            list(map(type, found)) == [str] * 5 + [tuple, int, int, int, int, bool]
             and all(list(map(type, c[:4] + c[5:])) == [str] * 3 + [bool] * 2 for c in columns)
             and found.kind in KINDS
             and 0 <= found.progress < 1 << 62

@@ -95,6 +95,6 @@ def _lineage(versions: dict[int, Definition], last: Definition) -> list[Definiti
     return found
 
 
-def _rank(each: Definition) -> tuple[bool, int, int]:
-    # A dropped table's rows have been deleted, so it would be no use to keep it.
-    return each.has_rows and not each.sql, each.progress, each.version
+def _rank(each: Definition) -> tuple[bool, int, int, int]:
+    # A drop or a new key deletes the table's rows, so the other definition would be left empty.
+    return each.has_rows and not each.sql, each.key_changes, each.progress, each.version

@@ -38,7 +38,7 @@ def recognise(
     for id_, definition in current.items():
         if definition is not before.get(id_):
             if id_ in history.winners:  # it loses, and is kept as a conflict
-                definition = current[id_] = definition._replace(parent=0, progress=0)
+                definition = current[id_] = definition._replace(parent=0, progress=0, key_changes=0)
             if definition.progress or definition.kind != PRAGMA:
                 changes.append(definition)
     return current, changes

@@ -47,8 +47,8 @@ class Noticing:
                 current[id_] = before
             else:
                 parent = before or self._history.winners.get(id_)
-                version = parent.version if parent else 0
-                current[id_] = Definition(id_, *each, columns, version, progress, position)
+                version, keys = (parent.version, parent.key_changes) if parent else (0, 0)
+                current[id_] = Definition(id_, *each, columns, version, progress, position, keys)
         return current
 
     def still_has(self, table: str) -> bool:

@@ -22,7 +22,6 @@ class Outcome(NamedTuple):
     schema: Schema
     failures: dict[str, str]  # by object; a table then stays as it was
     emptied: set[str]  # tables whose rows are to come from their states
-    copied: set[str]
 
 
 class RowStates(Protocol):
@@ -72,6 +71,7 @@ class _Rebuild:
         self._local, self._states = local, states
         self._stuck: dict[str, str] = {}  # tables that stay as they are, and why
         self._to_empty: set[str] = set()
+        self._with_rowid: set[str] = set()
 
     def attempt(self) -> Outcome:
         present = self._present
@@ -106,7 +106,7 @@ class _Rebuild:
         copied = {each.object for each in stashed}
         emptied = {each.object for each in going + coming if each.has_rows} - copied
         self._bring_indexes_up_to_date(coming, emptied)
-        return Outcome(target, self._failures, emptied, copied)
+        return Outcome(target, self._failures, emptied)
 
     def _changed(self) -> set[str]:
         """A table takes its indexes and triggers with it."""
@@ -140,6 +140,9 @@ class _Rebuild:
 
     def _stash(self, old: Definition, at: int) -> None:
         columns = ", ".join(f"{quote(c.name)} AS c{n}" for n, c in enumerate(old.columns))
+        if objects.has_own_rowid(self._db, old.name):  # a full-text index may go by it
+            columns += ", _rowid_ AS own_rowid"
+            self._with_rowid.add(old.object)
         self._db.execute(
             f"CREATE TEMP TABLE _gossipd_stash_{at} AS SELECT {columns} FROM main.{quote(old.name)}"
         )
@@ -159,6 +162,8 @@ class _Rebuild:
                 source = f"coalesce({source}, ?)"
                 defaults.append(column.default)
             sources.append(source)
+        if old.object in self._with_rowid and objects.has_own_rowid(self._db, new.name):
+            names, sources = f"{names}, _rowid_", [*sources, "own_rowid"]
         statement = (
             f"INSERT OR ABORT INTO main.{quote(new.name)} ({names})"
             f" SELECT {', '.join(sources)} FROM _gossipd_stash_{at}"

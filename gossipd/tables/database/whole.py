@@ -1,7 +1,7 @@
 """Keeps the file's schema and the cluster's definitions in step, within a transaction."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 from gossipd.errors import ConfigError
@@ -39,6 +39,7 @@ class WholeDatabase:
         self._joining: str | None = bookkeeping.get(db, "joining")
         self._may_claim, self.is_due = False, not self._joining
         self.is_bare = False  # its tables have been dropped, to be filled again before the commit
+        self.copy_to_keep: str | None = None  # its label; it is made only if all else has worked
         self._progress = self.facts.history.progress + max(1, ddl_count)
 
         installed, followed, local = unpack(bookkeeping.get(db, "schema") or pack(([], {}, [])))
@@ -84,23 +85,22 @@ class WholeDatabase:
     def apply(self) -> None:
         """Make the file match the definitions that count. Its rows must have been captured."""
         self.is_due = self.is_bare = False
+        catalog, wanted = self._catalog, self.facts.history.wanted
+        unwatched = {*catalog.refusals, *(each.name for each in catalog.to_scan())}
         outcome = rebuilding.rebuild(
-            self._db,
-            self.installed,
-            self.facts.history.wanted,
-            self._local | self._catalog.refusals.keys(),
-            self,
+            self._db, self.installed, wanted, self._local | unwatched, self
         )
         self.failures = outcome.failures
         if outcome.schema == self.installed and not outcome.emptied:
             return
+        again = outcome.emptied & self.installed.keys() & outcome.schema.keys()
+        catalog.refilling |= {outcome.schema[id_].definition.name for id_ in again}
         self.installed = outcome.schema
         for object_ in outcome.emptied:
             self._followed.pop(object_, None)
             for tracked in self._catalog.named(object_):
                 self._hide(tracked)
-        self._follow(own_change=True)
-        self._rematch(self._followed[id_] for id_ in outcome.copied & self._followed.keys())
+        self._follow(watched=self.installed.keys() - unwatched)
 
     def join(self) -> bool:
         """The file has the cluster's states. Returns whether it has rows to set beside them."""
@@ -111,14 +111,32 @@ class WholeDatabase:
 
     def before_commit(self) -> None:
         self.blocks.move()
+        if self.copy_to_keep:
+            copies.keep(self._options.path, self.copy_to_keep)
+            self.copy_to_keep = None
 
     def has_values(self, object_: str, column_id: str) -> bool:
         return any(column_id in each.columns for each in self._catalog.named(object_))
 
     def keeps_key(self, table: Installed) -> bool:
         before = self._followed.get(table.definition.object)
+        if (
+            before
+            and before.is_keyless
+            and not objects.has_own_rowid(self._db, table.definition.name)
+        ):
+            return False
         try:
             return before is not None and self._describe(table).key_text == before.key_text
+        except ConfigError:
+            return False
+
+    def _has_other_key(self, table: Definition) -> bool:
+        try:
+            return (
+                self._describe(Installed(table, {})).key_text
+                != self._followed[table.object].key_text
+            )
         except ConfigError:
             return False
 
@@ -127,13 +145,16 @@ class WholeDatabase:
         before = {id_: each.definition for id_, each in self.installed.items()}
         noticing = Noticing(db, self._states, self.facts.history, before, self._followed)
         current = noticing.current(found, self._progress)
+        for id_, each in current.items():
+            if id_ in self._followed and each is not before.get(id_) and self._has_other_key(each):
+                current[id_] = each._replace(key_changes=each.key_changes + 1)
         changes = [each for id_, each in current.items() if each is not before.get(id_)]
         changes += [before[id_].dropped(self._progress) for id_ in before if id_ not in current]
         rolled_back = bookkeeping.take(db, "rolled back")
         if not rolled_back and self._was_emptied(found, noticing):
             self._start_afresh(found, current)
         elif changes and self._options.read_only:
-            copies.keep(self._options.path, "changed")
+            self.copy_to_keep = copies.CHANGED
             self._start_afresh(found, current)
         else:
             self._install(current, changes)
@@ -143,7 +164,7 @@ class WholeDatabase:
         aliases = {id_: each.aliases for id_, each in self.installed.items()}
         self.installed = {i: Installed(each, aliases.get(i, {})) for i, each in current.items()}
         before = dict(self._followed)
-        self._follow(own_change=False)
+        self._follow(watched=())
         gone = [t for each in changes if not each.sql for t in self._catalog.named(each.object)]
         gone += [old for id_, old in before.items() if self._followed.get(id_, old) is not old]
         for tracked in gone:
@@ -168,16 +189,21 @@ class WholeDatabase:
 
     def _start_afresh(self, found: list[Found], current: dict[str, Definition]) -> None:
         """Drop all but the skipped tables. The rest then comes back from the states."""
-        kept = {
-            i: e for i, e in current.items() if e.kind == TABLE and fold(e.name) in self._skipped
-        }
+        kept = {i: e for i, e in current.items() if self._stays(e)}
         for each in reversed(found):
-            if not (each.kind == TABLE and fold(each.name) in self._skipped):
+            if not self._stays(each):
                 rebuilding.drop(self._db, each)
         self._db.execute(f"DELETE FROM {triggers.CAPTURED}")
+        self._catalog.refilling |= {each.name for each in found}
         self.installed, self._followed, self.is_bare = {}, {}, True
-        unknown = [each for id_, each in kept.items() if id_ not in self.facts.history.versions]
+        known = self.facts.history.versions
+        unknown = [each for id_, each in kept.items() if id_ not in known and each.kind == TABLE]
         self._install(kept, [] if self._options.read_only else unknown)
+
+    def _stays(self, each: objects.Statement) -> bool:
+        if each.kind == VIRTUAL:  # without its module, it cannot be dropped
+            return not objects.columns(self._db, each.name)
+        return each.kind == TABLE and fold(each.name) in self._skipped
 
     def _adopt(self, damaged: bool) -> bool:
         db, options, history = self._db, self._options, self.facts.history
@@ -186,7 +212,7 @@ class WholeDatabase:
         found, founds = objects.read(db), not history.versions and not options.read_only
         current, changes = joining.recognise(db, self._states, history, found, self._progress)
         if options.existing_rows == "replace" and not (founds or damaged):
-            copies.keep(options.path, "before-join")
+            self.copy_to_keep = copies.BEFORE_JOIN
             self._start_afresh(found, current)
             return False
         if damaged and not founds:  # the migration has failed half way, so it is undone
@@ -209,7 +235,7 @@ class WholeDatabase:
         if tracked.is_keyless:
             self._states.places.match_joiner(tracked)
 
-    def _follow(self, own_change: bool) -> None:
+    def _follow(self, watched: Collection[str]) -> None:
         catalog, was_local = self._catalog, self._local
         definitions = [each.definition for each in self.installed.values()]
         fed = objects.feeders(definitions).keys() | self._skipped
@@ -234,9 +260,11 @@ class WholeDatabase:
         for id_ in was_local & tables.keys():
             catalog.find(id_, tables[id_].key_text).chore = Chore.ADOPTING
         catalog.unshown = {DEFINITIONS, LANES, *self._local}
-        catalog.follow(tables, dict(_schema_triggers(definitions)), own_change)
+        catalog.follow(tables, dict(_schema_triggers(definitions)), watched)
         for id_ in was_local & tables.keys():
             self._prepare_adoption(catalog.usable[id_])
+            if any(self._states.each(catalog.usable[id_])):
+                self.copy_to_keep = copies.BEFORE_JOIN
         for tracked in catalog.by_id.values():
             if tracked.name in self._local:
                 self._states.release_all(tracked)
@@ -272,8 +300,12 @@ class WholeDatabase:
     def _rematch(self, tables: Iterable[Tracked]) -> None:
         for tracked in tables:
             if tracked.table and tracked.is_keyless:
-                self._db.execute(f"DELETE FROM {triggers.CAPTURED} WHERE tbl = ?", (tracked.id,))
-                self._states.places.rematch(tracked)
+                notes = f"FROM {triggers.CAPTURED} WHERE tbl = {tracked.id}"
+                others = self._db.execute(
+                    f"SELECT 1 {notes} AND inserted IS NOT 0 LIMIT 1"
+                ).fetchall()
+                self._db.execute(f"DELETE {notes}")  # they have the old rowids
+                self._states.places.rematch(tracked, only_updates=not others)
                 tracked.scanned_sql = None
 
     def _choose_blocks(self) -> None:

@@ -3,6 +3,7 @@
 import base64
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -70,10 +71,13 @@ def lost_definitions(file: File) -> list[tuple[Definition, str]]:
     if not isinstance(scope, WholeDatabase):
         return []
     history = scope.facts.history
+    unmade = {fold(each.name) for id_, each in history.winners.items() if id_ in scope.failures}
     broken = [
         (history.winners[id_], f"another node changed its table at the same time ({cause})")
         for id_, cause in scope.failures.items()
-        if id_ in history.winners and cause.startswith(("no such table", "no such column"))
+        if id_ in history.winners
+        and cause.startswith(("no such table", "no such column"))
+        and history.winners[id_].on not in unmade
     ]
     return [(each, LOST_DEFINITION) for each in history.losers] + broken
 
@@ -83,14 +87,12 @@ def settle(file: File, incoming: Incoming, id_: str, restore: bool) -> int:
     if file.options.read_only:
         raise ConfigError("this node is --read-only; settle conflicts on another")
     definitions = [d for d, _ in lost_definitions(file) if id_ in (ALL, _short(d.version))]
-    losers = [each for each in _losers(file, (0, b"")) if id_ in (ALL, each.id)]
+    losers = [each for each in every_loser(file) if id_ in (ALL, each.id)]
     if not (definitions or losers or id_ == ALL):
         raise UnknownConflictError(f"no conflict has the id {id_!r}; see `gossipd conflicts`")
     if restore:
         _check_restorable(file, id_, definitions, losers)
-    with incoming.merging() as ready:
-        if not ready:
-            raise BusyError(f"{file.path} is being written; try again")
+    with _writing(file, incoming):
         for definition in definitions:
             _settle_definition(file, definition, restore)
         count = len(definitions)
@@ -99,14 +101,27 @@ def settle(file: File, incoming: Incoming, id_: str, restore: bool) -> int:
         return count + _discard(file, losers)
 
 
-def set_all_aside(file: File, incoming: Incoming) -> None:
-    """Before a rollback, which may free what they lost."""
+def every_loser(file: File) -> list[Loser]:
+    return list(_losers(file, (0, b"")))
+
+
+def set_aside(file: File, incoming: Incoming, losers: list[Loser]) -> None:
+    """After a rollback, which may have freed what they lost. It may have written some again."""
+    with _writing(file, incoming):
+        for old, key, before, _ in losers:
+            tracked = file.catalog.by_id[old.id]
+            state = file.states.get(tracked, key).state
+            if state.born == before.born and not (state.aside or state.is_deleted):
+                aside = rows.written(rows.next_stamp(state, 0, 0), {ASIDE: ROLLED_BACK})
+                file.writer.publish(tracked, [(key, aside)])
+
+
+@contextmanager
+def _writing(file: File, incoming: Incoming) -> Iterator[None]:
     with incoming.merging() as ready:
         if not ready:
             raise BusyError(f"{file.path} is being written; try again")
-        for tracked, key, state, _ in list(_losers(file, (0, b""))):
-            if not state.aside:
-                file.writer.publish(tracked, [(key, _rewritten(state, {ASIDE: ROLLED_BACK}))])
+        yield
 
 
 def _losers(file: File, after: Place) -> Iterator[Loser]:
@@ -138,6 +153,10 @@ def _check_restorable(
         winner = file.scope.facts.history.winners[each.object]
         if each.object in file.scope.failures or (each.has_rows and not winner.sql):
             raise ConfigError(f"what {each.name} needs is gone; create it again, and discard this")
+        if each.key_changes < winner.key_changes:
+            raise ConfigError(
+                f"{each.name} has a new primary key; change it by hand, and discard this"
+            )
     for loser in losers:
         if loser.reason == AWAITS_PARENT:
             raise ConfigError("this row is held with the row that it refers to; put that one back")
@@ -160,9 +179,9 @@ def _settle_definition(file: File, lost: Definition, restore: bool) -> None:
 
 def _discard(file: File, losers: list[Loser]) -> int:
     doomed = {(each.tracked, each.key): each.state for each in losers}
-    unvisited = list(doomed)
+    unvisited, children = list(doomed), _HeldChildren(file)
     while unvisited:
-        for link, key, state in _held_children(file, *unvisited.pop()):
+        for link, key, state in children.of(*unvisited.pop()):
             if (link.child, key) not in doomed:
                 doomed[link.child, key] = state
                 unvisited.append((link.child, key))
@@ -175,10 +194,11 @@ def _restore(file: File, loser: Loser) -> int:
     """A row that lost its key gets a new one. One that lost a UNIQUE value takes that back."""
     waiting: list[tuple[Tracked, bytes, Values]] = [(loser.tracked, loser.key, {})]
     new_keys: dict[tuple[Tracked, bytes], bytes] = {}
+    held = _HeldChildren(file)
     while waiting:
         tracked, old_key, changes = waiting.pop(0)
         is_first_visit = (tracked, old_key) not in new_keys
-        children = _held_children(file, tracked, old_key) if is_first_visit else []
+        children = held.of(tracked, old_key) if is_first_visit else []
         key = new_keys.get((tracked, old_key), old_key)
         key = new_keys[tracked, old_key] = _put_back(file, tracked, key, changes, is_first_visit)
         for link, child_key, _ in children:
@@ -186,6 +206,13 @@ def _restore(file: File, loser: Loser) -> int:
             has_moved = key != old_key and not link.unique
             cells = dict(zip(link.columns, referred, strict=True)) if has_moved else {}
             waiting.append((link.child, child_key, cells | ({link.cell: key} if link.cell else {})))
+    file.writer.settle()
+    home = _home(file, loser.tracked)
+    assert home
+    key = new_keys[loser.tracked, loser.key]
+    if file.states.get(home, key).shown is None:
+        cause = file.states.reason(home, key)
+        raise ConfigError(f"this row cannot go back: {cause}; write it by hand, and discard this")
     return len(new_keys)
 
 
@@ -200,8 +227,11 @@ def _put_back(file: File, tracked: Tracked, key: bytes, changes: Values, may_mov
     else:
         named = _by_name(file, tracked, state)
         values = {id_: named.get(name, table.defaults[id_]) for id_, name in table.names.items()}
-    if ASIDE in values:
-        values[ASIDE] = None
+    values.pop(ASIDE, None)
+    if table.sameness is Sameness.INSERT and values[table.key_ids[0]] is None:
+        values[table.key_ids[0]] = _free_key(file, home)
+    if any(values[id_] is None for id_ in table.key_ids):
+        raise ConfigError("this row has no value for its table's new key; write it by hand")
     new_key = key if home is tracked else rows.pack([birth_from(key)])
     if table.key_ids:
         new_key = place = rows.key_of([values[id_] for id_ in table.key_ids], table.collations)
@@ -214,6 +244,8 @@ def _put_back(file: File, tracked: Tracked, key: bytes, changes: Values, may_mov
                 home, place, rows.unpack(key)[-1] if home is tracked else birth_from(key)
             )
     if (home, new_key) != (tracked, key):
+        if not table.placed and file.states.get(home, new_key).state.values is not None:
+            raise ConfigError("another row has this one's key; change that row, or discard this")
         file.writer.publish(tracked, [(key, Row(0, rows.next_stamp(state, 0, 0), {}))])
     newest = max(
         file.states.newest_rival(tracked, key), file.states.get(home, new_key).state.newest
@@ -230,7 +262,8 @@ def _free_key(file: File, tracked: Tracked) -> int:
     query = f"SELECT coalesce(max({table.key_names}), 0) FROM {quote(table.name)}"
     (number,) = file.db.execute(query).fetchone()
     if table.autoincrement:
-        file.scope.before_commit()
+        assert isinstance(file.scope, WholeDatabase)
+        file.scope.blocks.move()
         query = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = ?"
         number = max(number, execute(file.db, query, [table.name]).fetchone()[0])
     while file.states.places.claimants(tracked, rows.pack([number := number + 1]), 1):
@@ -245,18 +278,21 @@ def _home(file: File, tracked: Tracked) -> Tracked | None:
     return tracked if tracked.table else next(same_name, None)
 
 
-def _held_children(file: File, tracked: Tracked, key: bytes) -> list[tuple[Link, bytes, Row]]:
-    found = []
-    for link in tracked.children:
-        for child_key in file.states.held_children(link):
-            state = file.states.get(link.child, child_key).state
-            if parents.meant(link, state) == key:
-                found.append((link, child_key, state))
-    return found
+class _HeldChildren:
+    def __init__(self, file: File) -> None:
+        self._states = file.states
+        self._by_link: dict[Link, dict[bytes | None, list[tuple[Link, bytes, Row]]]] = {}
 
+    def of(self, tracked: Tracked, key: bytes) -> list[tuple[Link, bytes, Row]]:
+        return [each for link in tracked.children for each in self._by_parent(link).get(key, ())]
 
-def _rewritten(state: Row, values: Values) -> Row:
-    return rows.written(rows.next_stamp(state, 0, 0), values)
+    def _by_parent(self, link: Link) -> dict[bytes | None, list[tuple[Link, bytes, Row]]]:
+        if link not in self._by_link:
+            found = self._by_link[link] = {}
+            for key in self._states.held_children(link):
+                state = self._states.get(link.child, key).state
+                found.setdefault(parents.meant(link, state), []).append((link, key, state))
+        return self._by_link[link]
 
 
 def _by_name(file: File, tracked: Tracked, state: Row) -> Values:

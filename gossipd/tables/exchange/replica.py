@@ -1,12 +1,14 @@
 """One node's copy of the replicated tables: changes go out of it, and others' changes come in."""
 
 import threading
+from contextlib import suppress
 from pathlib import Path
 from random import Random
 
 from gossipd.errors import ConfigError, StoreError
 from gossipd.tables.database import joining
 from gossipd.tables.database.rollback import roll_back
+from gossipd.tables.database.whole import WholeDatabase
 from gossipd.tables.exchange import conflicts
 from gossipd.tables.exchange.incoming import Incoming
 from gossipd.tables.exchange.outgoing import Outgoing
@@ -14,6 +16,7 @@ from gossipd.tables.file.user_file import PATIENCE_S, File
 from gossipd.tables.merge.change_format import CHUNK_ROWS
 from gossipd.tables.options import ExistingRowsError, Options
 from gossipd.tables.schema import bookkeeping, copies
+from gossipd.tables.schema.sql import BusyError, explained
 
 MOST_TABLES_NAMED = 5
 
@@ -98,8 +101,8 @@ class Replica:
                 refusal = _existing_rows(options, strangers)
                 refusal.file_is_new = is_new
                 raise refusal
-            if strangers and options.whole:
-                copies.keep(options.path, "before-join")
+            if strangers and isinstance(file.scope, WholeDatabase):
+                file.scope.copy_to_keep = copies.BEFORE_JOIN
             if not self.outgoing.needs_view():
                 with file.changing_user_rows():
                     file.apply_definitions()
@@ -107,6 +110,9 @@ class Replica:
                 file.outbox.seal()
         file.joined = True
         return True
+
+    def set_old_peers(self, present: bool) -> None:
+        self.outgoing.has_old_peers = present
 
     def accept_as_copy(self) -> None:
         self.file.is_unproven = False
@@ -145,12 +151,17 @@ class Replica:
         if file.scope.is_waiting:
             raise ConfigError("this node's file has not joined yet; wait until the node is ready")
         self.catch_up()
-        conflicts.set_all_aside(file, self.incoming)
+        losers = conflicts.every_loser(file)
         roll_back(file.path, copy, options.skip_tables, PATIENCE_S)
-        self.catch_up()
+        while True:  # it has been made, so a busy file must not have it made again
+            with suppress(BusyError), explained(file.path):
+                self.catch_up()
+                conflicts.set_aside(file, self.incoming, losers)
+                return
 
     def catch_up(self) -> None:
         """With what has been written here so far."""
+        self.file.check_running()
         self.work()
         while self.file.is_stale() or self.outgoing.needs_view() or self.file.states.any_due():
             self.work()

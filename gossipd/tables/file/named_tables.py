@@ -61,7 +61,7 @@ class NamedTables:
         rivals = [each for each in waiting if options.read_only or any(self._states.each(each))]
         replaces = options.existing_rows == "replace"
         if rivals and replaces:
-            copies.keep(options.path, "before-join")
+            copies.keep(options.path, copies.BEFORE_JOIN)
         for tracked in rivals:
             tracked.chore = Chore.REPLACING if replaces else Chore.ADOPTING
             self._states.hide_all(tracked)

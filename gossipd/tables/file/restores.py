@@ -13,13 +13,12 @@ from gossipd.tables.database.joining import DAMAGED
 from gossipd.tables.options import Options
 from gossipd.tables.schema import bookkeeping, copies, objects
 
-LABEL = "restored"
 NOTE_NAME = "sqlite-commits"  # in the data directory
 _COUNT_BITS = 40  # the rest of the number tells this node's use of this file from any other
 
 
 def kept_copies(path: Path) -> list[Path]:
-    name = re.compile(rf"{re.escape(path.name)}\.{LABEL}(-\d+)?")
+    name = re.compile(rf"{re.escape(path.name)}\.{copies.RESTORED}(-\d+)?")
     with suppress(OSError):
         return sorted(each for each in path.parent.iterdir() if name.fullmatch(each.name))
     return []
@@ -40,7 +39,7 @@ class Odometer:
         self.is_new_here = not (self._noted and is_same_use)
         if self.is_new_here or self._reading < self._noted:
             if self._noted and objects.read(db) and bookkeeping.get(db, "joining") != DAMAGED:
-                copies.keep(options.path, LABEL)
+                copies.keep(options.path, copies.RESTORED)
                 self._note.unlink()  # one copy is enough, however often it takes to join
             self._reading = rng.randrange(1, 1 << 22) << _COUNT_BITS
 

@@ -144,6 +144,7 @@ class File:
         self.writer.triggers.lift_raising()
         yield
         self.writer.triggers.restore_raising()
+        self.catalog.refilling.clear()
         self._note_version()
 
     def apply_definitions(self) -> None:

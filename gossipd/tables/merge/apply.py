@@ -1,8 +1,8 @@
 """Merges other replicas' changes, and makes the user's rows follow their states."""
 
 import sqlite3
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -41,9 +41,11 @@ class Writer:
         self._db, self._catalog, self._states = db, catalog, states
         self._send, self._check_running = send, check_running
         self.parents = Parents(db, states)
-        self.triggers = UserTriggers(db, [t.table for t in catalog.usable.values() if t.table])
+        tables = [tracked.table for tracked in catalog.usable.values() if tracked.table]
+        self.triggers = UserTriggers(db, tables, catalog.refilling)
         self._rival: list[Value] | None = None
-        self._doubted: list[tuple[Tracked, bytes]] = []  # places whose children may have to go
+        # The places whose children may have to go.
+        self._doubted: defaultdict[Tracked, set[bytes]] = defaultdict(set)
         self._displacements: Counter[tuple[int, bytes]] = Counter()
         self._encoding = db.execute("PRAGMA encoding").fetchone()[0]
         db.create_function("gossipd_rival", -1, self._note_rival)
@@ -81,14 +83,20 @@ class Writer:
     def settle(self, limit: int | None = None) -> None:
         """Try the held rows that are due."""
         self._displacements.clear()
-        for count, (table_id, key) in enumerate(islice(self._states.due(), limit), 1):
+        for count, (table_id, key) in enumerate(islice(self._due(), limit), 1):
             if count % CHUNK_ROWS == 0:
                 self._check_running()
             tracked = self._catalog.by_id[table_id]
             known = self._states.get(tracked, key)
             if not self._show(tracked, key, rows.unpack(key), known):
                 self._contest(tracked, key, known.state)
+        self._doubt_children()
+
+    def _due(self) -> Iterator[tuple[int, bytes]]:
+        yield from self._states.due()
+        while self._doubted:
             self._doubt_children()
+            yield from self._states.due()
 
     def _show(self, tracked: Tracked, key: bytes, key_values: list[Value], known: Known) -> bool:
         """Write the row or hold it. False if another row is in its way: then it is taken out."""
@@ -144,17 +152,17 @@ class Writer:
             # Its children stayed while it was due, and must not pass to the row in its place.
             place = place_of(tracked, key)
             if known.state.is_deleted and self._states.places.key_at(tracked, place):
-                self._doubted.append((tracked, place))
+                self._doubted[tracked].add(place)
 
     def _note_absence(self, tracked: Tracked, key: bytes, was_shown: bool) -> None:
         if was_shown:
             self._states.wake_rivals(tracked, [key])
         if tracked.children:
-            self._doubted.append((tracked, place_of(tracked, key)))
+            self._doubted[tracked].add(place_of(tracked, key))
 
     def _doubt_children(self) -> None:
         while self._doubted:
-            self.parents.doubt_children(*self._doubted.pop())
+            self.parents.doubt_children(*self._doubted.popitem())
 
     def _read(self, tracked: Tracked, key: bytes, key_values: list[Value]) -> Values | None:
         table, places, address = tracked.table, self._states.places, key_values
@@ -185,6 +193,7 @@ class Writer:
             deleted = write(table, table.delete_one, key).rowcount == 1
             if table.placed:
                 self._states.places.vacate(tracked, rows.pack(key))
+                self._states.wake_orphans(tracked, rows.pack(key))
             return deleted
         before = table.defaults | shown
         changed = {c: v for c, v in wanted.items() if not rows.same(v, before[c])}
@@ -197,7 +206,7 @@ class Writer:
         places, place = self._states.places, rows.pack(key[:-1] or [inserted.lastrowid])
         places.take(tracked, place, key[-1])
         if tracked.children and set(places.claimants(tracked, place, 2)) - {rows.pack(key)}:
-            self._doubted.append((tracked, place))
+            self._doubted[tracked].add(place)
 
     def _contest(self, tracked: Tracked, key: bytes, state: Row) -> None:
         """A row shows unless a newer row that shows has its place, or one of its UNIQUE values.

@@ -36,9 +36,16 @@ class Capture:
     """For one table. `chunks` needs no write lock, and each goes to `record` before the next."""
 
     def __init__(
-        self, catalog: Catalog, states: States, parents: Parents, tracked: Tracked, salt: int
+        self,
+        catalog: Catalog,
+        states: States,
+        parents: Parents,
+        tracked: Tracked,
+        salt: int,
+        has_old_peers: bool,
     ) -> None:
         """`salt` is random, but the same for notes that were copied with the file."""
+        self._has_old_peers = has_old_peers  # version 0.1.0 cannot set a row aside
         assert tracked.table
         self._catalog, self._states, self._parents = catalog, states, parents
         self._tracked, self._salt = tracked, salt
@@ -114,6 +121,9 @@ class Capture:
         unseen, state, due, is_sent = sighting.written_ms is None, known.state, known.held, True
         if unseen and due and tracked.chore == Chore.ADOPTING and state is not UNKNOWN:
             change = self._adopt(state, sighting.values)
+        elif known.shown and not tracked.early_columns.isdisjoint(state.cells):
+            shown = {c: value for c, value in known.shown.items() if c not in tracked.early_columns}
+            change, due = self._compare(known._replace(shown=shown), sighting), True
         elif not (change := self._compare(known, sighting)):
             return None
         elif unseen and self._gives_way:
@@ -153,8 +163,6 @@ class Capture:
         if shown is None or sighting.inserted:
             if unseen and (state is UNKNOWN or (held and not self._catalog.whole)):
                 stamp = self._founding_stamp(values)
-            if ASIDE in state.cells:
-                parents[ASIDE] = None
             return rows.written(stamp, values | parents if parents else values, inserted=True)
 
         # A column that the state lacks is new, and its default is no change, unless it is a guess.
@@ -225,7 +233,7 @@ class Capture:
         if equal.union(table.key_ids) == one.keys():
             return Row(0, stamp, {})
         is_link = any(len(each.columns) > 1 and each.columns <= equal for each in table.uniques)
-        return aside if is_link else None
+        return aside if is_link and not self._has_old_peers else None
 
 
 def _groups(sightings: Iterable[Sighting]) -> Iterator[list[Sighting]]:

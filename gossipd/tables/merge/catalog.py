@@ -1,7 +1,7 @@
 """The tables that the file has state for, kept in step with the user's schema."""
 
 import sqlite3
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from gossipd.tables.merge import parents
 from gossipd.tables.merge.row_states import States
@@ -30,6 +30,7 @@ class Catalog:
         self.refusals: dict[str, str] = {}
         self.unshown: set[str] = set()  # tables whose changes are only kept
         self.shows_any = True
+        self.refilling: set[str] = set()  # by their own names, until the next commit
         # The stamps for rows that no trigger saw inserted: a member's, and a joiner's.
         self.founders_stamp, self.joiners_stamp = 1 << 32, PROVISIONAL + 1
 
@@ -37,22 +38,25 @@ class Catalog:
         self,
         tables: Mapping[str, Table],
         other_triggers: Mapping[str, str] | None = None,
-        own_change: bool = False,
+        watched: Collection[str] = (),
     ) -> None:
-        """`own_change`: gossipd changed the schema, so no write can have gone unseen."""
+        """In `watched` tables, gossipd changed the schema, and no write can have gone unseen."""
         for tracked in self.by_id.values():
             tracked.table, tracked.parents, tracked.children = None, [], []
         self.usable = {}
         for name, table in tables.items():
             tracked = self.usable[name] = self.find(name, table.key_text)
             tracked.table = table
+            if self.whole and tracked.own_columns:
+                new = table.names.keys() - tracked.own_columns
+                tracked.early_columns |= new.intersection(tracked.columns)
             tracked.own_columns = sorted({*tracked.own_columns, *table.defaults})
         if self.whole:
             self.usable = parents.link_up(self.usable)
             for tracked in self.usable.values():
                 if tracked.has_new_link:
                     self._states.doubt_all(tracked)
-        self._install_triggers(dict(other_triggers or {}), own_change)
+        self._install_triggers(dict(other_triggers or {}), watched)
         # The new schema may have room for what the old one had not.
         self._db.execute(
             "UPDATE _gossipd_held SET due = 1 WHERE tbl IN (SELECT value FROM json_each(?))",
@@ -97,7 +101,7 @@ class Catalog:
         for tracked in self.by_id.values():
             tracked.save(self._db)
 
-    def _install_triggers(self, wanted: dict[str, str], own_change: bool) -> None:
+    def _install_triggers(self, wanted: dict[str, str], watched: Collection[str]) -> None:
         db = self._db
         present = dict(
             db.execute(
@@ -124,7 +128,7 @@ class Catalog:
             if not own.items() <= present.items():  # so some writes may have gone unseen
                 tracked.scanned_sql = None
                 self._widen_captured(len(tracked.table.key))
-            if own_change and not tracked.chore:
+            if tracked.name in watched and not tracked.chore:
                 tracked.mark_scanned()
             elif tracked.needs_scan:
                 tracked.scanned_sql = None

@@ -6,18 +6,20 @@ Where two parents may have had the same key, the child's state says which of the
 import re
 import sqlite3
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from graphlib import CycleError, TopologicalSorter
+from itertools import islice
 
 from gossipd.tables.merge import rows
 from gossipd.tables.merge.places import place_of
 from gossipd.tables.merge.row_states import AWAITS_PARENT, States
 from gossipd.tables.merge.rows import HIDDEN, Row, Values
 from gossipd.tables.merge.tracked import Link, Tracked
-from gossipd.tables.schema.sql import Value, execute, fold, quote
+from gossipd.tables.schema.sql import KEYS_A_QUERY, Value, execute, fold, quote
 from gossipd.tables.schema.table import ForeignKey
 from gossipd.tables.schema.triggers import CAPTURED
 
+MOST_REMEMBERED = 100_000
 _NUMBER = re.compile("0|-?[1-9][0-9]{0,17}")
 
 
@@ -90,6 +92,9 @@ class Parents:
     def __init__(self, db: sqlite3.Connection, states: States) -> None:
         self._db, self._states = db, states
         self._noted = 0
+        # Rows that are out because of one above them, so that a long chain is not walked again.
+        self._rooted: set[tuple[Tracked, bytes]] = set()
+        self._rooted_at = 0
 
     def shown_for(self, tracked: Tracked, values: Values) -> Values:
         """The hidden cells for a row that was written here."""
@@ -102,6 +107,8 @@ class Parents:
 
     def awaited(self, tracked: Tracked, key: bytes, state: Row) -> bytes | None:
         """The place of a parent that keeps this row out. Rows in a circle do not wait for it."""
+        if self._rooted_at != self._states.releases or len(self._rooted) > MOST_REMEMBERED:
+            self._rooted, self._rooted_at = set(), self._states.releases
         seen = {(tracked, key)}
         for link, parent_key in self._absent(tracked, state):
             waiting = [(link.parent, parent_key)]
@@ -109,21 +116,27 @@ class Parents:
                 if (row := waiting.pop()) in seen:
                     continue
                 seen.add(row)
-                if self._states.reason(*row) != AWAITS_PARENT:
+                if row in self._rooted or self._states.reason(*row) != AWAITS_PARENT:
+                    self._rooted.add((link.parent, parent_key))
                     return place_of(link.parent, parent_key)
                 above = self._absent(row[0], self._states.get(*row).state)
                 waiting += [(each.parent, each_key) for each, each_key in above]
         return None
 
-    def doubt_children(self, tracked: Tracked, place: bytes) -> None:
-        """Make due the rows that are shown and refer to this place."""
+    def doubt_children(self, tracked: Tracked, places: Collection[bytes]) -> None:
+        """Make due the rows that are shown and may refer to these places."""
         states = self._states
         for link in tracked.children:
             child, table = link.child, link.child.table
-            assert table
-            query = f"{table.select_with_rowid} WHERE {_refers(link)}"
-            for referred in self._referred_at(link, place):
-                for found in execute(self._db, query, referred):
+            assert table and tracked.table
+            collation = "binary" if link.unique else tracked.table.collations[0]
+            column = f"{quote(table.names[link.columns[0]])} COLLATE {collation}"
+            firsts = (each[0] for at in sorted(places) for each in self._referred_at(link, at))
+            while some := list(islice(firsts, KEYS_A_QUERY)):  # the column may have no index
+                query = (
+                    f"{table.select_with_rowid} WHERE {column} IN ({', '.join('?' * len(some))})"
+                )
+                for found in execute(self._db, query, some):
                     key_values, values = table.split(found)
                     key = self._key_at(child, rows.key_of(key_values, table.collations))
                     if key and (state := states.get(child, key).state) is not rows.UNKNOWN:
@@ -200,8 +213,7 @@ class Parents:
 
 def _refers(link: Link) -> str:
     assert link.child.table and link.parent.table
-    names = link.child.table.names
-    collations = ["binary"] * len(link.unique) or link.parent.table.collations
+    names, collations = link.child.table.names, link.parent.table.collations
     return " AND ".join(
         f"{quote(names[id_])} = ? COLLATE {by}"
         for id_, by in zip(link.columns, collations, strict=True)

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 
 from gossipd.tables.merge.rows import Values, pack, unpack
 from gossipd.tables.merge.tracked import Tracked
-from gossipd.tables.schema.sql import Value, select_among
+from gossipd.tables.schema.sql import Value, quote, select_among
 
 
 def birth_from(*facts: object) -> int:
@@ -94,14 +94,24 @@ class Places:
         )
         return [key for (key,) in found]
 
-    def rematch(self, tracked: Tracked) -> None:
-        """After a rebuild or a VACUUM has changed the rowids, find each row again by its values."""
+    def rematch(self, tracked: Tracked, only_updates: bool) -> None:
+        """After a rebuild or a VACUUM has changed the rowids, find each row again by its values.
+
+        If as many are left over on each side, they were changed, and have kept their order.
+        """
+        db, table = self._db, tracked.table
+        assert table
         self._list_unmatched(tracked, with_place=True)
         self.clear(tracked)
-        self._match_by_values(tracked)
-        for (birth,) in self._db.execute("SELECT birth FROM _gossipd_unmatched"):
-            self.take(tracked, pack([f"gone {birth}"]), birth)  # a scan finds no such rowid
-        self._db.execute("DROP TABLE _gossipd_unmatched")
+        new_rows = self._match_by_values(tracked)
+        (old_rows,) = db.execute("SELECT count(*) FROM _gossipd_unmatched").fetchone()
+        query = f"SELECT {table.key_names} FROM {quote(table.name)} ORDER BY 1"
+        places = map(pack, db.execute(query) if only_updates and new_rows == old_rows else ())
+        free = (place for place in places if not self.key_at(tracked, place))
+        for (birth,) in db.execute("SELECT birth FROM _gossipd_unmatched ORDER BY was_at"):
+            self.take(tracked, next(free, pack([f"gone {birth}"])), birth)  # no rowid is text
+        list(free)  # a table cannot be dropped while a query is open
+        db.execute("DROP TABLE _gossipd_unmatched")
 
     def match_joiner(self, tracked: Tracked) -> None:
         """Find the states of a joiner's rows: those that the first file had, then equal ones."""
@@ -123,33 +133,45 @@ class Places:
             self._taken = []
 
     def _list_unmatched(self, tracked: Tracked, with_place: bool) -> None:
-        db = self._db
+        db, table = self._db, tracked.table
+        assert table
         db.execute(
-            "CREATE TEMP TABLE _gossipd_unmatched (hash, birth, PRIMARY KEY (hash, birth))"
+            "CREATE TEMP TABLE _gossipd_unmatched (hash, birth, was_at, PRIMARY KEY (hash, birth))"
             " WITHOUT ROWID"
         )
-        query = "SELECT key, state FROM _gossipd_rows WHERE tbl = ?"
-        for key, state in db.execute(query, (tracked.id,)):
-            (birth,) = unpack(key)
-            values = tracked.wanted(tracked.unpack(state))
-            if values and bool(self.address(tracked, [birth])) == with_place:
-                row = _content(tracked, values), birth
-                db.execute("INSERT INTO _gossipd_unmatched VALUES (?, ?)", row)
+        for key, state, shown in db.execute(
+            "SELECT key, state, shown FROM _gossipd_rows LEFT JOIN _gossipd_held USING (tbl, key)"
+            " WHERE tbl = ?",
+            (tracked.id,),
+        ):
+            address = self.address(tracked, unpack(key))
+            values = (
+                table.defaults | unpack(shown) if shown else tracked.wanted(tracked.unpack(state))
+            )
+            if values and bool(address) == with_place:
+                row = _content(tracked, values), *unpack(key), *(address or [None])
+                db.execute("INSERT INTO _gossipd_unmatched VALUES (?, ?, ?)", row)
 
-    def _match_by_values(self, tracked: Tracked) -> None:
+    def _match_by_values(self, tracked: Tracked) -> int:
+        """Returns how many rows are left without a state."""
         assert tracked.table
+        left = 0
         for row in self._db.execute(tracked.table.select_with_rowid):
             rowid, values = tracked.table.split(row)
             if self.key_at(tracked, pack(rowid)):
                 continue
-            for (birth,) in self._db.execute(
+            found = self._db.execute(
                 "DELETE FROM _gossipd_unmatched WHERE hash = ?1 AND birth ="
                 " (SELECT min(birth) FROM _gossipd_unmatched WHERE hash = ?1) RETURNING birth",
                 (_content(tracked, values),),
-            ).fetchall():
-                self.take(tracked, pack(rowid), birth)
+            ).fetchall()
+            if found:
+                self.take(tracked, pack(rowid), found[0][0])
+            left += not found
+        return left
 
 
 def _content(tracked: Tracked, values: Values) -> int:
     """Without the columns that are new."""
-    return birth_from(*(value for id_, value in values.items() if id_ in tracked.columns))
+    assert tracked.table
+    return birth_from(*(values[id_] for id_ in tracked.table.names if id_ in tracked.columns))

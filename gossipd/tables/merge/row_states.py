@@ -38,6 +38,7 @@ class States:
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
         self.places = Places(db)
+        self.releases = 0  # grows whenever a held row may have been freed
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -69,7 +70,9 @@ class States:
             [(bytearray(key), bytearray(state)) for key, state in states],  # quick to bind
         )
         if tracked.table and (tracked.table.uniques or tracked.table.placed or tracked.children):
-            self.wake_rivals(tracked, [key for key, _ in states])
+            keys = [key for key, _ in states]
+            self.wake_rivals(tracked, keys)
+            self.wake_children(tracked, keys)
 
     def page(self, tracked: Tracked, after: bytes) -> Section:
         """The next states in key order, deleted rows included. It is empty at the end."""
@@ -147,15 +150,20 @@ class States:
         self._db.execute("DELETE FROM _gossipd_held WHERE tbl = ? AND key = ?", (tracked.id, key))
 
     def wake_rivals(self, tracked: Tracked, keys: list[bytes]) -> None:
-        """Make due the rows that lost to these, or wait for them."""
+        """Make due the rows that lost to these, which have changed or been taken out."""
         if self.has_losers(tracked):
             self._wake(tracked, keys)
-        self.wake_children(tracked, keys)
 
     def wake_children(self, tracked: Tracked, keys: list[bytes]) -> None:
+        self.releases += 1
         for link in tracked.children:
             if self.has_losers(link.child):
                 self._wake(link.child, [_PARENT + place_of(tracked, key) for key in keys])
+
+    def wake_orphans(self, tracked: Tracked, place: bytes) -> None:
+        """The children of a deleted row stay out only while another row has its place."""
+        for link in tracked.children:
+            self._wake(link.child, [_PARENT + place])
 
     def holds_any(self, tracked: Tracked) -> bool:
         query = "SELECT 1 FROM _gossipd_held WHERE tbl = ?"

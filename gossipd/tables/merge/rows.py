@@ -25,7 +25,7 @@ _STAMP_LIMIT = 3 << 61  # leaves room for later stamps within SQLite's integers
 PROVISIONAL = 2  # the stamp of a joiner's old row, until it is known that the cluster has none
 
 HIDDEN = "\0"  # starts the name of a cell that is no column
-ASIDE = f"{HIDDEN}aside"  # if it is set, why the row stays out until someone puts it back
+ASIDE = f"{HIDDEN}aside"  # why the row stays out until it is inserted again
 
 _LARGEST_KEPT_BUFFER = 1 << 20
 _STORAGE_CLASSES = {int, float, str, bytes, type(None)}
@@ -51,7 +51,7 @@ class Row(NamedTuple):
     @property
     def aside(self) -> str | None:
         cell = self.cells.get(ASIDE)
-        return str(cell[1]) if cell and cell[1] else None
+        return str(cell[1]) if cell and cell[0] > self.born else None
 
     @property
     def newest(self) -> int:

@@ -45,6 +45,8 @@ class Tracked:
     table: Table | None = None  # None while the file has no such table
     rebuilt: bool = False  # until its scan: the writes that were noted were to the old table
     precedes_parent: bool = False  # references go round in a circle, and it is captured first
+    # Until its scan: columns that the user added after another node's values for them had come.
+    early_columns: frozenset[str] = frozenset()
     brought: frozenset[str] = frozenset()  # columns that a joiner's table has, and no other
     parents: list[Link] = field(default_factory=list, repr=False)
     children: list[Link] = field(default_factory=list, repr=False)
@@ -73,6 +75,7 @@ class Tracked:
 
     def mark_scanned(self) -> None:
         self.scanned_sql, self.rebuilt = self.layout if self.table else None, False
+        self.early_columns = self.brought = frozenset()
         if self.chore != Chore.OFFERING:
             self.chore = Chore.NONE
 

@@ -8,6 +8,8 @@ from pathlib import Path
 from gossipd.tables.schema import bookkeeping
 from gossipd.tables.schema.sql import connect
 
+BEFORE_JOIN, CHANGED, RESTORED = "before-join", "changed", "restored"
+
 
 def keep(path: Path, label: str) -> Path:
     """Copies what is committed to a new file beside it, without gossipd's additions."""

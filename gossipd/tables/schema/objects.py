@@ -100,6 +100,16 @@ def columns(db: sqlite3.Connection, table: str) -> list[FoundColumn]:
     return found
 
 
+def has_own_rowid(db: sqlite3.Connection, table: str) -> bool:
+    """One that is no column, under the name `_rowid_`."""
+    query = """SELECT NOT wr
+                 AND NOT EXISTS (SELECT 1 FROM pragma_table_xinfo(?) WHERE lower(name) = '_rowid_')
+                 AND (EXISTS (SELECT 1 FROM pragma_index_list(?) WHERE origin = 'pk')
+                      OR NOT EXISTS (SELECT 1 FROM pragma_table_xinfo(?) WHERE pk))
+               FROM pragma_table_list(?) WHERE schema = 'main'"""
+    return execute(db, query, [table] * 4).fetchall() == [(1,)]
+
+
 def indexed_columns(db: sqlite3.Connection, index: str) -> list[str]:
     query = "SELECT lower(name) FROM pragma_index_info(?) WHERE name NOT NULL"
     return [name for (name,) in execute(db, query, (index,))]

@@ -6,7 +6,7 @@ had its say where the statement was made, and does not run.
 """
 
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from gossipd.tables.schema import create_statements
 from gossipd.tables.schema.sql import PREFIX, Value, execute, fold, quote
@@ -17,9 +17,12 @@ from gossipd.tables.schema.triggers import CAPTURED, REFUSING
 class UserTriggers:
     """It sets up one connection until `remove`, and other connections see none of it."""
 
-    def __init__(self, db: sqlite3.Connection, tables: Sequence[Table]) -> None:
-        self._db = db
-        self._permitted = False
+    def __init__(
+        self, db: sqlite3.Connection, tables: Sequence[Table], refilling: Collection[str] = ()
+    ) -> None:
+        """The rows of `refilling` tables are being put back, and have had their effect before."""
+        self._db, self._refilling = db, refilling
+        self._permitted = self._is_refill = False
         self._guarded: set[str] = set()
         names = {fold(table.name) for table in tables}
         found = [
@@ -46,6 +49,8 @@ class UserTriggers:
         }
         if theirs:
             self._install_guards([table for table in tables if fold(table.name) in written])
+        if theirs and refilling:
+            self._mute(written - names)
 
     def remove(self) -> None:
         self._db.set_authorizer(None)
@@ -56,6 +61,7 @@ class UserTriggers:
     def write(self, table: Table, sql: str, values: Sequence[Value]) -> sqlite3.Cursor:
         """Run a statement that may change one row of a replicated table."""
         self._permitted = table.name in self._guarded
+        self._is_refill = table.name in self._refilling
         return execute(self._db, sql, values)
 
     def lift_raising(self) -> None:
@@ -73,12 +79,22 @@ class UserTriggers:
         self._db.create_function("gossipd_permit", 0, self._take_permit)
         for at, table in enumerate(tables):
             self._guarded.add(table.name)
-            for event in ("INSERT", "UPDATE", "DELETE"):
-                self._db.execute(
-                    f"CREATE TEMP TRIGGER {PREFIX}guard_{at}_{event}"
-                    f" BEFORE {event} ON main.{quote(table.name)}"
-                    " WHEN NOT gossipd_permit() BEGIN SELECT RAISE(IGNORE); END"
-                )
+            self._skip_writes(f"guard_{at}", table.name, "NOT gossipd_permit()")
+
+    def _mute(self, tables: set[str]) -> None:
+        """But not a virtual table, which has been emptied too."""
+        self._db.create_function("gossipd_is_refill", 0, lambda: self._is_refill)
+        query = "SELECT name FROM pragma_table_list WHERE schema = 'main' AND type = 'table'"
+        for at, (name,) in enumerate(self._db.execute(query).fetchall()):
+            if fold(name) in tables:
+                self._skip_writes(f"mute_{at}", name, "gossipd_is_refill()")
+
+    def _skip_writes(self, label: str, table: str, condition: str) -> None:
+        for event in ("INSERT", "UPDATE", "DELETE"):
+            self._db.execute(
+                f"CREATE TEMP TRIGGER {PREFIX}{label}_{event} BEFORE {event} ON main.{quote(table)}"
+                f" WHEN {condition} BEGIN SELECT RAISE(IGNORE); END"
+            )
 
     def _take_permit(self) -> bool:
         permitted, self._permitted = self._permitted, False

@@ -241,3 +241,13 @@ def test_a_read_only_file_follows_and_refuses_writes(world, tables):
     b.stop()
     b.start(read_only=False).sql("DELETE FROM users")
     assert world.agreed("users") == []
+
+
+def test_a_table_that_is_no_longer_skipped_takes_the_clusters_rows_and_keeps_a_copy(world):
+    _, b = cluster(world, 2, OURS)
+    b.stop()
+    b.join(skip_tables=("settings",)).sql("UPDATE settings SET value = 'local'")
+    b.stop()
+    b.join(skip_tables=())
+    assert agree(world).sql("SELECT value FROM settings") == [("red",)]
+    assert dump_of(f"{b.path}.before-join")[1]["settings"] == ["('colour', 'local')"]

@@ -155,6 +155,9 @@ def test_a_parent_that_a_migration_has_no_room_for_is_held_with_its_children(wor
     rebuild(a, "users", checked, "*")
     assert whole(world) == []
     assert len(b.conflicts()) == 4
+    lost = next(each for each in b.conflicts() if each["table"] == "users")
+    with pytest.raises(ConfigError, match=r"cannot go back.*CHECK"):
+        b.replica.settle_conflict(lost["id"], restore=True)
 
 
 def test_rows_that_refer_to_each_other_arrive_together(world):
@@ -183,3 +186,13 @@ def test_deleting_a_grant_does_not_bring_its_twin_back(world, tables, note):
     world.sync()
     world.add(schema, tables).join()
     assert agree(world).rows("grants") == []
+
+
+def test_beside_the_release_a_twin_that_differs_comes_back_as_it_does_there(world):
+    schema = "CREATE TABLE t (id TEXT PRIMARY KEY, a, b, note, UNIQUE (a, b))"
+    sites = [world.add(schema).join(has_old_peers=True) for _ in "ab"]
+    for at, site in enumerate(sites):
+        site.sql("INSERT INTO t VALUES (?1, 1, 1, ?1)", at)
+    world.sync()
+    sites[0].sql("DELETE FROM t")
+    assert world.agreed() == [("0", 1, 1, 0)]

@@ -4,7 +4,7 @@ import sqlite3
 
 import pytest
 
-from gossipd.errors import ClosedError
+from gossipd.errors import ClosedError, ConfigError
 from gossipd.tables.database.definition import Column, Definition
 from gossipd.tables.merge.change_format import Part
 from gossipd.tables.schema import objects
@@ -381,3 +381,102 @@ def test_a_table_of_an_unknown_module_is_named_and_its_own_tables_are_replicated
     world.sync()
     assert "'vec'" in b.problems()["table_not_replicated"]
     assert b.sql("SELECT * FROM vec_data") == [(1, 2)]
+
+
+def test_writes_to_a_refused_table_are_sent_once_a_peer_has_cured_it(world):
+    a, b = cluster(world, 2, NOTES)
+    for site in (a, b):
+        site.db.create_function("own", 0, int)
+    a.sql("CREATE TRIGGER odd AFTER UPDATE ON notes BEGIN SELECT own(); END")
+    world.sync()
+    b.db.executescript("UPDATE notes SET n = 0; INSERT INTO notes (n) VALUES (0)")
+    a.sql("DROP TRIGGER odd")
+    assert agree(world).sql("SELECT n FROM notes") == [(0,)] * 4
+
+
+def test_rows_without_a_key_are_not_doubled_by_migrations_that_convert_them(world):
+    a, b, c = cluster(world, 3, "CREATE TABLE log (n TEXT); INSERT INTO log VALUES ('1'), ('2')")
+    a.sql("DELETE FROM log WHERE n = '1'")
+    world.sync()
+    c.sql("INSERT INTO log VALUES ('3')")
+    for site in (a, b):
+        rebuild(site, "log", "n INTEGER", "n * 1000")
+    agree(world)
+    rebuild(a, "log", "n INTEGER, m", "n, 0")
+    assert sorted(agree(world).sql("SELECT n FROM log")) == [(3,), (2000,)]
+
+
+def test_a_table_that_is_filled_again_does_not_repeat_its_triggers(world):
+    seen = """CREATE TABLE seen (id PRIMARY KEY);
+              CREATE TRIGGER see AFTER INSERT ON notes BEGIN
+                INSERT INTO seen VALUES (NEW.id); END"""
+    a, b = (world.add(each, ()).join(skip_tables=("seen",)) for each in (NOTES + seen, ""))
+    rebuild(a, "notes", f"{KEY}, title TEXT, n TEXT", "*")
+    a.sql(seen.partition(";")[2])
+    world.sync()
+    assert b.rows("notes") == a.rows("notes")
+    a.sql("INSERT INTO notes DEFAULT VALUES")
+    world.sync()
+    assert len(b.rows("seen")) == 4
+
+
+def test_a_copied_table_keeps_the_rowids_that_its_index_goes_by(world):
+    a, b = cluster(
+        world,
+        2,
+        """CREATE TABLE d (id TEXT PRIMARY KEY); CREATE VIRTUAL TABLE f USING fts5(id);
+           CREATE TRIGGER i AFTER INSERT ON d BEGIN
+             INSERT INTO f (rowid, id) VALUES (NEW.rowid, NEW.id); END""",
+    )
+    for change in (
+        "INSERT INTO d VALUES ('a'), ('b')",
+        "DELETE FROM d WHERE id = 'a'",
+        "ALTER TABLE d ADD z",
+    ):
+        a.sql(change)
+        world.sync()
+    assert b.sql("SELECT d.id FROM f('b') JOIN d ON d.rowid = f.rowid") == [("b",)]
+
+
+def test_a_value_that_came_before_its_column_survives_the_same_migration_here(world):
+    a, b, c = cluster(world, 3, NOTES)
+    a.sql("ALTER TABLE notes ADD x")
+    a.send()
+    c.receive(a.stream)
+    c.apply()
+    c.sql("UPDATE notes SET x = 'early' WHERE n = 1")
+    c.send()
+    b.receive(c.stream)
+    b.apply()
+    b.sql("ALTER TABLE notes ADD x")
+    b.work()
+    assert agree(world).sql("SELECT x FROM notes WHERE n = 1") == [("early",)]
+
+
+def test_a_new_primary_key_wins_over_another_change_and_keeps_the_rows(world):
+    a, b = cluster(world, 2, NOTES)
+    rebuild(a, "notes", "title TEXT PRIMARY KEY, n", "title, n")
+    b.db.executescript("".join(f"ALTER TABLE notes ADD c{n};" for n in range(9)))
+    b.sql("INSERT INTO notes (title, n) VALUES ('one', 'late'), (NULL, 'nameless')")
+    assert len(agree(world).rows("notes")) == 3
+    for conflict in a.conflicts():
+        with pytest.raises(ConfigError, match=r"new primary key|another row has|no value for"):
+            a.replica.settle_conflict(conflict["id"], restore=True)
+    assert len(agree(world).conflicts()) == 3
+    assert b.sql("SELECT n FROM notes WHERE title = 'one'") == [(1,)]
+
+
+def test_a_row_that_is_put_back_into_a_table_with_a_new_integer_key_gets_one(world):
+    a, b = cluster(world, 2, "CREATE TABLE t (name TEXT PRIMARY KEY)")
+    rebuild(a, "t", f"{KEY}, name TEXT", "NULL, name")
+    b.sql("INSERT INTO t VALUES ('late')")
+    a.replica.settle_conflict(agree(world).conflicts()[0]["id"], restore=True)
+    assert agree(world).sql("SELECT name FROM t") == [("late",)]
+
+
+def test_an_index_of_a_table_that_cannot_be_made_here_is_no_conflict(world):
+    a, b = cluster(world, 2, NOTES)
+    a.db.create_collation("odd", lambda one, other: 0)
+    a.db.executescript("CREATE TABLE t (a COLLATE odd, b); CREATE INDEX i ON t (b)")
+    world.sync()
+    assert b.conflicts() == []

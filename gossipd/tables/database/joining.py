@@ -1,20 +1,17 @@
 """Works out which of the cluster's tables a joiner's file has, and at which version."""
 
 import sqlite3
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 from gossipd.tables.database.definition import Definition
 from gossipd.tables.database.history import History
 from gossipd.tables.database.noticing import Noticing
 from gossipd.tables.merge.row_states import States
-from gossipd.tables.schema.objects import PRAGMA, TABLE, Found, Statement
-from gossipd.tables.schema.sql import fold, quote
+from gossipd.tables.schema.objects import PRAGMA, Found
+from gossipd.tables.schema.sql import fold
 
 NEW = "new"  # the file has tables, and gossipd has not seen it
 DAMAGED = "damaged"  # it is a member's file, but a migration tool dropped gossipd's records
-
-DJANGO_RECORD = "django_migrations"
-MIGRATION_RECORDS = (DJANGO_RECORD, "alembic_version", "schema_migrations", "ar_internal_metadata")
 
 
 def recognise(
@@ -22,7 +19,6 @@ def recognise(
     states: States,
     history: History,
     found: Sequence[Found],
-    progress: int,
 ) -> tuple[dict[str, Definition], list[Definition]]:
     """The definition of each object in the file, and those of them that the cluster lacks."""
     by_rank = sorted(history.all(), key=lambda e: (e.object in history.wanted, e.progress))
@@ -33,7 +29,7 @@ def recognise(
         known = by_text.get((each.kind, each.name, each.sql))
         if known := known or by_name.get((each.kind, fold(each.name))):
             before[known.object] = known
-    current = Noticing(db, states, history, before, None).current(found, progress)
+    current = Noticing(db, states, history, before, None).current(found, progress=1)
     changes = []
     for id_, definition in current.items():
         if definition is not before.get(id_):
@@ -42,11 +38,3 @@ def recognise(
             if definition.progress or definition.kind != PRAGMA:
                 changes.append(definition)
     return current, changes
-
-
-def is_empty(db: sqlite3.Connection, found: Sequence[Statement], skipped: Collection[str]) -> bool:
-    return not any(
-        db.execute(f"SELECT 1 FROM {quote(each.name)} NOT INDEXED LIMIT 1").fetchall()
-        for each in found
-        if each.kind == TABLE and fold(each.name) not in (*MIGRATION_RECORDS, *skipped)
-    )

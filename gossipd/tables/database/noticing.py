@@ -10,7 +10,7 @@ from gossipd.tables.merge.row_states import States
 from gossipd.tables.merge.tracked import Tracked
 from gossipd.tables.schema import objects
 from gossipd.tables.schema.objects import INDEX, TABLE, WITH_ROWS, Found, FoundColumn
-from gossipd.tables.schema.sql import PREFIX, execute, fold
+from gossipd.tables.schema.sql import PREFIX, fold
 
 
 class Noticing:
@@ -64,6 +64,13 @@ class Noticing:
             if name in new and new[name].kind == gone[id_].kind:
                 ids[new.pop(name)] = gone.pop(id_).object
 
+        # A rebuild in several transactions: its copy was seen, and has now taken the old name.
+        taken = {table for table, _ in self._witnesses.values()}
+        for id_, before in list(gone.items()):
+            name = fold(before.name)
+            is_replaced = name in taken and name in new and not self.still_has(id_)
+            if is_replaced and self._with_content_of(new[name], {id_: before}):
+                match(id_, name)
         for id_ in list(gone):
             match(id_, self._witnesses.get(renames.witness_name(id_), ("", ""))[0])
         for id_, before in list(gone.items()):
@@ -85,7 +92,8 @@ class Noticing:
             return tuple(Column(name, "") for name in objects.indexed_columns(self._db, found.name))
         if found.kind != TABLE:
             return ()
-        _, witness = self._witnesses.get(renames.witness_name(id_), ("", ""))
+        table, witness = self._witnesses.get(renames.witness_name(id_), ("", ""))
+        witness = witness if table == fold(found.name) else ""
         if before and before.sql == found.sql and witness in ("", renames.witness(before)):
             return before.columns
         columns, taken = objects.columns(self._db, found.name), self._history.column_ids(id_)
@@ -113,9 +121,7 @@ class Noticing:
             return column
         default = found.default
         if default is None:
-            query = 'SELECT 1 FROM pragma_foreign_key_list(?) WHERE lower("from") = ?'
-            refers = execute(self._db, query, (table.name, found.name)).fetchall()
-            default = renames.guess_default(found, sample, bool(refers))
+            default = renames.guess_default(self._db, table.name, found, sample)
         return column._replace(default=default, guessed=default is not None)
 
     def _sample(

@@ -33,6 +33,7 @@ SAMPLE_ROWS = 200
 # been written since gossipd last looked.
 ALIKE = 0.4
 NEARLY_ALL = 0.9
+_COMMON = {"None", "", "0", "1", "0.0", "b''", "t", "f", "{}", "[]"}
 _EMPTY: dict[str, Value] = {"text": "", "numeric": 0, "real": 0.0, "blob": b""}
 
 
@@ -100,9 +101,9 @@ def by_content(
     for old in gone:
         for column in new:
             likeness = _likeness(rows_, old.id, column.name)
-            if likeness is None:  # no rows, or all the same: the type is all there is to go by
+            if likeness is None:  # no values: the type is all there is to go by
                 is_alike = (old.declared, old.not_null) == (column.declared, column.not_null)
-                likeness = ALIKE if is_alike and may_guess else 0
+                likeness = ALIKE if is_alike and may_guess and "bool" not in old.declared else 0
             if likeness >= ALIKE:
                 scores.append((likeness, old, column.name))
     renamed: dict[str, Column] = {}
@@ -120,15 +121,24 @@ def is_same_table(before: Definition, columns: Sequence[FoundColumn], rows_: Sam
     others = [column for column in columns if not column.key_position]
     keys = len(columns) - len(others)
     kept = by_content(before.columns, others, rows_, may_guess=True)
-    return 2 * len(kept) >= len(before.columns) - keys
+    for old in before.columns:  # with its name, even a flag that is the same in every row counts
+        if all(
+            old.name in now and rows.same(was[old.id], now[old.name]) for was, now in rows_.pairs
+        ):
+            kept[old.name] = old
+    return 2 * len(kept.keys() & {column.name for column in others}) >= len(before.columns) - keys
 
 
-def guess_default(column: FoundColumn, rows_: Sample, is_foreign_key: bool) -> Value:
+def guess_default(db: sqlite3.Connection, table: str, column: FoundColumn, rows_: Sample) -> Value:
     """Django fills a new NOT NULL column and leaves it no default, yet late rows need a value."""
-    counts = Counter(now[column.name] for _, now in rows_.pairs)
+    query = f"SELECT {quote(column.name)} FROM {quote(table)} NOT INDEXED LIMIT {SAMPLE_ROWS}"
+    values = [now[column.name] for _, now in rows_.pairs] or [v for (v,) in db.execute(query)]
+    query = 'SELECT 1 FROM pragma_foreign_key_list(?) WHERE lower("from") = ?'
+    is_foreign_key = execute(db, query, (table, column.name)).fetchall()
+    counts = Counter(values)
     usual, count = counts.most_common(1)[0] if counts else (None, 0)
     is_time = "date" in column.declared or "time" in column.declared
-    if count and (is_time or count >= NEARLY_ALL * len(rows_.pairs)):
+    if count and (is_time or count >= NEARLY_ALL * len(values)):
         return usual
     return (
         None
@@ -146,9 +156,12 @@ def live_rows(states: States, tracked: Tracked) -> Iterator[tuple[list[Value], V
 def _likeness(rows_: Sample, old_id: str, name: str) -> float | None:
     """As text, since the new column may have another type."""
     pairs = [(str(before[old_id]), str(now[name])) for before, now in rows_.pairs]
+    if set(pairs) <= {("None", "None")}:
+        return None
     old, new = Counter(one for one, _ in pairs), Counter(other for _, other in pairs)
     by_chance = sum(count * new[value] for value, count in old.items())
-    if by_chance == len(pairs) ** 2:
-        return None
-    equal = sum(one == other for one, other in pairs)
-    return (equal * len(pairs) - by_chance) / (len(pairs) ** 2 - by_chance)
+    equal = [one for one, other in pairs if one == other]
+    kappa = (len(equal) * len(pairs) - by_chance) / max(1, len(pairs) ** 2 - by_chance)
+    # Two flags that are off in every row are no sign of a rename, but an equal text is.
+    is_telling = 2 * sum(value not in _COMMON for value in equal) >= len(pairs)
+    return max(kappa, ALIKE) if is_telling else kappa

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 from gossipd.errors import ConfigError
-from gossipd.tables.database import joining, key_blocks, rebuilding, renames
+from gossipd.tables.database import joining, key_blocks, rebuilding, renames, resets
 from gossipd.tables.database.definition import Definition, Installed
 from gossipd.tables.database.key_blocks import KeyBlocks
 from gossipd.tables.database.noticing import Noticing
@@ -16,7 +16,7 @@ from gossipd.tables.merge.row_states import States
 from gossipd.tables.merge.rows import pack, unpack
 from gossipd.tables.merge.tracked import Chore, Tracked
 from gossipd.tables.schema import bookkeeping, copies, inspection, objects, triggers
-from gossipd.tables.schema.objects import TABLE, VIRTUAL, Found
+from gossipd.tables.schema.objects import TABLE, VIRTUAL
 from gossipd.tables.schema.sql import fold, quote
 from gossipd.tables.schema.table import Table
 
@@ -77,6 +77,17 @@ class WholeDatabase:
         known = self.installed.get(tracked.name)
         definition = known.definition if known else self.facts.history.winners.get(tracked.name)
         return definition.name if definition else tracked.name
+
+    def is_skipped(self, table: Definition) -> bool:
+        """It stays so when it is renamed."""
+        if not (self._skipped and table.has_rows):
+            return False
+        versions = self.facts.history.versions.get(table.object, {}).values()
+        return any(fold(each.name) in self._skipped for each in (table, *versions))
+
+    def unknown_skips(self) -> list[str]:
+        known = {fold(each.name) for each in self.facts.history.all()} if self._skipped else set()
+        return sorted(self._skipped - known) if known else []
 
     def publish(self, definitions: Iterable[Definition]) -> None:
         self.facts.add(definitions)
@@ -151,11 +162,14 @@ class WholeDatabase:
         changes = [each for id_, each in current.items() if each is not before.get(id_)]
         changes += [before[id_].dropped(self._progress) for id_ in before if id_ not in current]
         rolled_back = bookkeeping.take(db, "rolled back")
-        if not rolled_back and self._was_emptied(found, noticing):
-            self._start_afresh(found, current)
+        tables = {tracked: before[id_] for id_, tracked in self._followed.items() if id_ in before}
+        is_empty = resets.is_empty(db, found, self._skipped)
+        if not rolled_back and resets.was_wiped(db, self._states, noticing, tables, is_empty):
+            self.copy_to_keep = None if is_empty else copies.RESTORED
+            self._start_afresh(current)
         elif changes and self._options.read_only:
             self.copy_to_keep = copies.CHANGED
-            self._start_afresh(found, current)
+            self._start_afresh(current)
         else:
             self._install(current, changes)
 
@@ -172,52 +186,37 @@ class WholeDatabase:
         renumbered = bookkeeping.rowids_changed(self._db)
         self._rematch(each for each in self._catalog.usable.values() if each.rebuilt or renumbered)
 
-    def _was_emptied(self, found: list[Found], noticing: Noticing) -> bool:
-        """All tables dropped or made anew at once, as by loading a schema, is not a migration."""
-        own = {
-            id_: tracked
-            for id_, tracked in self._followed.items()
-            if id_ in self.installed
-            and self.installed[id_].definition.kind == TABLE
-            and fold(self.installed[id_].definition.name) not in joining.MIGRATION_RECORDS
-        }
-        return (
-            not any(map(noticing.still_has, own))
-            and sum(any(renames.live_rows(self._states, each)) for each in own.values()) > 1
-            and joining.is_empty(self._db, found, self._skipped)
-        )
-
-    def _start_afresh(self, found: list[Found], current: dict[str, Definition]) -> None:
+    def _start_afresh(self, current: dict[str, Definition]) -> None:
         """Drop all but the skipped tables. The rest then comes back from the states."""
-        kept = {i: e for i, e in current.items() if self._stays(e)}
-        for each in reversed(found):
-            if not self._stays(each):
+        kept = {id_: each for id_, each in current.items() if self._stays(each)}
+        for each in reversed(current.values()):
+            if each.object not in kept:
                 rebuilding.drop(self._db, each)
         self._db.execute(f"DELETE FROM {triggers.CAPTURED}")
-        self._catalog.refilling |= {each.name for each in found}
+        self._catalog.refilling |= {each.name for each in current.values()}
         self.installed, self._followed, self.is_bare = {}, {}, True
         known = self.facts.history.versions
         unknown = [each for id_, each in kept.items() if id_ not in known and each.kind == TABLE]
         self._install(kept, [] if self._options.read_only else unknown)
 
-    def _stays(self, each: objects.Statement) -> bool:
+    def _stays(self, each: Definition) -> bool:
         if each.kind == VIRTUAL:  # without its module, it cannot be dropped
             return not objects.columns(self._db, each.name)
-        return each.kind == TABLE and fold(each.name) in self._skipped
+        return self.is_skipped(each)
 
     def _adopt(self, damaged: bool) -> bool:
         db, options, history = self._db, self._options, self.facts.history
         bookkeeping.take(db, "joining")
         self._joining, self._catalog.shows_any = None, True
         found, founds = objects.read(db), not history.versions and not options.read_only
-        current, changes = joining.recognise(db, self._states, history, found, self._progress)
+        current, changes = joining.recognise(db, self._states, history, found)
         if options.existing_rows == "replace" and not (founds or damaged):
             self.copy_to_keep = copies.BEFORE_JOIN
-            self._start_afresh(found, current)
+            self._start_afresh(current)
             return False
         if damaged and not founds:  # the migration has failed half way, so it is undone
             new = [each for each in changes if each.object not in history.versions]
-            changes = [each for each in new if not joining.is_empty(db, [each], ())]
+            changes = [each for each in new if not resets.is_empty(db, [each], ())]
         self._install(current, [] if options.read_only else changes)
         for id_, tracked in self._catalog.usable.items():
             assert tracked.table
@@ -238,17 +237,18 @@ class WholeDatabase:
     def _follow(self, watched: Collection[str]) -> None:
         catalog, was_local = self._catalog, self._local
         definitions = [each.definition for each in self.installed.values()]
-        fed = objects.feeders(definitions).keys() | self._skipped
+        fed = objects.feeders(definitions).keys()
         self._local = {
             each.object
             for each in definitions
-            if (each.kind == TABLE and fold(each.name) in self._skipped)
+            if self.is_skipped(each)
             or (each.kind == VIRTUAL and (fold(each.name) in fed or not objects.holds_rows(each)))
         }
         self.unkept_indexes = [
             each.name
             for each in definitions
             if each.kind == VIRTUAL and objects.is_index(each) and fold(each.name) not in fed
+            if not self.is_skipped(each)
         ]
         tables, catalog.refusals = {}, {}
         for id_, each in self.installed.items():
@@ -323,7 +323,7 @@ def _schema_triggers(definitions: Iterable[Definition]) -> Iterator[tuple[str, s
         if each.kind == TABLE and each.columns:
             yield renames.witness_name(each.object), renames.witness(each)
         # Rails and Alembic fail by themselves if a migration is recorded while they run it.
-        if each.name == joining.DJANGO_RECORD and {"app", "name"} <= {c.name for c in each.columns}:
+        if each.name == resets.DJANGO_RECORD and {"app", "name"} <= {c.name for c in each.columns}:
             table = quote(each.name)
             twin = f"EXISTS (SELECT 1 FROM {table} WHERE app = NEW.app AND name = NEW.name)"
             yield triggers.refusing("migration", f"INSERT ON {table}", ALREADY_MIGRATED, twin)

@@ -174,6 +174,7 @@ class Outgoing:
             file.db.execute("DELETE FROM _gossipd_captured WHERE seq <= ?", (last,))
             for tracked in () if late_scans else scans:
                 tracked.mark_scanned()
+                file.states.retry_held(tracked)  # one may have lost to a row that had no state yet
             if not file.writer.parents.has_noted_children():
                 file.outbox.seal()
             self.renew_salt()

@@ -15,7 +15,7 @@ from gossipd.tables.file.user_file import File
 from gossipd.tables.merge.apply import UNWRITABLE
 from gossipd.tables.merge.change_format import Part
 from gossipd.tables.merge.tracked import Chore
-from gossipd.tables.schema.sql import fold, quote
+from gossipd.tables.schema.sql import quote
 
 UNREADABLE = "an update could not be read; upgrade gossipd"
 
@@ -131,8 +131,7 @@ def _of_whole(
             )
         elif rows.unwritable:
             cause = f"table {name!r} has changes waiting, since {rows.unwritable}; fix its triggers"
-        is_skipped = fold(name) in map(fold, file.options.skip_tables)
-        if cause and definition.has_rows and not is_skipped:
+        if cause and definition.has_rows and not scope.is_skipped(definition):
             report.problems.append(Problem("table_not_replicated", cause, name))
         elif cause:
             report.problems.append(Problem("schema_differs", cause, name))
@@ -158,12 +157,12 @@ def _of_whole(
 def _other_problems(file: File, scope: WholeDatabase) -> Iterator[Problem]:
     if file.progress.skipped:
         yield Problem("table_blocked", UNREADABLE)
-    for copy in restores.kept_copies(file.path):
+    for copy in [] if scope.is_waiting else restores.kept_copies(file.path):
         yield Problem(
             "file_restored",
-            f"{file.path} was restored or replaced, and the node brings it up to date with the "
-            f"cluster again; to take the whole cluster back, run `gossipd rollback {copy}`; "
-            "then, or if you do not want that, delete that copy",
+            f"{file.path} was restored, replaced or made anew, so the node has kept a copy, and "
+            "brings the file up to date with the cluster; if every node should have that copy's "
+            f"rows instead, run `gossipd rollback {copy}`; in either case, then delete the copy",
             str(copy),
         )
     tables = [each.table for each in file.catalog.usable.values() if each.table]
@@ -179,6 +178,9 @@ def _other_problems(file: File, scope: WholeDatabase) -> Iterator[Problem]:
             "the same key from SQLite, and then one row is held as a conflict; declare the key "
             "INTEGER PRIMARY KEY AUTOINCREMENT, give each row its key, or insert on one node only",
         )
+    for name in scope.unknown_skips():
+        message = f"--skip-table names {name!r}, which is no table; check its spelling"
+        yield Problem("unknown_table", message, name)
     for name in scope.unkept_indexes:
         yield Problem(
             "schema_differs",

@@ -193,7 +193,8 @@ class Capture:
             self.strangers += 1
             return self._catalog.joiners_stamp + rows.founding_stamp(values) % 16
         if self._table.sameness in (Sameness.INSERT, Sameness.NO_KEY):
-            return self._catalog.founders_stamp  # one node's rows all win, or all lose
+            catalog = self._catalog  # one node's rows all win, or all lose
+            return catalog.first_rows_stamp if chore == Chore.FOUNDING else catalog.migration_stamp
         return rows.founding_stamp(values)
 
     def _move(self, change: Change) -> None:

@@ -2,8 +2,9 @@
 
 import sqlite3
 from collections.abc import Collection, Mapping
+from functools import cached_property
 
-from gossipd.tables.merge import parents
+from gossipd.tables.merge import parents, sightings
 from gossipd.tables.merge.row_states import States
 from gossipd.tables.merge.rows import PROVISIONAL, unpack
 from gossipd.tables.merge.tracked import Tracked
@@ -13,6 +14,7 @@ from gossipd.tables.schema.sql import PREFIX, quote
 from gossipd.tables.schema.table import Table
 
 NO_TABLE = "its table has been dropped, or has another primary key"
+_START_OF_2026_MS = 1_767_225_600_000
 
 
 class Catalog:
@@ -31,8 +33,8 @@ class Catalog:
         self.unshown: set[str] = set()  # tables whose changes are only kept
         self.shows_any = True
         self.refilling: set[str] = set()  # by their own names, until the next commit
-        # The stamps for rows that no trigger saw inserted: a member's, and a joiner's.
-        self.founders_stamp, self.joiners_stamp = 1 << 32, PROVISIONAL + 1
+        # The stamps for rows that no trigger saw inserted: a migration's, and a joiner's.
+        self.migration_stamp, self.joiners_stamp = 1 << 32, PROVISIONAL + 1
 
     def follow(
         self,
@@ -57,11 +59,8 @@ class Catalog:
                 if tracked.has_new_link:
                     self._states.doubt_all(tracked)
         self._install_triggers(dict(other_triggers or {}), watched)
-        # The new schema may have room for what the old one had not.
-        self._db.execute(
-            "UPDATE _gossipd_held SET due = 1 WHERE tbl IN (SELECT value FROM json_each(?))",
-            (str([tracked.id for tracked in self.usable.values()]),),
-        )
+        for tracked in self.usable.values():  # the new schema may have room for more
+            self._states.retry_held(tracked)
 
     def find(self, name: str, key_text: str) -> Tracked:
         if not (tracked := self.known(name, key_text)):
@@ -84,8 +83,14 @@ class Catalog:
 
     def rank_unseen_rows(self, progress: int, lane: int, joiners: int) -> None:
         """All come before any write. A further migration's rows win, and a later joiner's lose."""
-        self.founders_stamp = 1 << 32 | min(progress, (1 << 24) - 1) << 8 | lane
+        self.migration_stamp = 1 << 32 | min(progress, (1 << 24) - 1) << 8 | lane
         self.joiners_stamp = PROVISIONAL + 1 + 16 * max(0, 4096 - joiners)
+
+    @cached_property
+    def first_rows_stamp(self) -> int:
+        """Of two nodes that each took their file for the cluster's first, the earlier one wins."""
+        quarter_seconds = (sightings.now_ms(self._db) - _START_OF_2026_MS) // 250
+        return max((1 << 32) - 1 - max(0, quarter_seconds), 1 << 20)
 
     def to_scan(self) -> list[Tracked]:
         return [t for t in self.by_id.values() if t.scanned_sql is None and t.needs_scan]

@@ -131,6 +131,9 @@ class States:
             if shown is not None:
                 self.hold(tracked, key, state, shown)
 
+    def retry_held(self, tracked: Tracked) -> None:
+        self._db.execute("UPDATE _gossipd_held SET due = 1 WHERE tbl = ?", (tracked.id,))
+
     def forget_shown(self, tracked: Tracked) -> None:
         """For a table that has gone."""
         query = "UPDATE _gossipd_held SET due = 1, shown = NULL WHERE tbl = ?"

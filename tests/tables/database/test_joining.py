@@ -3,11 +3,13 @@
 import shutil
 import sqlite3
 from contextlib import closing
+from itertools import count
 from pathlib import Path
 
 import pytest
 
 from gossipd.errors import ConfigError
+from gossipd.tables.merge import sightings
 from gossipd.tables.options import ExistingRowsError
 from gossipd.tables.schema import bookkeeping, copies, objects
 from tests.tables.database.support import agree, cluster, dump, rebuild
@@ -251,3 +253,26 @@ def test_a_table_that_is_no_longer_skipped_takes_the_clusters_rows_and_keeps_a_c
     b.join(skip_tables=())
     assert agree(world).sql("SELECT value FROM settings") == [("red",)]
     assert dump_of(f"{b.path}.before-join")[1]["settings"] == ["('colour', 'local')"]
+
+
+def test_a_reset_that_adds_seed_rows_is_undone_and_can_be_rolled_out(world):
+    a, b = cluster(world, 2, OURS)
+    expected = dump(a.db)
+    drops = "".join(f"DROP TABLE {name};" for name in expected[1])
+    b.db.executescript(f"{drops} {SCHEMA} INSERT INTO users (name) VALUES ('admin')")
+    reset = dump(b.db)
+    assert dump(agree(world).db) == expected
+    assert "file_restored" in b.problems()
+    b.replica.roll_back(Path(f"{b.path}.restored"))
+    assert dump(agree(world).db) == reset
+
+
+def test_a_first_node_that_is_set_up_again_replaces_no_row(world, monkeypatch):
+    clock = count(1_800_000_000_000, 1000)
+    monkeypatch.setattr(sightings, "now_ms", lambda db: next(clock))
+    (a,) = cluster(world, 1, OURS)
+    for name in "vwxyz":
+        again = world.add(f"{SCHEMA} INSERT INTO users VALUES (1, '{name}')", ()).start()
+        assert again.replica.join()
+        assert agree(world).sql(POSTS) == [("ada", "by ada")]
+    assert len(a.conflicts()) == 5

@@ -480,3 +480,29 @@ def test_an_index_of_a_table_that_cannot_be_made_here_is_no_conflict(world):
     a.db.executescript("CREATE TABLE t (a COLLATE odd, b); CREATE INDEX i ON t (b)")
     world.sync()
     assert b.conflicts() == []
+
+
+def test_one_flag_that_is_off_everywhere_does_not_pass_for_another(world):
+    flags = f"CREATE TABLE t ({KEY}, newsletter bool NOT NULL); INSERT INTO t VALUES (1, 0), (2, 0)"
+    a, b = cluster(world, 2, flags)
+    b.sql("UPDATE t SET newsletter = 1")
+    rebuild(a, "t", f"{KEY}, is_admin bool NOT NULL", "id, 0")
+    assert agree(world).sql("SELECT is_admin FROM t") == [(0,), (0,)]
+
+
+def test_a_rebuild_that_pauses_half_way_is_still_the_same_table(world):
+    a, b = cluster(world, 2, NOTES)
+    b.sql("UPDATE notes SET title = 'uno' WHERE n = 1")
+    a.db.executescript(f"CREATE TABLE tmp ({KEY}, title, n); INSERT INTO tmp SELECT * FROM notes")
+    a.work()
+    a.db.executescript("DROP TABLE notes; ALTER TABLE tmp RENAME TO notes")
+    assert agree(world).sql("SELECT title FROM notes") == [("uno",), ("two",), ("three",)]
+    assert not a.conflicts()
+
+
+def test_a_skipped_table_stays_local_under_a_new_name_and_a_misspelt_one_is_named(world):
+    a, b = (world.add(each, ()).join(skip_tables=("notes", "ntoes")) for each in (NOTES, ""))
+    a.sql("ALTER TABLE notes RENAME TO memos")
+    world.sync()
+    assert (len(a.rows("memos")), b.rows("memos")) == (3, [])
+    assert "'ntoes'" in b.problems()["unknown_table"]

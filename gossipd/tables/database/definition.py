@@ -26,7 +26,7 @@ class Definition(NamedTuple):
     name: str
     on: str  # the table of an index or a trigger, in lower case
     sql: str  # empty once it has been dropped
-    columns: tuple[Column, ...] = ()  # of a table, or those that an index names
+    columns: tuple[Column, ...] = ()  # of a table, or those that an index or a trigger names
     parent: int = 0  # the version that it replaces
     progress: int = 0  # how many schema statements its node had seen or run
     position: int = 0  # in its node's schema, since the order of triggers matters

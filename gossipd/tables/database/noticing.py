@@ -9,7 +9,7 @@ from gossipd.tables.database.history import History
 from gossipd.tables.merge.row_states import States
 from gossipd.tables.merge.tracked import Tracked
 from gossipd.tables.schema import objects
-from gossipd.tables.schema.objects import INDEX, TABLE, WITH_ROWS, Found, FoundColumn
+from gossipd.tables.schema.objects import TABLE, WITH_ROWS, Found, FoundColumn
 from gossipd.tables.schema.sql import PREFIX, fold
 
 
@@ -88,10 +88,10 @@ class Noticing:
         return None
 
     def _columns(self, id_: str, found: Found, before: Definition | None) -> tuple[Column, ...]:
-        if found.kind == INDEX:
-            return tuple(Column(name, "") for name in objects.indexed_columns(self._db, found.name))
         if found.kind != TABLE:
-            return ()
+            if before and before.sql == found.sql:
+                return before.columns
+            return tuple(Column(name, "") for name in objects.columns_named(self._db, found))
         table, witness = self._witnesses.get(renames.witness_name(id_), ("", ""))
         witness = witness if table == fold(found.name) else ""
         if before and before.sql == found.sql and witness in ("", renames.witness(before)):

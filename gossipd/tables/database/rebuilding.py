@@ -181,10 +181,10 @@ class _Rebuild:
         try:
             with _savepoint(self._db):
                 peers_sql.create(self._db, each)
-                # SQLite takes a quoted name that is no column for a string.
-                names = objects.indexed_columns(self._db, each.name) if each.kind == INDEX else []
-                if names != [column.name for column in each.columns]:
-                    raise peers_sql.refusal("no such column")
+                # SQLite checks a trigger only when it runs, and takes an unknown "name" for text.
+                names = objects.column_names(self._db, each.on) if each.columns else []
+                if missing := [column.name for column in each.columns if column.name not in names]:
+                    raise peers_sql.refusal(f"no such column: {missing[0]}")
         except sqlite3.Error as error:
             if is_fault_of_file(error):
                 raise

@@ -5,7 +5,15 @@ from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
 from gossipd.tables.schema import create_statements, inspection
-from gossipd.tables.schema.sql import PREFIX, Value, execute, fold, is_fault_of_file
+from gossipd.tables.schema.sql import (
+    PREFIX,
+    Value,
+    execute,
+    fold,
+    is_fault_of_file,
+    tokens,
+    unquote,
+)
 from gossipd.tables.schema.table import KeyColumn, Sameness, Table
 
 TABLE, VIRTUAL, INDEX, VIEW, TRIGGER, PRAGMA = KINDS = (
@@ -110,9 +118,19 @@ def has_own_rowid(db: sqlite3.Connection, table: str) -> bool:
     return execute(db, query, [table] * 4).fetchall() == [(1,)]
 
 
-def indexed_columns(db: sqlite3.Connection, index: str) -> list[str]:
-    query = "SELECT lower(name) FROM pragma_index_info(?) WHERE name NOT NULL"
-    return [name for (name,) in execute(db, query, (index,))]
+def columns_named(db: sqlite3.Connection, each: Statement) -> list[str]:
+    """Those of its own table that an index or a trigger needs. It may name too many."""
+    if each.kind not in (INDEX, TRIGGER):
+        return []
+    words = {unquote(word) for word in tokens(each.sql) if word[0] != "'"}
+    return [name for name in column_names(db, each.on) if name in words]
+
+
+def column_names(db: sqlite3.Connection, table: str) -> list[str]:
+    """With generated columns. None for a view, whose own tables may be missing."""
+    query = """SELECT lower(c.name) FROM pragma_table_list(?) AS t, pragma_table_xinfo(t.name) AS c
+               WHERE t.schema = 'main' AND t.type = 'table' ORDER BY 1"""
+    return [name for (name,) in execute(db, query, (table,))]
 
 
 def feeders(statements: Iterable[Statement]) -> dict[str, set[str]]:

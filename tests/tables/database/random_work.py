@@ -100,7 +100,7 @@ class Work:
 
     def other(self, db, table, columns):
         rng = self.rng
-        column, name = rng.choice(columns), f"o{rng.randint(1, 3)}"
+        column, name = rng.choice(columns[1:] or columns), f"o{rng.randint(1, 3)}"
         return rng.choice(
             [
                 f"DROP TABLE {table}",
@@ -108,11 +108,11 @@ class Work:
                 f'CREATE UNIQUE INDEX {name} ON {table} ("{column}")',
                 f"CREATE UNIQUE INDEX {name} ON {table} (lower({column})) WHERE id > 1",
                 f"DROP INDEX {name}",
-                f"DROP INDEX {name}; ALTER TABLE {table} DROP COLUMN {column}",
+                f"DROP INDEX {name}; ALTER TABLE {table} DROP COLUMN {rng.choice(COLUMN_NAMES)}",
                 f"CREATE VIEW {name} AS SELECT {next(self.numbers)}",
                 f"DROP VIEW {name}",
                 f"CREATE TRIGGER {name} AFTER INSERT ON {table} BEGIN"
-                f" DELETE FROM {table} WHERE id = NEW.id + 1; END",
+                f" DELETE FROM {table} WHERE id = NEW.id + 1 AND NEW.{column} NOT NULL; END",
                 f"DROP TRIGGER {name}",
                 f"PRAGMA user_version = {rng.randint(0, 3)}",
                 "VACUUM",

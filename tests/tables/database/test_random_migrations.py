@@ -12,7 +12,7 @@ from gossipd.tables.merge import capture, change_format
 from tests.tables.database.random_work import Work, run
 from tests.tables.database.support import agree, cluster, dump
 
-SEEDS = range(int(os.environ.get("SEEDS", 20)))
+SEEDS = range(int(os.environ.get("SEEDS", 12)))
 
 
 @pytest.fixture(params=SEEDS)

@@ -167,10 +167,18 @@ def test_a_row_added_to_a_table_that_another_node_drops_is_a_conflict(world):
     assert agree(world).sql("SELECT * FROM notes") == [("late", 4)]
 
 
-def test_an_index_on_a_column_that_was_renamed_meanwhile_is_a_conflict(world):
+@pytest.mark.parametrize(
+    "statement",
+    [
+        'CREATE UNIQUE INDEX titles ON notes ("title")',
+        'CREATE UNIQUE INDEX titles ON notes (lower("title"))',
+        "CREATE TRIGGER titled AFTER INSERT ON notes BEGIN SELECT NEW.title; END",
+    ],
+)
+def test_what_needs_a_column_that_was_renamed_meanwhile_is_a_conflict(world, statement):
     a, b = cluster(world, 2, NOTES)
     a.sql("ALTER TABLE notes RENAME title TO name")
-    b.sql('CREATE UNIQUE INDEX titles ON notes ("title")')
+    b.sql(statement)
     (conflict,) = agree(world).conflicts()
     assert len(a.rows("notes")) == 3
     a.replica.settle_conflict(conflict["id"], restore=False)

@@ -105,8 +105,10 @@ class Capture:
                 e.cell for e in tracked.parents if not set(e.columns).isdisjoint(table.key_ids)
             ]
             return key_for(tracked, place, birth_from(*map(parents.get, sorted(in_key))))
-        if sighting.inserted:
+        if sighting.inserted and tracked.is_keyless:
             return key_for(tracked, place, birth_from(self._salt, sighting.written_ms, place))
+        if sighting.inserted:  # only rows with one key need to differ
+            return key_for(tracked, place, self._salt ^ (sighting.written_ms or 0) % (1 << 48))
         # No trigger saw the insert. Copies of one file, and equal migrations, give the same birth.
         for key in self._states.places.claimants(tracked, place, MOST_CLAIMANTS):
             if self._is_same(self._states.get(tracked, key).state, values):

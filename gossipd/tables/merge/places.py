@@ -15,13 +15,19 @@ from gossipd.tables.merge.rows import Values, pack, unpack
 from gossipd.tables.merge.tracked import Tracked
 from gossipd.tables.schema.sql import Value, quote, select_among
 
+_LIST_OF_ONE, _LIST_OF_TWO = 0x91, b"\x92"  # as msgpack starts them
+
 
 def birth_from(*facts: object) -> int:
     return int.from_bytes(hashlib.blake2b(pack(facts), digest_size=8).digest()) >> 1
 
 
 def key_for(tracked: Tracked, place: bytes, birth: int) -> bytes:
-    return pack([birth] if tracked.is_keyless else [*unpack(place), birth])
+    if tracked.is_keyless:
+        return pack([birth])
+    if place[0] == _LIST_OF_ONE:  # the usual case, without unpacking it
+        return _LIST_OF_TWO + place[1:] + pack(birth)
+    return pack([*unpack(place), birth])
 
 
 def place_of(tracked: Tracked, key: bytes) -> bytes:

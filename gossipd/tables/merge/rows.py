@@ -55,7 +55,11 @@ class Row(NamedTuple):
 
     @property
     def newest(self) -> int:
-        return max(self.born, self.died, *[cell[0] for cell in self.cells.values()])
+        newest = self.born if self.born > self.died else self.died
+        for stamp, _ in self.cells.values():
+            if stamp > newest:
+                newest = stamp
+        return newest
 
 
 UNKNOWN = Row(0, 0, {})
@@ -108,7 +112,7 @@ def founding_stamp(values: Values) -> int:
 
 def key_of(values: Iterable[Value], collations: Sequence[str]) -> bytes:
     """The same bytes for any two keys that SQLite holds equal."""
-    return pack([_plain(value, by) for value, by in zip(values, collations, strict=True)])
+    return pack(list(map(_plain, values, collations)))
 
 
 def _plain(value: Value, collation: str) -> Value:

@@ -70,6 +70,7 @@ class File:
         self._format = WHOLE_FORMAT if options.whole else NAMED_FORMAT
         self.commits = 0
         self.joined = False  # it has had what the cluster had, at some time since it was opened
+        self._was_waiting = True  # as of the last commit, since a refused join is rolled back
         self._checkpointed = (0, 0)  # the commits, and the connection's changed rows
         # Told of each try that a patient transaction makes at the lock: how it failed, or None.
         self.on_try: Callable[[BusyError | None], None] = lambda error: None
@@ -86,7 +87,7 @@ class File:
         self.note_progress()
 
     def note_progress(self) -> None:
-        if not (self.scope.is_waiting or self.is_unproven):
+        if not (self._was_waiting or self.is_unproven):
             self.odometer.write_note()
 
     def lineage(self) -> tuple[int, ...]:
@@ -270,6 +271,7 @@ class File:
             self.db.rollback()
             raise
         self.odometer.committed()
+        self._was_waiting = self.scope.is_waiting
         self.commits += 1
 
     def _connect(self) -> sqlite3.Connection:

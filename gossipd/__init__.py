@@ -11,6 +11,8 @@ from gossipd.errors import (
     ConfigError,
     CursorError,
     GossipError,
+    NotReadyError,
+    OldMembersError,
     StoreError,
     TooLargeError,
     UnknownMemberError,
@@ -19,9 +21,8 @@ from gossipd.errors import (
 
 if TYPE_CHECKING:
     from gossipd.blocking import BlockingNode
-    from gossipd.data.updates import Update
     from gossipd.node import Node
-    from gossipd.runtime.status import Member
+    from gossipd.values import Member, Update
 
 __all__ = [
     "BlockingNode",
@@ -31,6 +32,8 @@ __all__ = [
     "GossipError",
     "Member",
     "Node",
+    "NotReadyError",
+    "OldMembersError",
     "StoreError",
     "TooLargeError",
     "UnknownMemberError",
@@ -41,9 +44,9 @@ __all__ = [
 # Imported on first use, so that a client command starts without the engine.
 _HOMES = {
     "BlockingNode": "blocking",
-    "Member": "runtime.status",
+    "Member": "values",
     "Node": "node",
-    "Update": "data.updates",
+    "Update": "values",
 }
 
 if not TYPE_CHECKING:

@@ -6,14 +6,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, Self, Unpack
 
+from gossipd.arguments import WAIT_S, Data, Items, Wait, pairs
 from gossipd.data import kv, updates
-from gossipd.data.kv import Items
-from gossipd.data.updates import Data, Selection, Update
-from gossipd.data.writes import WAIT_S, Wait
+from gossipd.data.updates import Selection
 from gossipd.errors import ClosedError
 from gossipd.node import STARTS_ONCE, Node, Options
 from gossipd.runtime.loop_thread import Bridge
-from gossipd.runtime.status import Member
+from gossipd.values import Member, Update
 
 
 class BlockingNode:
@@ -83,8 +82,10 @@ class BlockingNode:
         node = self._node
         self._bridge.call(lambda: node.publish(data, topic=topic, wait=wait, timeout_s=timeout_s))
 
-    def subscribe(self, topic: str | None = None, *, after: str | None = None) -> Iterator[Update]:
-        return _follow(self._node, self._bridge, Selection.of_topic(topic), after)
+    def subscribe(
+        self, topic: str | None = None, *, topic_prefix: str | None = None, after: str | None = None
+    ) -> Iterator[Update]:
+        return _follow(self._node, self._bridge, Selection.of_topic(topic, topic_prefix), after)
 
 
 class BlockingKeyValues:
@@ -99,8 +100,8 @@ class BlockingKeyValues:
         self._bridge.call(lambda: self._kv.put(key, value, wait=wait, timeout_s=timeout_s))
 
     def put_many(self, items: Items, *, wait: Wait = None, timeout_s: float = WAIT_S) -> None:
-        pairs = list(kv.pairs(items))  # here, since an iterator may belong to the caller's thread
-        self._bridge.call(lambda: self._kv.put_many(pairs, wait=wait, timeout_s=timeout_s))
+        listed = list(pairs(items))  # here, since an iterator may belong to the caller's thread
+        self._bridge.call(lambda: self._kv.put_many(listed, wait=wait, timeout_s=timeout_s))
 
     def delete(self, key: str, *, wait: Wait = None, timeout_s: float = WAIT_S) -> None:
         self._bridge.call(lambda: self._kv.delete(key, wait=wait, timeout_s=timeout_s))

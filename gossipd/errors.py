@@ -33,6 +33,14 @@ class ClosedError(GossipError):
     """The node is not running."""
 
 
+class NotReadyError(GossipError):
+    """The node is still copying the cluster's keys, so it cannot say yet what a key holds."""
+
+
+class OldMembersError(ConfigError):
+    """This needs a feature that some members lack. They must be upgraded first."""
+
+
 class WaitTimeoutError(GossipError, TimeoutError):
     """Too few nodes confirmed a write in time. The write stands, and keeps spreading."""
 

@@ -6,6 +6,8 @@ MIB = 1024 * KIB
 MAX_NAME_BYTES = KIB  # a key or a topic
 MAX_NODE_NAME_BYTES = 255
 MAX_DATA_BYTES = 16 * MIB  # a value or an update
+MAX_TAGS_BYTES = 512  # all the tags of one member, so that its record fits a datagram
+LONGEST_TTL_S = 100 * 365.25 * 24 * 3600
 
 DATAGRAM_BYTES = 1200  # as in QUIC: it fits IPv6's smallest MTU, and so nearly every tunnel
 SAFE_DATAGRAM_BYTES = 512  # with a seal, it fits the 576 bytes that every IPv4 host takes

@@ -6,15 +6,15 @@ from contextlib import AsyncExitStack, suppress
 from os import PathLike
 from typing import Any, Literal, Self, TypedDict, Unpack
 
+from gossipd.arguments import WAIT_S, Data, Wait, check_member_name
 from gossipd.data import updates
 from gossipd.data.kv import KeyValues
-from gossipd.data.updates import Data, Selection, Update
-from gossipd.data.writes import WAIT_S, Wait
+from gossipd.data.updates import Selection
 from gossipd.errors import ClosedError
 from gossipd.runtime import status
 from gossipd.runtime.lifecycle import Runtime
-from gossipd.runtime.status import Member
 from gossipd.settings import Settings
+from gossipd.values import Member, Update
 
 FilePath = str | PathLike[str]
 
@@ -31,6 +31,7 @@ class Options(TypedDict, total=False):
     name: str | None
     cluster: str
     zone: str | None
+    tags: Mapping[str, str]
     data_dir: FilePath | None
     protocol: str
     params: Mapping[str, float]
@@ -42,6 +43,8 @@ class Options(TypedDict, total=False):
     insecure: bool
     api: str | None
     api_token_file: FilePath | None
+    api_tls_cert: FilePath | None
+    api_tls_key: FilePath | None
     api_hosts: Sequence[str]
     retention_s: float
     retention_bytes: int | None
@@ -141,8 +144,7 @@ class Node:
 
     async def forget(self, name: str) -> None:
         """Take a dead or departed member off every node's list. It may still come back."""
-        if not isinstance(name, str):
-            raise TypeError(f"a member's name is a str, not {type(name).__name__}")
+        check_member_name(name)
         self._runtime.forget(name)
 
     async def status(self) -> dict[str, Any]:
@@ -159,14 +161,14 @@ class Node:
         await updates.publish(self._runtime, data, topic, wait, timeout_s)
 
     def subscribe(
-        self, topic: str | None = None, *, after: str | None = None
+        self, topic: str | None = None, *, topic_prefix: str | None = None, after: str | None = None
     ) -> AsyncIterator[Update]:
         """Each published update once, in its writer's order, until the node stops.
 
         It starts after the given cursor, or else at the oldest update kept. Where it would have
         to skip an update, it raises `CursorError`.
         """
-        return updates.one_by_one(self._runtime, Selection.of_topic(topic), after)
+        return updates.one_by_one(self._runtime, Selection.of_topic(topic, topic_prefix), after)
 
     async def _start_parts(self) -> None:
         """All that can be refused is checked first. Heavy parts are imported only if wanted."""

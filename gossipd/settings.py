@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from gossipd.arguments import checked_tags
 from gossipd.errors import ConfigError
 from gossipd.limits import KIB, LONGEST_ROUND_MS, MAX_NODE_NAME_BYTES, MIB, SHORTEST_ROUND_MS
 from gossipd.presets import PRESETS, Tuning
@@ -60,6 +61,7 @@ class Settings(BaseModel):
     name: Name | None = None
     cluster: Name = "gossipd"
     zone: Name | None = None
+    tags: Annotated[dict[str, str], AfterValidator(checked_tags)] = {}
     data_dir: FilePath | None = None
 
     protocol: str = DEFAULT_PROTOCOL
@@ -73,6 +75,8 @@ class Settings(BaseModel):
     insecure: bool = False
     api: AddressText | None = None
     api_token_file: FilePath | None = None
+    api_tls_cert: FilePath | None = None
+    api_tls_key: FilePath | None = None
     api_hosts: Annotated[tuple[str, ...], OneOrMany] = ()
 
     retention_s: Seconds = WEEK_S

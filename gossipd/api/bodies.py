@@ -8,7 +8,7 @@ from aiohttp import HttpVersion11, web
 
 from gossipd.api import connections
 from gossipd.api.errors import Refusal, busy
-from gossipd.data.updates import too_large
+from gossipd.arguments import too_large
 from gossipd.limits import KIB, MAX_DATA_BYTES, MIB
 
 SMALL_BYTES = 64 * KIB  # such bodies are bounded by the number of requests, and always pass

@@ -1,27 +1,28 @@
 """The key-value store, as users see it."""
 
 import builtins
-from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
 
-from gossipd.data.source import Source
-from gossipd.data.updates import (
+from gossipd.arguments import (
+    WAIT_S,
     Data,
-    Flattened,
-    Selection,
-    Update,
+    Items,
+    Wait,
+    check_limit,
     checked_data,
+    encode_key,
     encode_name,
-    one_by_one,
+    pairs,
 )
-from gossipd.data.writes import WAIT_S, Wait, Write
-from gossipd.errors import ConfigError
+from gossipd.data.source import Source
+from gossipd.data.updates import Flattened, Selection, one_by_one
+from gossipd.data.writes import Write
 from gossipd.store.reader import Readable
+from gossipd.values import Update
 from gossipd.wire.update import Kind
 
 PAGE_KEYS = 5000
-
-Items = Mapping[str, Data] | Iterable[tuple[str, Data]]
 
 
 class KeyValues:
@@ -58,8 +59,7 @@ class KeyValues:
     ) -> builtins.list[str]:
         """The keys that start with `prefix` and come after `after`, in UTF-8's byte order."""
         self._node.check_holds_data()
-        if limit is not None and not (type(limit) is int and limit >= 0):
-            raise ConfigError(f"limit must be a whole number from 0, not {limit!r:.40}")
+        check_limit(limit)
         start, last = encode_name(prefix, "prefix"), encode_name(after, "key")
         keys: builtins.list[str] = []
         while count := PAGE_KEYS if limit is None else min(PAGE_KEYS, limit - len(keys)):
@@ -103,16 +103,6 @@ async def pages(
     while page := await node.read(next_page):
         yield [(key.decode(errors="replace"), value) for key, value in page]
         last = page[-1][0]
-
-
-def encode_key(key: str) -> bytes:
-    if key == "":
-        raise ConfigError("a key may not be empty; give it at least one character")
-    return encode_name(key, "key")
-
-
-def pairs(items: Items) -> Iterable[tuple[str, Data]]:
-    return items.items() if isinstance(items, Mapping) else items
 
 
 def _put(key: str, value: Data) -> Write:

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterable
 from typing import Protocol, TypeVar
 
+from gossipd.arguments import WAIT_S, Wait
 from gossipd.data.log_reader import Feed
-from gossipd.data.writes import WAIT_S, Wait, Write
+from gossipd.data.writes import Write
 from gossipd.store.reader import Readable
 
 T = TypeVar("T")

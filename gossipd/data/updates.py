@@ -7,56 +7,19 @@ from contextlib import aclosing
 from dataclasses import dataclass
 from typing import TypeVar
 
+from gossipd.arguments import WAIT_S, Data, Wait, check_topics, checked_data, encode_name
 from gossipd.data.log_reader import Feed
 from gossipd.data.source import Source
-from gossipd.data.writes import WAIT_S, Wait
-from gossipd.errors import ConfigError, TooLargeError
-from gossipd.limits import MAX_DATA_BYTES, MAX_NAME_BYTES, MIB, RUMOR_HEADER_BYTES
+from gossipd.limits import RUMOR_HEADER_BYTES
 from gossipd.replica.jobs import LogRow
+from gossipd.values import Update
 from gossipd.wire.update import AGAIN_KINDS, AGAIN_STAMP, DELETE_KINDS, KEY_VALUE_KINDS, Kind, split
 
 PUBLISH = Kind.PUBLISH.value
 _new = object.__new__  # twice as quick as a call with keywords
 T = TypeVar("T")
-Data = bytes | bytearray | memoryview
 Resumable = Callable[[], AsyncGenerator[list[T], None]]
 """Each call gives the batches that earlier calls have not."""
-
-
-@dataclass(slots=True, kw_only=True)  # frozen, it would take several times as long to make
-class Update:
-    """A published update, which has a `topic`, or a change to a key, which has a `key`."""
-
-    data: bytes
-    origin: str  # the name of the node that wrote it
-    cursor: str  # pass it as `after` to go on from here, on this node
-    topic: str | None = None
-    key: str | None = None
-    deleted: bool = False
-
-
-def encode_name(text: str, what: str) -> bytes:
-    if not isinstance(text, str):
-        raise TypeError(f"a {what} must be str, not {type(text).__name__}")
-    try:
-        encoded = text[: MAX_NAME_BYTES + 1].encode()
-    except UnicodeEncodeError:
-        raise ConfigError(f"the {what} {text!r:.60} is not valid Unicode; re-encode it") from None
-    if len(encoded) > MAX_NAME_BYTES:
-        raise TooLargeError(f"a {what} may have at most {MAX_NAME_BYTES:,} bytes; shorten it")
-    return encoded
-
-
-def checked_data(data: Data, what: str) -> bytes:
-    if not isinstance(data, Data):
-        raise TypeError(f"{what} must be bytes, not {type(data).__name__}; encode it first")
-    if (data.nbytes if isinstance(data, memoryview) else len(data)) > MAX_DATA_BYTES:
-        raise too_large(what)
-    return bytes(data)
-
-
-def too_large(what: str) -> TooLargeError:
-    return TooLargeError(f"{what} may have at most {MAX_DATA_BYTES // MIB} MiB; split it up")
 
 
 async def publish(
@@ -74,10 +37,14 @@ class Selection:
     published: bool = False
     topic: bytes | None = None  # None: every topic
     prefix: bytes | None = None  # None: no keys
+    topic_prefix: bytes | None = None  # in place of `topic`
 
     @classmethod
-    def of_topic(cls, topic: str | None) -> "Selection":
-        return cls(True, None if topic is None else encode_name(topic, "topic"))
+    def of_topic(cls, topic: str | None, topic_prefix: str | None = None) -> "Selection":
+        check_topics(topic, topic_prefix)
+        if topic_prefix is not None:
+            return cls(True, topic_prefix=topic_prefix.encode())
+        return cls(True, None if topic is None else topic.encode())
 
     @classmethod
     def of_keys(cls, prefix: str) -> "Selection":
@@ -90,6 +57,8 @@ class Selection:
             name = body[RUMOR_HEADER_BYTES:data_at] if number > 1 else split(body)[5]
             topic = key = None
             if kind == PUBLISH and self.published and (self.topic is None or self.topic == name):
+                if self.topic_prefix and not name.startswith(self.topic_prefix):
+                    continue
                 topic = name.decode("utf-8", "replace") if name else ""
             elif kind in KEY_VALUE_KINDS and effective and self._watches(name):
                 key = name.decode("utf-8", "replace")
@@ -102,6 +71,7 @@ class Selection:
             update.cursor = f"{position}{suffix}" if suffix else feed.cursor_at(position)
             update.topic, update.key = topic, key
             update.deleted = key is not None and kind in DELETE_KINDS
+            update.expired = False
             updates.append(update)
         return updates
 

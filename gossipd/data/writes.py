@@ -5,18 +5,16 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import Literal
 
+from gossipd.arguments import WAIT_S, Wait, check_wait
 from gossipd.engine import Engine
-from gossipd.errors import ClosedError, ConfigError, GossipError, WaitTimeoutError
+from gossipd.errors import ClosedError, GossipError, WaitTimeoutError
 from gossipd.store.runner import Storage
 from gossipd.store.thread import GIVE_UP_S
 
-Wait = int | Literal["all"] | None
 Write = tuple[int, bytes, bytes]
 """An update's kind, its topic or key, and its data."""
 
-WAIT_S = 10.0
 LONGEST_NAP_S = 0.02
 STOPPED_WAITING = "the node stopped while waiting for others; the write stands"
 IN_DOUBT = "the write is not confirmed, but may still be stored and spread if the disk returns"
@@ -156,13 +154,6 @@ class Writes:
     def _enough(self, number: int, wait: Wait) -> bool:
         holders, live = self._engine.tally(number)
         return holders >= (wait if isinstance(wait, int) else live)
-
-
-def check_wait(wait: object, timeout_s: object) -> None:
-    if not (wait is None or wait == "all" or (type(wait) is int and wait >= 1)):
-        raise ConfigError(f'wait must be "all" or a number of nodes from 1, not {wait!r:.40}')
-    if not (isinstance(timeout_s, int | float) and 0 < timeout_s < 1e9):
-        raise ConfigError(f"timeout_s must be a number of seconds above 0, not {timeout_s!r:.40}")
 
 
 def _settle(future: asyncio.Future[None], error: GossipError | None = None) -> None:

@@ -8,9 +8,10 @@ from contextlib import AsyncExitStack
 from random import Random
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from gossipd.arguments import WAIT_S, Wait
 from gossipd.cluster import Config
 from gossipd.data.log_reader import Entry, Feed
-from gossipd.data.writes import WAIT_S, Wait, Write, Writes
+from gossipd.data.writes import Write, Writes
 from gossipd.engine import Engine
 from gossipd.errors import ClosedError, ConfigError, StoreError
 from gossipd.limits import RUMOR_HEADER_BYTES

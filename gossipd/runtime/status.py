@@ -2,25 +2,15 @@
 
 import asyncio
 from collections import Counter
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from gossipd.runtime.lifecycle import Runtime
+from gossipd.values import Member, StateName
 from gossipd.wire.addresses import format_address
 from gossipd.wire.messages import Record
 
-StateName = Literal["alive", "suspect", "dead", "left"]
 STATE_NAMES: tuple[StateName, ...] = ("alive", "suspect", "dead", "left")
 QUEUES = ("rumors", "unstored_bytes", "out_of_order_bytes", "pieces_bytes", "tcp_bytes")
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Member:
-    name: str
-    address: str
-    state: StateName
-    role: Literal["node", "coordinator"]  # "coordinator": it runs alone, and holds no data
-    zone: str | None = None
 
 
 def members(runtime: Runtime) -> list[Member]:

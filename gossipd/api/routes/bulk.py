@@ -10,8 +10,8 @@ from gossipd.api.entries import Entry
 from gossipd.api.errors import busy
 from gossipd.api.query import WAIT_PARAMETERS, parameters, waiting
 from gossipd.api.routes.data import admit_writer
+from gossipd.arguments import encode_name
 from gossipd.data import kv
-from gossipd.data.updates import encode_name
 from gossipd.errors import ConfigError, TooLargeError
 from gossipd.limits import MAX_DATA_BYTES, MIB
 from gossipd.runtime.lifecycle import Runtime

@@ -7,8 +7,9 @@ from aiohttp import web
 from gossipd.api import bodies
 from gossipd.api.errors import Refusal, busy
 from gossipd.api.query import WAIT_PARAMETERS, parameters, rest_of_path, waiting, whole_number
+from gossipd.arguments import encode_key, encode_name
 from gossipd.data import updates
-from gossipd.data.kv import KeyValues, encode_key
+from gossipd.data.kv import KeyValues
 from gossipd.errors import ConfigError
 from gossipd.runtime.lifecycle import Runtime
 
@@ -63,7 +64,7 @@ class DataRoutes:
     async def publish(self, request: web.Request) -> web.Response:
         query = parameters(request, "topic", *WAIT_PARAMETERS)
         topic, (wait, timeout_s) = query.get("topic", ""), waiting(query)
-        updates.encode_name(topic, "topic")  # refused before the body is read
+        encode_name(topic, "topic")  # refused before the body is read
         admit_writer(self._runtime)
         async with bodies.received(request, "an update") as data:
             await updates.publish(self._runtime, data, topic, wait, timeout_s)

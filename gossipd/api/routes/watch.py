@@ -12,10 +12,12 @@ from gossipd.api import bodies
 from gossipd.api.errors import busy
 from gossipd.api.events import event_pieces
 from gossipd.api.query import parameters
+from gossipd.arguments import encode_name
 from gossipd.data.log_reader import Feed
-from gossipd.data.updates import Selection, Update, encode_name
+from gossipd.data.updates import Selection
 from gossipd.errors import GossipError
 from gossipd.runtime.lifecycle import Runtime
+from gossipd.values import Update
 from gossipd.wire.update import data_bytes
 
 MOST_WATCHERS = 256

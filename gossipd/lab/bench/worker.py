@@ -23,6 +23,7 @@ from gossipd.protocols.papers.aged import AgedProtocol
 from gossipd.runtime.event_loop import new_loop
 from gossipd.runtime.lifecycle import Runtime
 from gossipd.settings import Settings
+from gossipd.values import Update
 from gossipd.wire import update
 
 MOST_UNDIGESTED = 32
@@ -46,7 +47,7 @@ class Worker:
         self._backlog: deque[bytes] = deque()
         self._has_backlog = asyncio.Event()
         self._delivered = 0
-        self._batches: list[tuple[float, list[updates.Update]]] = []
+        self._batches: list[tuple[float, list[Update]]] = []
         self._arrivals: list[tuple[float, int | None, int, Sequence[bytes]]] = []
         self._tasks: list[asyncio.Task[None]] = []
 

@@ -1,6 +1,10 @@
 """A node's settings, checked. They are the keyword arguments of `Node`."""
 
-from collections.abc import Mapping
+import re
+import unicodedata
+from collections.abc import Callable, Mapping
+from datetime import timedelta
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -15,10 +19,13 @@ from pydantic import (
 )
 
 from gossipd.arguments import checked_tags
+from gossipd.config import NO_API, Given, closest
 from gossipd.errors import ConfigError
 from gossipd.limits import KIB, LONGEST_ROUND_MS, MAX_NODE_NAME_BYTES, MIB, SHORTEST_ROUND_MS
 from gossipd.presets import PRESETS, Tuning
 from gossipd.protocols import DEFAULT_PROTOCOL, protocol_named
+from gossipd.textfiles import odd_character
+from gossipd.units import parse_duration, parse_milliseconds, parse_size
 from gossipd.wire.addresses import parse_address
 from gossipd.wire.messages import Rules
 
@@ -26,17 +33,53 @@ WEEK_S = 7 * 24 * 3600.0
 CENTURY_S = 5200 * WEEK_S
 RETENTION_BYTES_ON_DISK = 1024 * MIB
 RETENTION_BYTES_IN_MEMORY = 64 * MIB
+# Python calls these unprintable, but words and emoji need them: joiners, and the tags of flags.
+JOINERS = re.compile("[\u200c\u200d\U000e0020-\U000e007f]")
 
 
 def _address(text: str) -> str:
-    parse_address(text)
+    try:
+        parse_address(text)
+    except ConfigError:
+        if odd := odd_character(text.strip()):
+            raise ConfigError(f"{text!r} is not an address: it holds {odd}; retype it") from None
+        raise
     return text.strip()
 
 
 def _name(text: str) -> str:
-    if not text.isprintable() or not 0 < len(text.encode()) <= MAX_NODE_NAME_BYTES:
-        raise ConfigError(f"give 1 to {MAX_NODE_NAME_BYTES} bytes of printable text")
+    for place, character in enumerate(text):
+        kind = unicodedata.category(character)
+        is_inner_space = kind == "Zs" and 0 < place < len(text) - 1
+        is_newer_than_python = kind == "Cn"
+        is_joiner = place > 0 and JOINERS.match(character)
+        if not (character.isprintable() or is_inner_space or is_newer_than_python or is_joiner):
+            raise ConfigError(f"{text!r:.80} holds {odd_character(character)}; take it out")
+    if not 0 < len(text.encode()) <= MAX_NODE_NAME_BYTES:
+        raise ConfigError(f"give 1 to {MAX_NODE_NAME_BYTES} bytes of text")
     return text
+
+
+def _split_at_commas(value: object) -> object:
+    """Takes "a,b" for a list, and for several items of a list."""
+    items = [value] if isinstance(value, str) else value
+    if not (isinstance(items, list | tuple) and all(isinstance(item, str) for item in items)):
+        return value
+    parts = [[part.strip() for part in item.split(",") if part.strip()] or [item] for item in items]
+    return tuple(chain.from_iterable(parts))
+
+
+def _with_units(parse: Callable[[str], float]) -> BeforeValidator:
+    def read(value: object) -> object:
+        if isinstance(value, timedelta):
+            value = f"{value.total_seconds():f}s"
+        return parse(value) if isinstance(value, str) else value
+
+    return BeforeValidator(read)
+
+
+def _unless_off(api: object) -> object:
+    return None if isinstance(api, str) and api.strip().lower() == NO_API else api
 
 
 def _path(path: Path) -> Path:
@@ -48,7 +91,12 @@ def _path(path: Path) -> Path:
 AddressText = Annotated[str, AfterValidator(_address)]
 Name = Annotated[str, AfterValidator(_name)]
 FilePath = Annotated[Path, AfterValidator(_path)]
-Seconds = Annotated[float, Field(gt=0, le=CENTURY_S)]
+Seconds = Annotated[float, Field(gt=0, le=CENTURY_S), _with_units(parse_duration)]
+RoundLength = Annotated[
+    float, Field(ge=SHORTEST_ROUND_MS, le=LONGEST_ROUND_MS), _with_units(parse_milliseconds)
+]
+Size = Annotated[int, Field(ge=KIB, le=1 << 60), _with_units(parse_size)]
+CommaSeparated = BeforeValidator(_split_at_commas)
 OneOrMany = BeforeValidator(lambda value: (value,) if isinstance(value, str) else value)
 
 
@@ -57,7 +105,7 @@ class Settings(BaseModel):
 
     bind: AddressText = "127.0.0.1:0"
     advertise: AddressText | None = None
-    join: Annotated[tuple[AddressText, ...], OneOrMany] = ()
+    join: Annotated[tuple[AddressText, ...], CommaSeparated] = ()
     name: Name | None = None
     cluster: Name = "gossipd"
     zone: Name | None = None
@@ -66,21 +114,21 @@ class Settings(BaseModel):
 
     protocol: str = DEFAULT_PROTOCOL
     params: dict[str, float] = {}
-    round_ms: Annotated[float, Field(ge=SHORTEST_ROUND_MS, le=LONGEST_ROUND_MS)] | None = None
+    round_ms: RoundLength | None = None
     lockstep: bool = False
     preset: Literal["lan", "wan"] = "lan"
     transport: Literal["auto", "udp", "tcp"] = "auto"
 
     key_file: FilePath | None = None
     insecure: bool = False
-    api: AddressText | None = None
+    api: Annotated[AddressText | None, BeforeValidator(_unless_off)] = None
     api_token_file: FilePath | None = None
     api_tls_cert: FilePath | None = None
     api_tls_key: FilePath | None = None
-    api_hosts: Annotated[tuple[str, ...], OneOrMany] = ()
+    api_hosts: Annotated[tuple[str, ...], CommaSeparated] = ()
 
     retention_s: Seconds = WEEK_S
-    retention_bytes: Annotated[int, Field(ge=KIB, le=1 << 60)] | None = None
+    retention_bytes: Size | None = None
     tombstone_grace_s: Seconds = WEEK_S
 
     sqlite: FilePath | None = None
@@ -91,10 +139,12 @@ class Settings(BaseModel):
 
     @classmethod
     def checked(cls, values: Mapping[str, Any]) -> Self:
+        """A value may be a `Given`, and an error then names its source."""
+        given = {name: value for name, value in values.items() if isinstance(value, Given)}
         try:
-            return cls(**values)
+            return cls(**{**values, **{name: each.value for name, each in given.items()}})
         except ValidationError as error:
-            raise ConfigError(cls._explain(error)) from None
+            raise ConfigError(cls._explain(error, given)) from None
 
     @property
     def tuning(self) -> Tuning:
@@ -130,18 +180,19 @@ class Settings(BaseModel):
         return self
 
     @classmethod
-    def _explain(cls, error: ValidationError) -> str:
+    def _explain(cls, error: ValidationError, given: Mapping[str, Given]) -> str:
         problem = error.errors()[0]
         cause = problem["msg"].removeprefix("Value error, ")
         if not problem["loc"]:
             return cause
         setting = str(problem["loc"][0])
         if problem["type"] == "extra_forbidden":
-            from difflib import get_close_matches  # a node that starts has no use for it
-
-            close = get_close_matches(setting, cls.model_fields, n=1)
-            cure = f"did you mean {close[0]}?" if close else f"known: {', '.join(cls.model_fields)}"
+            meant = closest(setting, cls.model_fields)
+            cure = f"did you mean {meant}?" if meant else f"known: {', '.join(cls.model_fields)}"
             return f"unknown setting {setting!r}; {cure}"
+        source = given[setting].source if setting in given else setting
         if problem["type"] == "value_error":
-            return f"{setting}: {cause}"
-        return f"{setting}: {cause[0].lower()}{cause[1:]}, not {problem['input']!r}"
+            return f"{source}: {cause}"
+        if problem["type"] == "string_type":
+            return f"{source}: {problem['input']!r:.40} is not text; put it in quotes"
+        return f"{source}: {cause[0].lower()}{cause[1:]}, not {problem['input']!r}"

@@ -9,6 +9,7 @@ import codecs
 import io
 import os
 import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
 from pathlib import Path
@@ -27,6 +28,7 @@ HEAD_BYTES = 4096
 # UTF-32 first, since its little-endian mark starts with UTF-16's.
 _MARKED = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 _MARK = "\ufeff"
+_LOOKALIKES = "“”„‘’«»‐‑–—−，：＝．。"  # from word processors, and from East Asian keyboards
 _UNDECODED = re.compile("[\ud800-\udfff]")  # UTF-7 can spell any lone surrogate
 _PLAINLY_A_FILE_NAME = re.compile(r"[a-z_-]+|.*\.[a-z]{1,5}")  # words, or a suffix
 
@@ -91,6 +93,15 @@ def read_lines(
         raise ConfigError(f"{name} is not {encoding}; {cure}") from None
     except OSError as error:
         raise ConfigError(f"cannot read {name}: {error.strerror}; check the path") from None
+
+
+def odd_character(text: str) -> str | None:
+    """Names the first character that cannot be seen, or that passes for one of ASCII's marks."""
+    for character in text:
+        if not character.isprintable() or character in _LOOKALIKES:
+            name = unicodedata.name(character, "an unprintable character").lower()
+            return f"U+{ord(character):04X} ({name})"
+    return None
 
 
 def _encoding_of(head: bytes, asked: str | None) -> str | None:

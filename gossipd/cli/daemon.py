@@ -7,8 +7,8 @@ from contextlib import suppress
 from typing import Any
 
 from gossipd.api.access import DEFAULT_API
-from gossipd.cli.config import Given, unknown_variables
 from gossipd.cli.logs import log_to_stderr
+from gossipd.config import Given, unknown_variables
 from gossipd.errors import ConfigError
 from gossipd.logs import LEVELS, log
 from gossipd.node import Daemon, DedicatedCoordinator, Node
@@ -16,30 +16,25 @@ from gossipd.problems import Problem
 from gossipd.runtime.event_loop import new_loop
 from gossipd.wire.addresses import DEFAULT_PORT
 
-DEFAULTS = {"bind": f"127.0.0.1:{DEFAULT_PORT}", "api": DEFAULT_API, "log_level": "info"}
-NO_API = "off"
+DEFAULTS = {"bind": f"127.0.0.1:{DEFAULT_PORT}", "api": DEFAULT_API}
 OPEN_FILES = 8192
 VERDICT_POLL_S = 0.5
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def run(given: Mapping[str, Given], dedicated: bool, earlier_signals: Sequence[int]) -> None:
-    options: Any = DEFAULTS | {setting: each.value for setting, each in given.items()}
-    level = options.pop("log_level").lower()
+    options: Any = {**DEFAULTS, **given}
+    level = options.pop("log_level", Given("info", "")).value.lower()
     if level not in LEVELS:
         raise ConfigError(f"{given['log_level'].source}: choose from {', '.join(LEVELS)}")
     log_to_stderr(LEVELS[level])
-    if options["api"].lower() == NO_API:
-        options["api"] = None
     if dedicated and "sqlite" in given:
         raise ConfigError(f"{given['sqlite'].source}: a coordinator holds no data; use a node")
     slips = list(_unknown_variables())
     try:
         node = (DedicatedCoordinator if dedicated else Daemon)(**options)
     except ConfigError as error:
-        setting, _, cause = str(error).partition(": ")
-        message = f"{given[setting].source}: {cause}" if setting in given else str(error)
-        raise ConfigError("; ".join([message, *(each.message for each in slips)])) from None
+        raise ConfigError("; ".join([str(error), *(each.message for each in slips)])) from None
     node._runtime.report_problems_of(lambda: slips)
     node._runtime.problems()  # logged now, since a slip may be why the start fails
     _raise_open_file_limit()

@@ -13,12 +13,12 @@ from gossipd.api.errors import busy, error_response
 MOST_CONNECTIONS = 2048
 MOST_REQUESTS = 512  # under way at once
 ALWAYS_ANSWERED = ("/healthz", "/readyz")  # or a busy node would be taken for a dead one
-STALL_S = 30.0  # to send a request's head, or to take any of a response
+STALL_S = 30.0  # for the TLS handshake and a request's head, or to take any of a response
 
 
 class Connections:
     def __init__(self) -> None:
-        self.open: dict[asyncio.BaseTransport | None, Connection] = {}
+        self.open: set[Connection] = set()
         self.waiting: dict[Connection, None] = {}  # those between requests, the oldest first
         # Peers and the store need files too.
         files = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else -1
@@ -26,8 +26,8 @@ class Connections:
 
     @web.middleware
     async def track(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        connection = self.open.get(request.transport)
-        if connection is None:
+        connection = request.transport.get_protocol() if request.transport else None
+        if not (isinstance(connection, Connection) and connection in self.open):
             raise ConnectionResetError
         under_way = len(self.open) - len(self.waiting)
         if under_way >= MOST_REQUESTS and request.path not in ALWAYS_ANSWERED:
@@ -46,7 +46,7 @@ class Connections:
             next(iter(self.waiting)).abort()
 
     def abort_all(self) -> None:
-        for connection in list(self.open.values()):
+        for connection in list(self.open):
             connection.abort()
 
 
@@ -65,7 +65,7 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._connections.open[transport] = self
+        self._connections.open.add(self)
         self._http.connection_made(transport)
         self.await_request()
         self._check()
@@ -92,7 +92,7 @@ class Connection(asyncio.Protocol):
         self._connections.waiting.pop(self, None)
 
     def await_request(self) -> None:
-        if self._transport in self._connections.open:
+        if self in self._connections.open:
             self._moved_at = self._loop.time()
             self._connections.waiting[self] = None
 
@@ -102,7 +102,7 @@ class Connection(asyncio.Protocol):
 
     def _forget(self) -> None:
         self._timer.cancel()
-        self._connections.open.pop(self._transport, None)
+        self._connections.open.discard(self)
         self._connections.waiting.pop(self, None)
 
     def _check(self) -> None:

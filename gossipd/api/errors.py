@@ -1,4 +1,4 @@
-"""Turns what a route raises into `{"error": …}` with the fitting status."""
+"""Turns what a route raises into `{"error": …, "code": …}` with the fitting status."""
 
 from collections.abc import Mapping
 
@@ -11,6 +11,8 @@ from gossipd.errors import (
     ConfigError,
     CursorError,
     GossipError,
+    NotReadyError,
+    OldMembersError,
     StoreError,
     TooLargeError,
     UnknownConflictError,
@@ -20,40 +22,65 @@ from gossipd.errors import (
 from gossipd.limits import MAX_NAME_BYTES
 from gossipd.logs import Event, logger
 
-STATUSES: dict[type[GossipError], int] = {
-    UnknownMemberError: 404,  # these two before their base class
-    UnknownConflictError: 404,
-    ConfigError: 400,
-    CursorError: 410,
-    TooLargeError: 413,
-    ClosedError: 503,
-    StoreError: 503,
-    WaitTimeoutError: 504,
+STATUS_AND_CODE: dict[type[GossipError], tuple[int, str]] = {
+    UnknownMemberError: (404, "unknown_member"),  # each class comes before its base
+    UnknownConflictError: (404, "unknown_conflict"),
+    OldMembersError: (409, "old_members"),
+    ConfigError: (400, "config"),
+    CursorError: (410, "cursor"),
+    TooLargeError: (413, "too_large"),
+    ClosedError: (503, "closed"),
+    NotReadyError: (503, "not_ready"),
+    StoreError: (503, "store"),
+    WaitTimeoutError: (504, "wait_timeout"),
+    GossipError: (500, "internal"),
 }
-RETRY_AFTER_S = 1
+REFUSAL_CODES = {  # for a refusal that names no code of its own
+    401: "unauthorized",
+    403: "forbidden",
+    404: "not_found",
+    405: "method_not_allowed",
+    408: "too_slow",
+    412: "precondition_failed",
+    413: "too_large",
+    415: "unsupported_encoding",
+    429: "busy",
+    503: "unavailable",
+}
+RETRY_SOON = {"Retry-After": "1"}
 
 
 class Refusal(GossipError):
-    """An error with a status of its own. A route may also raise any error in `STATUSES`."""
+    """An error with a status of its own. A route may also raise any in `STATUS_AND_CODE`."""
 
-    def __init__(self, status: int, message: str, headers: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self,
+        status: int,
+        message: str,
+        headers: Mapping[str, str] | None = None,
+        *,
+        code: str | None = None,
+    ) -> None:
         super().__init__(message)
         self.status = status
         self.headers = headers
+        self.code = code or REFUSAL_CODES.get(status, "bad_request")
 
 
 def busy(cause: str) -> Refusal:
-    return Refusal(429, f"{cause}; try again shortly", {"Retry-After": str(RETRY_AFTER_S)})
+    return Refusal(429, f"{cause}; try again shortly", RETRY_SOON)
+
+
+def error_body(error: GossipError) -> dict[str, object]:
+    body: dict[str, object] = {"error": str(error), "code": _as_refusal(error).code}
+    if isinstance(error, WaitTimeoutError):
+        body |= {"stored": error.stored, "wanted": error.wanted}
+    return body
 
 
 def error_response(error: GossipError) -> web.Response:
-    body: dict[str, object] = {"error": str(error)}
-    if isinstance(error, Refusal):
-        return web.json_response(body, status=error.status, headers=error.headers)
-    if isinstance(error, WaitTimeoutError):
-        body |= {"stored": error.stored, "wanted": error.wanted}
-    status = next((code for kind, code in STATUSES.items() if isinstance(error, kind)), 500)
-    return web.json_response(body, status=status)
+    refusal = _as_refusal(error)
+    return web.json_response(error_body(error), status=refusal.status, headers=refusal.headers)
 
 
 @web.middleware
@@ -103,10 +130,18 @@ class Http(web.RequestHandler):
         return response
 
 
+def _as_refusal(error: GossipError) -> Refusal:
+    if isinstance(error, Refusal):
+        return error
+    status, code = next(pair for kind, pair in STATUS_AND_CODE.items() if isinstance(error, kind))
+    headers = RETRY_SOON if isinstance(error, NotReadyError) else None
+    return Refusal(status, str(error), headers, code=code)
+
+
 def _explain(error: web.HTTPError) -> Refusal:
     if isinstance(error, web.HTTPMethodNotAllowed):
         allowed = ", ".join(sorted(error.allowed_methods))
         return Refusal(405, f"this route takes only {allowed}", {"Allow": allowed})
     if isinstance(error, web.HTTPNotFound):
-        return Refusal(404, "no such route; see the reference for those under /v1/")
+        return Refusal(404, "no such route; /openapi.json lists them all", code="no_such_route")
     return Refusal(error.status, error.text or error.reason)

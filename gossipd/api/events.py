@@ -17,6 +17,8 @@ def event_pieces(update: Update) -> Iterator[str]:
         fields["topic"] = update.topic
     else:
         fields |= {"key": update.key, "deleted": update.deleted}
+        if update.expired:
+            fields["expired"] = True
     head = f"id: {update.cursor}\ndata: {json.dumps(fields)[:-1]}"
     if _is_text(update.data):
         yield f'{head}, "data": "'

@@ -1,4 +1,4 @@
-"""Decides who may use the API: checks Host, Origin and the token."""
+"""Decides who may use the API: checks Host, Origin, and the token or a session."""
 
 import hashlib
 import hmac
@@ -7,13 +7,15 @@ from fnmatch import fnmatchcase
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from gossipd.api import sessions
 from gossipd.api.access import read_token
 from gossipd.api.errors import Refusal
+from gossipd.api.preconditions import READING_METHODS
 from gossipd.errors import ConfigError
 from gossipd.settings import Settings
 from gossipd.wire.addresses import is_ip, parse_address
 
-PUBLIC_PATHS = {"/", "/healthz", "/readyz"}
+PUBLIC_PATHS = {"/", "/healthz", "/readyz", "/openapi.json"}
 PUBLIC_PREFIX = "/static/"
 
 PROTECTIVE_HEADERS = {
@@ -28,6 +30,7 @@ class Guard:
     def __init__(self, settings: Settings) -> None:
         path = settings.api_token_file
         self._token_hash = _hash(read_token(path)) if path else None
+        self.sessions = sessions.Sessions(self._token_hash)
         names = filter(None, ["localhost", "*.localhost", settings.api, *settings.api_hosts])
         self._patterns = [_host_pattern(name) for name in names]
 
@@ -46,7 +49,9 @@ class Guard:
         try:
             host = _host_of(request.headers["Host"])
         except ConfigError:
-            raise Refusal(400, "the Host header is not HOST or HOST:PORT") from None
+            raise Refusal(
+                400, "the Host header is not valid; write it as HOST or HOST:PORT"
+            ) from None
         is_service_name = self._token_hash is not None and "." not in host
         if not (
             is_ip(host)
@@ -63,12 +68,17 @@ class Guard:
         if self._token_hash is None:
             return
         scheme, _, token = request.headers.get("Authorization", "").partition(" ")
-        if scheme.lower() != "bearer":
-            cause = "this API needs a token"
-        elif not hmac.compare_digest(_hash(token.strip()), self._token_hash):
+        if scheme.lower() == "bearer":
+            if hmac.compare_digest(_hash(token.strip()), self._token_hash):
+                return
             cause = "the token is wrong"
+        elif self.sessions.has_session(request):
+            ends_it = (request.method, request.path) == ("DELETE", sessions.PATH)
+            if request.method in READING_METHODS or ends_it:
+                return
+            cause = "a session may only read, so this request needs the token"
         else:
-            return
+            cause = "this API needs a token"
         cure = "send the one in the node's --api-token-file as `Authorization: Bearer TOKEN`"
         raise Refusal(401, f"{cause}; {cure}", {"WWW-Authenticate": "Bearer"})
 
@@ -93,7 +103,7 @@ def _check_origin(request: web.Request) -> None:
 def _is_public(request: web.Request) -> bool:
     """Judged by the route that matched, so that no spelling of a path can borrow the exemption."""
     resource = request.match_info.route.resource
-    if resource is None or request.method not in ("GET", "HEAD"):
+    if resource is None or request.method not in READING_METHODS:
         return False
     return resource.canonical in PUBLIC_PATHS or f"{resource.canonical}/".startswith(PUBLIC_PREFIX)
 

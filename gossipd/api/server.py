@@ -13,10 +13,14 @@ from aiohttp import web
 
 from gossipd.api import bodies, dashboard
 from gossipd.api.access import DEFAULT_API, DEFAULT_API_PORT
+from gossipd.api.certificate import Certificate
 from gossipd.api.connections import MOST_CONNECTIONS, Connection, Connections
 from gossipd.api.errors import Http, answer_errors
+from gossipd.api.event_stream import WATCHERS, Watchers
 from gossipd.api.guard import Guard, add_protective_headers
+from gossipd.api.preconditions import refuse_conditional_writes
 from gossipd.api.routes import backup, bulk, data, database, health, members, metrics, watch
+from gossipd.api.tls import TlsLayer
 from gossipd.errors import ConfigError, GossipError
 from gossipd.net import resolving
 from gossipd.net.binding import cure_for
@@ -44,6 +48,7 @@ class ApiServer:
 
     _socket: socket.socket
     _guard: Guard
+    _certificate: Certificate | None
 
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
@@ -60,22 +65,26 @@ class ApiServer:
                 "or pass --insecure"
             )
         self._guard = Guard(settings)
+        self._certificate = Certificate.from_settings(settings)
         self._socket = self._exit.enter_context(_listen(address))
         return format_address(self._socket.getsockname()[:2])
 
     async def serve(self) -> None:
         connections = Connections()
-        app = web.Application(middlewares=[connections.track, answer_errors, self._guard.check])
+        checks = [connections.track, answer_errors, self._guard.check, refuse_conditional_writes]
+        app = web.Application(middlewares=checks)
+        app[WATCHERS] = Watchers()
         app[bodies.ALLOWANCE] = bodies.Allowance()
         app.on_response_prepare.append(add_protective_headers)
         for add_routes in ROUTES:
             add_routes(app, self._runtime)
+        self._guard.sessions.add_routes(app)
         runner = web.AppRunner(app, handler_cancellation=True, shutdown_timeout=FINISH_S)
         await runner.setup()
         self._exit.push_async_callback(_finish, runner, connections)
         assert runner.server
         loop = asyncio.get_running_loop()
-        http = partial(
+        http: Callable[[], asyncio.Protocol] = partial(
             Http,
             runner.server,
             loop=loop,
@@ -84,6 +93,10 @@ class ApiServer:
             auto_decompress=False,
             read_bufsize=bodies.SMALL_BYTES,
         )
+        if certificate := self._certificate:
+            http = partial(TlsLayer, certificate.context, http)
+            self._runtime.report_problems_of(certificate.problems)
+            self._exit.push_async_callback(_cancel, loop.create_task(certificate.keep_reloading()))
         listener = await accept_connections(
             self._socket, partial(Connection, connections, http), MOST_CONNECTIONS
         )
@@ -91,6 +104,11 @@ class ApiServer:
 
     async def close(self) -> None:
         await self._exit.aclose()
+
+
+async def _cancel(task: asyncio.Task[None]) -> None:
+    task.cancel()
+    await asyncio.wait([task])
 
 
 async def _finish(runner: web.AppRunner, connections: Connections) -> None:

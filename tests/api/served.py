@@ -2,7 +2,9 @@
 
 import asyncio
 import json
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, closing, suppress
+from functools import partial
+from http.client import HTTPSConnection
 
 import pytest
 
@@ -11,17 +13,27 @@ from tests import processes
 
 
 class Served:
-    def __init__(self, node, on_exit):
+    def __init__(self, node, on_exit, trust=None):
         self.node = node
         self.api = node.api_address
+        self.trust = trust  # a client's TLS context, if the API has a certificate
+        self.url = f"{'https' if trust else 'http'}://{self.api}"
         self._on_exit = on_exit
 
     async def call(self, method, path, body=None, headers=None):
-        return await asyncio.to_thread(processes.call, self.api, method, path, body, headers)
+        call = self._call_over_tls if self.trust else partial(processes.call, self.api)
+        return await asyncio.to_thread(call, method, path, body, headers)
 
-    async def connect(self, sent=b""):
+    def _call_over_tls(self, method, path, body, headers):
+        with closing(HTTPSConnection(self.api, timeout=60, context=self.trust)) as connection:
+            connection.request(method, path, body, headers or {})
+            response = connection.getresponse()
+            return processes.Answer(response.status, response.headers, response.read())
+
+    async def connect(self, sent=b"", *, plain=False):
         host, _, port = self.api.rpartition(":")
-        reader, writer = await asyncio.open_connection(host, port, limit=1 << 27)
+        trust = None if plain else self.trust
+        reader, writer = await asyncio.open_connection(host, port, limit=1 << 27, ssl=trust)
         self._on_exit.callback(lambda: writer.transport.abort())  # a collected writer would close
         writer.write(sent)
         return reader, writer
@@ -31,8 +43,8 @@ class Served:
         lines = [f"{method} {path} HTTP/{version}", f"Host: {self.api}", *headers, "", ""]
         return await self.connect("\r\n".join(lines).encode())
 
-    async def watch(self, query="", *headers):
-        reader, writer = await self.begin("GET", f"/v1/watch{query}", *headers, version="1.0")
+    async def watch(self, query="", *headers, route="/v1/watch"):
+        reader, writer = await self.begin("GET", f"{route}{query}", *headers, version="1.0")
         assert await status_of(reader) == 200
         return Events(reader, writer)
 
@@ -58,13 +70,20 @@ async def status_of(reader):
     return int((await asyncio.wait_for(reader.readuntil(b"\r\n\r\n"), 30)).split()[1])
 
 
+async def is_closed(reader):
+    with suppress(ConnectionError):
+        await asyncio.wait_for(reader.read(), 30)
+    return True
+
+
 @pytest.fixture
 async def serve():
     async with AsyncExitStack() as on_exit:
 
-        async def start(kind=Node, **options):
+        async def start(kind=Node, certificate=None, **options):
+            options |= certificate.options if certificate else {}
             node = await on_exit.enter_async_context(kind(**{"api": "127.0.0.1:0"} | options))
-            return Served(node, on_exit)
+            return Served(node, on_exit, certificate and certificate.trust())
 
         yield start
 

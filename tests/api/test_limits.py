@@ -3,7 +3,6 @@ import logging
 import os
 import signal
 import socket
-from contextlib import suppress
 
 import pytest
 
@@ -13,16 +12,10 @@ from gossipd.api.routes import data
 from gossipd.data.kv import KeyValues
 from gossipd.limits import MAX_DATA_BYTES, MIB
 from gossipd.spreading.round_runner import Rounds
-from tests.api.served import status_of
+from tests.api.served import is_closed, status_of
 from tests.support import eventually, free_port, need
 
 EXPECT = "Expect: 100-continue"
-
-
-async def is_closed(reader):
-    with suppress(ConnectionError):
-        await asyncio.wait_for(reader.read(), 30)
-    return True
 
 
 @pytest.mark.parametrize("headers", [(), (EXPECT,)])

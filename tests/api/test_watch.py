@@ -3,7 +3,7 @@ import base64
 
 import pytest
 
-from gossipd.api import bodies
+from gossipd.api import bodies, event_stream
 from gossipd.api.routes import watch
 from gossipd.limits import KIB, MIB
 from tests.api.served import status_of
@@ -30,6 +30,8 @@ async def test_it_shows_what_was_asked_for(serve):
     for query, wanted in [
         ("?topic=a", [0, 5]),
         ("?topic=", [1]),
+        ("?topic_prefix=", [0, 1, 5]),
+        ("?topic_prefix=a&prefix=o", [0, 2, 5]),
         ("?prefix=", [2, 3, 4]),
         ("?topic=a&prefix=p/", [0, 3, 4, 5]),
     ]:
@@ -51,7 +53,7 @@ async def test_it_resumes_after_a_cursor(served):
 
 
 async def test_keep_alives_move_a_picky_watchers_cursor_on(served, monkeypatch):
-    monkeypatch.setattr(watch, "KEEP_ALIVE_S", 0.01)
+    monkeypatch.setattr(event_stream, "KEEP_ALIVE_S", 0.01)
     events = await served.watch("?topic=rare")
     await served.node.publish(b"", topic="common")
 
@@ -109,7 +111,7 @@ async def test_large_updates_are_shared_out_whole_and_in_order(served, monkeypat
 
 
 async def test_watchers_are_limited_and_one_that_leaves_makes_room(served, monkeypatch):
-    monkeypatch.setattr(watch, "MOST_WATCHERS", 1)
+    monkeypatch.setattr(event_stream, "MOST_WATCHERS", 1)
     events = await served.watch()
     refused = await served.call("GET", "/v1/watch")
     assert (refused.status, refused.headers["Retry-After"]) == (429, "1")

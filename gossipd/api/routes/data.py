@@ -43,7 +43,7 @@ class DataRoutes:
         parameters(request)
         value = await self._kv.get(rest_of_path(request))
         if value is None:
-            raise Refusal(404, "no such key on this node")
+            raise Refusal(404, "no such key on this node", code="no_such_key")
         return await bodies.send(request, value, "application/octet-stream")
 
     async def put(self, request: web.Request) -> web.Response:

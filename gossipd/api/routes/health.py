@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from gossipd.api.errors import Refusal
+from gossipd.errors import NotReadyError
 from gossipd.runtime import status
 from gossipd.runtime.lifecycle import Runtime
 
@@ -18,7 +18,7 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
 
     async def get_readiness(request: web.Request) -> web.Response:
         if reason := _why_not_ready(runtime):
-            raise Refusal(503, f"not ready: {reason}")
+            raise NotReadyError(f"not ready: {reason}")
         return web.json_response({"ready": True})
 
     app.router.add_get("/v1/status", get_status)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from aiohttp import web
 
-from gossipd.api.routes.watch import WATCHERS
+from gossipd.api.event_stream import WATCHERS
 from gossipd.problems import Problem
 from gossipd.replica.delay_histogram import BOUNDS_S, Delays
 from gossipd.runtime.lifecycle import Runtime
@@ -47,7 +47,7 @@ GAUGES = {
     "queue_bytes": ("queue_bytes", "queue", "Bytes that wait."),
     "clock_offset_seconds": ("clock_offset_s", None, "The round clock's error when last checked."),
     "clock_ahead_seconds": ("clock_ahead_s", None, "How far stamps run ahead of the wall clock."),
-    "watchers": ("watchers", None, "Open /v1/watch streams."),
+    "watchers": ("watchers", None, "Open watches of updates or of members."),
 }
 
 

@@ -1,93 +1,61 @@
 """`GET /v1/watch`: updates as server-sent events."""
 
 import asyncio
-import json
 from collections.abc import Mapping
 from contextlib import aclosing
+from dataclasses import replace
 from itertools import chain
 
 from aiohttp import web
 
 from gossipd.api import bodies
-from gossipd.api.errors import busy
+from gossipd.api.event_stream import WATCHERS, EventStream
 from gossipd.api.events import event_pieces
 from gossipd.api.query import parameters
 from gossipd.arguments import encode_name
 from gossipd.data.log_reader import Feed
 from gossipd.data.updates import Selection
-from gossipd.errors import GossipError
 from gossipd.runtime.lifecycle import Runtime
 from gossipd.values import Update
 from gossipd.wire.update import data_bytes
 
-MOST_WATCHERS = 256
-KEEP_ALIVE_S = 10.0
 RETRY_S = 0.2
 NOW = "now"
 
-# Proxies that buffer responses leave this one alone.
-HEADERS = {"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"}
-
-
-class Watchers:
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
-        self._allowance = bodies.Allowance()  # their own, so that slow ones hold no writer up
-        self.count = 0
-
-    async def watch(self, request: web.Request) -> web.StreamResponse:
-        query = parameters(request, "topic", "prefix", "after")
-        selection = _selection(query)
-        self._runtime.check_holds_data()
-        after = request.headers.get("Last-Event-ID") or query.get("after") or None
-        if after == NOW:
-            after = self._runtime.cursor
-        elif after:
-            await self._runtime.check_cursor(after)
-        if self.count >= MOST_WATCHERS:
-            raise busy(f"this node already has {MOST_WATCHERS} watchers")
-        self.count += 1
-        try:
-            return await EventStream(self._runtime.feed, self._allowance, selection, after).run(
-                request
-            )
-        finally:
-            self.count -= 1
-
-
-WATCHERS = web.AppKey("watchers", Watchers)
-
 
 def add_routes(app: web.Application, runtime: Runtime) -> None:
-    app[WATCHERS] = watchers = Watchers(runtime)
-    app.router.add_get("/v1/watch", watchers.watch, allow_head=False)
+    allowance = bodies.Allowance()  # the watchers' own, so that slow ones hold no writer up
+
+    async def watch(request: web.Request) -> web.StreamResponse:
+        query = parameters(request, "topic", "topic_prefix", "prefix", "after")
+        selection = _selection(query)
+        runtime.check_holds_data()
+        asked = after = request.headers.get("Last-Event-ID") or query.get("after") or None
+        if after == NOW:
+            after = runtime.cursor
+        elif after:
+            await runtime.check_cursor(after)
+        stream = UpdateStream(runtime.feed, allowance, selection, after)
+        if _needs_blank_line(request):
+            stream.client_cursor = asked or ""
+        return await app[WATCHERS].serve(request, stream)
+
+    app.router.add_get("/v1/watch", watch, allow_head=False)
 
 
-class EventStream:
+class UpdateStream(EventStream):
+    client_cursor: str | None = None  # kept only for a client that `_needs_blank_line`
+
     def __init__(
         self, feed: Feed, allowance: bodies.Allowance, selection: Selection, after: str | None
     ) -> None:
+        super().__init__()
         self._feed = feed
         self._allowance = allowance
         self._selection = selection
         self._cursor = after  # all up to here has been sent, or was not wanted
-        self._response = web.StreamResponse(headers=HEADERS)
-        self._writing = asyncio.Lock()
-
-    async def run(self, request: web.Request) -> web.StreamResponse:
-        await self._response.prepare(request)
-        await self._keep_alive()
-        following = asyncio.create_task(self._follow())
-        try:
-            while not (await asyncio.wait([following], timeout=KEEP_ALIVE_S))[0]:
-                await self._keep_alive()
-            await following
-        except GossipError as error:
-            await self._write(f"event: error\ndata: {json.dumps({'error': str(error)})}\n\n")
-        finally:
-            following.cancel()
-            await asyncio.gather(following, return_exceptions=True)
-        return self._response
+        if after:
+            self._response.headers["Gossipd-Cursor"] = after
 
     async def _follow(self) -> None:
         while (pause_s := await self._follow_until_large()) is not None:
@@ -112,10 +80,15 @@ class EventStream:
                     return 0
         return None
 
-    async def _keep_alive(self) -> None:
+    def _keep_alive_text(self) -> str:
         """Its id keeps the cursor of a watcher who wants few updates ahead of retention."""
-        async with self._writing:
-            await self._write(f": alive\nid: {self._cursor}\n\n" if self._cursor else ": alive\n\n")
+        text = super()._keep_alive_text()
+        if self._cursor:
+            text += f"id: {self._cursor}\n"
+            if self.client_cursor not in (None, self._cursor):
+                self.client_cursor = self._cursor
+                text += "\n"
+        return text
 
     async def _send(self, updates: list[Update]) -> None:
         pending = ""
@@ -127,15 +100,23 @@ class EventStream:
                 pending = ""
         if pending:
             await self._write(pending)
+        if updates and self.client_cursor is not None:
+            self.client_cursor = updates[-1].cursor
 
-    async def _write(self, text: str) -> None:
-        await self._response.write(text.encode())
+
+def _needs_blank_line(request: web.Request) -> bool:
+    """Whether this client is known to take an id only at a blank line, and to show nothing for it.
+
+    Such are browsers, and `gossipd watch` of version 0.1, which sends neither of these headers.
+    Without the line, one that asked for `after=now` would ask so again, and miss updates.
+    """
+    agent, accept = (request.headers.get(name) for name in ("User-Agent", "Accept"))
+    return agent.startswith("Mozilla/") if agent else accept is None
 
 
 def _selection(query: Mapping[str, str]) -> Selection:
-    topic, prefix = (
-        encode_name(query[name], name) if name in query else None for name in ("topic", "prefix")
-    )
-    if topic is None and prefix is None:
-        return Selection(published=True, prefix=b"")
-    return Selection(topic is not None, topic, prefix)
+    topics = Selection.of_topic(query.get("topic"), query.get("topic_prefix"))
+    names_topics = "topic" in query or "topic_prefix" in query
+    if "prefix" not in query:
+        return topics if names_topics else replace(topics, prefix=b"")
+    return replace(topics, published=names_topics, prefix=encode_name(query["prefix"], "prefix"))

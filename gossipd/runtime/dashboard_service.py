@@ -16,6 +16,7 @@ from gossipd.engine import Engine
 from gossipd.errors import GossipError
 from gossipd.net.seal_and_count import Gate
 from gossipd.problems import Problem
+from gossipd.runtime import dashboard_keys
 from gossipd.runtime.peer_requests import Services
 from gossipd.store.runner import Storage
 from gossipd.wire import update
@@ -27,9 +28,7 @@ TOPIC = b"gossipd.dashboard"
 TRACE_S = 30.0  # how long a node watches for a traced update, if it is not told to stop
 MOST_TRACES = 16
 TRACE_BYTES = 1000  # of payload: it fits one datagram
-KEYS_SHOWN = 12
 PROBLEMS_TOLD = 8
-VALUE_BYTES_SHOWN = 120
 
 Answer = dict[str, Any]
 
@@ -53,9 +52,11 @@ class Watching:
         self._problems = problems
         self._arrivals: dict[str, Answer] = {}  # by trace; empty until the update comes
         self._expiries: dict[str, asyncio.TimerHandle] = {}
-        self._questions: dict[str, Callable[[str], Awaitable[Answer]]] = {
+        self._questions: dict[str, Callable[[str], Awaitable[Answer | bytes]]] = {
             "figures": self._figures,
             "keys": self._keys,
+            "key": self._key,
+            "value": self._value,
             "arm": self._arm,
             "publish": self._publish,
             "arrival": self._arrival,
@@ -65,16 +66,20 @@ class Watching:
         self._own_messages = 0
         services.serve(SERVICE, self._serve)
 
-    async def ask(self, member_id: int, question: str, trace: str, timeout_s: float) -> Answer:
+    async def ask(self, member_id: int, question: str, argument: str, timeout_s: float) -> Answer:
         """Raises `GossipError` if the member, which may be this one, gives no answer."""
-        my_id, body = self._engine.me.id, f"{question} {trace}".encode()
-        if member_id == my_id:
-            reply = await self._answer(body)
-        else:
-            reply = await self._services.ask(member_id, SERVICE, body, timeout_s)
-            self._count(Request(my_id, self._own_messages, SERVICE, body))
-        answer: Answer = json.loads(reply)
+        answer: Answer = json.loads(await self.ask_bytes(member_id, question, argument, timeout_s))
         return answer
+
+    async def ask_bytes(
+        self, member_id: int, question: str, argument: str, timeout_s: float
+    ) -> bytes:
+        my_id, body = self._engine.me.id, f"{question} {argument}".encode()
+        if member_id == my_id:
+            return await self._answer(body)
+        reply = await self._services.ask(member_id, SERVICE, body, timeout_s)
+        self._count(Request(my_id, self._own_messages, SERVICE, body))
+        return reply
 
     async def _serve(self, asker: int, body: bytes) -> bytes:
         reply = await self._answer(body)
@@ -88,17 +93,20 @@ class Watching:
         self._own_bytes.update(header=LENGTH.size, crypto=self._gate.seal_bytes)
 
     async def _answer(self, body: bytes) -> bytes:
-        question, _, trace = body.decode(errors="replace").partition(" ")
+        question, _, argument = body.decode(errors="replace").partition(" ")
         if question not in self._questions:
             raise GossipError("it does not know that question; run one version on every node")
-        return json.dumps(await self._questions[question](trace), separators=(",", ":")).encode()
+        answer = await self._questions[question](argument)
+        if isinstance(answer, bytes):
+            return answer
+        return json.dumps(answer, separators=(",", ":")).encode()
 
     async def _figures(self, _: str) -> Answer:
         keys, state_hash, _log_bytes = self._storage.totals
         sent = self._gate.ledger.by_kind
         return {
             "bytes": {kind: max(0, sent[kind] - self._own_bytes[kind]) for kind in sent},
-            "floor_bytes": self._floor_bytes(),
+            "floor_bytes": self._floor_bytes(),  # delivered; older members know it by this name
             "keys": keys,
             "state_hash": state_hash,
             "problems": self._some_problems(),
@@ -110,14 +118,20 @@ class Watching:
         one_of_each = {problem.code: problem for problem in problems}.values()
         return list(dict.fromkeys([*one_of_each, *problems]))[:PROBLEMS_TOLD]
 
-    async def _keys(self, _: str) -> Answer:
-        items = await self._storage.read(lambda s: s.state.items(b"", b"", KEYS_SHOWN))
-        return {
-            "keys": [
-                {"key": _text(key), "value": _text(value[:VALUE_BYTES_SHOWN]), "bytes": len(value)}
-                for key, value in items
-            ]
-        }
+    async def _keys(self, search: str) -> Answer:
+        prefix, after = map(str.encode, json.loads(search) if search else ("", ""))
+        page = await self._storage.read(lambda s: dashboard_keys.page_of_keys(s, prefix, after))
+        if not search:  # an older dashboard, which can only show a key with its size
+            page["keys"] = [row for row in page["keys"] if row["bytes"] is not None]
+        return page
+
+    async def _key(self, key: str) -> Answer:
+        value = await self._storage.read(lambda s: s.state.get(key.encode()))
+        found = {"bytes": None} if value is None else dashboard_keys.start_of(value)
+        return found | {"node": self._engine.me.name, "ttl_s": None}
+
+    async def _value(self, key: str) -> bytes:
+        return await self._storage.read(lambda s: s.state.get(key.encode())) or b""
 
     async def _arm(self, trace: str) -> Answer:
         if trace not in self._arrivals:
@@ -154,7 +168,7 @@ class Watching:
     def _observe(self, bodies: Sequence[bytes], sender: int, round_: int | None) -> None:
         for body in bodies:
             if body.endswith(TOPIC, 0, len(body) - TRACE_BYTES):
-                trace = _text(body[-TRACE_BYTES:].rstrip())
+                trace = body[-TRACE_BYTES:].rstrip().decode(errors="replace")
                 if self._arrivals.get(trace) == {}:
                     at_us = self._clock_us()
                     if round_ is None:  # sent at once; an older node's dashboard needs a number
@@ -163,7 +177,3 @@ class Watching:
 
     def _clock_us(self) -> int:
         return self._engine.shared_time_us(time.monotonic())
-
-
-def _text(data: bytes) -> str:
-    return data.decode(errors="replace")

@@ -8,10 +8,12 @@ import pytest
 
 from gossipd import Node
 from gossipd.api.dashboard import survey, tracing
+from gossipd.limits import MAX_DATA_BYTES
 from gossipd.node import DedicatedCoordinator
 from gossipd.runtime import dashboard_service
 from gossipd.runtime.key_file import new_key
-from tests.support import eventually
+from tests import release
+from tests.support import eventually, wait_until
 
 
 class Cluster:
@@ -23,6 +25,12 @@ class Cluster:
     async def survey(self):
         async with self.http.get("/v1/dashboard/cluster") as response:
             return await response.json()
+
+    async def get(self, route, status=200, **query):
+        async with self.http.get(f"/v1/dashboard/{route}", params=query) as response:
+            assert response.status == status
+            is_json = response.content_type == "application/json"
+            return await (response.json() if is_json else response.read())
 
     async def trace(self, status=200, **query):
         async with self.http.post("/v1/dashboard/trace", params=query) as response:
@@ -40,11 +48,12 @@ async def start(tmp_path, monkeypatch):
     (key := tmp_path / "key").write_text(new_key())
     async with AsyncExitStack() as stack:
 
-        async def start(size):
+        async def start(size, **options):
             enter = stack.enter_async_context
-            first = await enter(DedicatedCoordinator(name="clock", api="127.0.0.1:0", key_file=key))
+            options |= {"key_file": key}
+            first = await enter(DedicatedCoordinator(name="clock", api="127.0.0.1:0", **options))
             nodes = [
-                await enter(Node(name=f"n{index}", join=[first.address], key_file=key))
+                await enter(Node(name=f"n{index}", join=[first.address], **options))
                 for index in range(size)
             ]
             await eventually(lambda: all(len(node.members()) == size + 1 for node in nodes))
@@ -122,13 +131,86 @@ async def test_the_figures_are_the_nodes_own_less_the_cost_of_looking(start):
     await cluster.nodes[0].kv.put("key", b"\xff" * 500, wait=3)
     for _ in range(100):
         seen = await cluster.survey()
-    assert seen["keys"] == [{"key": "key", "value": "\ufffd" * 120, "bytes": 500}]
+    assert seen["keys"] == [{"key": "key", "value": "", "binary": True, "bytes": 500}]
     figures = {member["name"]: member["figures"] for member in seen["members"]}
     assert sum(each["floor_bytes"] for each in figures.values()) == 2 * 500
     for node in cluster.nodes:
         ledger, shown = (await node.status())["codec_bytes_by_kind"], figures[node.name]["bytes"]
         assert shown["payload"] == ledger["payload"]
         assert shown["repair"] < ledger["repair"] / 2
+
+
+@pytest.mark.parametrize("transport", ["auto", "tcp"])
+async def test_idle_seals_and_headers_are_not_charged_to_an_update(start, transport):
+    cluster = await start(3, transport=transport)
+
+    async def traffic_once(condition):
+        async def look():
+            traffic = (await cluster.survey())["traffic"]
+            return condition(traffic) and traffic
+
+        return await eventually(look)
+
+    idle = await traffic_once(lambda traffic: traffic["idle"]["crypto"] > 500)
+    assert sum(idle["updates"].values()) == idle["delivered"] == 0
+    await cluster.nodes[0].kv.put("key", bytes(range(250)) * 4, wait=3)
+    traffic = await traffic_once(lambda traffic: traffic["delivered"] == 2000)
+    assert (traffic["updates"]["payload"], traffic["idle"]["payload"]) == (2000, 0)
+    assert traffic["updates"]["membership"] == 0
+    assert traffic["idle"]["crypto"] >= idle["idle"]["crypto"]
+
+
+async def test_a_coordinator_finds_keys_by_prefix_a_page_at_a_time(start):
+    cluster = await start(1)
+    wanted = [f"a b/{index:02}" for index in range(24)]
+    await cluster.nodes[0].kv.put_many(dict.fromkeys(["a", *wanted, "b"], b"v"))
+    first = await cluster.get("keys", prefix="a b/")
+    second = await cluster.get("keys", prefix="a b/", after=first["keys"][-1]["key"])
+    assert [row["key"] for row in first["keys"] + second["keys"]] == wanted
+    assert (first["more"], second["more"]) == (True, False)
+    assert "shorten" in (await cluster.get("keys", 413, prefix="x" * 1025))["error"]
+    assert "empty" in (await cluster.get("key", 400))["error"]
+
+
+async def test_a_large_value_travels_whole_only_when_it_is_downloaded(start):
+    cluster = await start(1)
+    value = ("€" * (MAX_DATA_BYTES // 3)).encode()
+    await cluster.nodes[0].kv.put_many({"a": value, "b": value, "c": b"small"})
+    rows = (await cluster.get("keys"))["keys"]
+    assert [row["bytes"] for row in rows] == [len(value), len(value), None]
+    seen = await cluster.get("key", key="a")
+    assert (seen["bytes"], seen["binary"], seen["start"]) == (len(value), False, "€" * 5333)
+    assert (await cluster.nodes[0].status())["codec_bytes"] < 100_000
+    assert await cluster.get("download", key="a") == value
+    assert "gone" in (await cluster.get("download", 404, key="d"))["error"]
+
+
+async def test_a_search_without_a_node_says_so(start):
+    cluster = await start(0)
+    assert "start one" in (await cluster.get("keys", 503, prefix="a"))["error"]
+
+
+def test_it_works_beside_the_last_release(daemons, tmp_path):
+    clock = daemons.start(command="coordinator")
+    old = daemons.start("--join", clock.address, env=release.export(tmp_path))
+    old.call("PUT", "/v1/kv/first", b"1")
+
+    def survey_of(member):
+        return member.call("GET", "/v1/dashboard/cluster").json()
+
+    def search():
+        return clock.call("GET", "/v1/dashboard/keys?prefix=s")
+
+    wait_until(lambda: [row["key"] for row in survey_of(clock)["keys"]] == ["first"])
+    assert search().status == 503 and "upgrade" in search().json()["error"]
+
+    new = daemons.start("--join", clock.address)
+    wait_until(lambda: new.status()["keys"] == 1)
+    wait_until(lambda: sum(bool(each["figures"]) for each in survey_of(clock)["members"]) == 3)
+    new.call("PUT", "/v1/kv/second?wait=2", b"x" * 77)
+    wait_until(lambda: survey_of(clock)["traffic"]["delivered"] >= 77)
+    assert [row["key"] for row in search().json()["keys"]] == ["second"]
+    assert all("floor_bytes" in each["figures"] for each in survey_of(old)["members"])
 
 
 async def test_a_trace_without_a_publisher_says_so(start):

@@ -8,6 +8,7 @@ from pathlib import PurePath
 
 from aiohttp import web
 
+from gossipd.api.dashboard.keys import KeyRoutes
 from gossipd.api.dashboard.survey import Survey
 from gossipd.api.dashboard.tracing import trace
 from gossipd.runtime.lifecycle import Runtime
@@ -27,7 +28,7 @@ TYPES = {
 
 def add_routes(app: web.Application, runtime: Runtime) -> None:
     assets = {each.name: each for each in (files(__name__) / "static").iterdir()}
-    survey = Survey(runtime)
+    survey, keys = Survey(runtime), KeyRoutes(runtime)
 
     async def get_asset(request: web.Request) -> web.Response:
         name = request.match_info.get("name", "index.html")
@@ -49,4 +50,7 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
     app.router.add_get("/", get_asset)
     app.router.add_get("/static/{name}", get_asset)
     app.router.add_get("/v1/dashboard/cluster", get_cluster)
+    app.router.add_get("/v1/dashboard/keys", keys.find)
+    app.router.add_get("/v1/dashboard/key", keys.view)
+    app.router.add_get("/v1/dashboard/download", keys.download)
     app.router.add_post("/v1/dashboard/trace", post_trace)

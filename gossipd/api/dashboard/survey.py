@@ -1,12 +1,14 @@
 """The whole cluster at one moment, gathered by asking each member."""
 
 import asyncio
+import json
 import math
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
+from gossipd.api.dashboard.traffic import Meter
 from gossipd.errors import GossipError
 from gossipd.runtime import status
 from gossipd.runtime.dashboard_service import Answer
@@ -28,13 +30,13 @@ FROM_STATUS = (
 
 
 async def ask_all(
-    runtime: Runtime, member_ids: Iterable[int], question: str, trace: str = ""
+    runtime: Runtime, member_ids: Iterable[int], question: str, argument: str = ""
 ) -> dict[int, Answer]:
     """The answers of those members that give one."""
 
     async def ask(member_id: int) -> tuple[int, Answer | None]:
         try:
-            return member_id, await runtime.watching.ask(member_id, question, trace, ANSWER_S)
+            return member_id, await runtime.watching.ask(member_id, question, argument, ANSWER_S)
         except GossipError:
             return member_id, None
 
@@ -48,7 +50,8 @@ class Survey:
         self._one_at_a_time = asyncio.Lock()
         self._latest: dict[str, Any] = {}
         self._taken_at = -math.inf
-        self._keys: list[Answer] = []
+        self._meter = Meter()
+        self._first_page: Answer = {"keys": [], "more": False}
         self._hash_of_keys = ""
 
     async def latest(self) -> dict[str, Any]:
@@ -64,28 +67,44 @@ class Survey:
         live = runtime.live_members()
         figures = await ask_all(runtime, [m.id for m in live[1:]], "figures")
         figures |= await ask_all(runtime, [runtime.id], "figures")  # with its questions counted
+        at_s = time.monotonic()
+        self._meter.add(at_s, {m.boot: figures[m.id] for m in live if m.id in figures})
         holders = [m.id for m in live if m.id in figures and not m.dedicated]
         if holders:
-            await self._refresh_keys(holders[0], figures[holders[0]]["state_hash"])
+            await self._refresh_keys(holders[0], figures[holders[0]])
         # An older member tells of none.
         told = {m.id: figures[m.id].pop("problems", []) for m in live if m.id in figures}
         told[runtime.id] = runtime.problems()
         problems = _merged((m.name, told.get(m.id, [])) for m in live)
         own = await status.status(runtime)
-        ids = {(m.name, format_address(m.address)): m.id for m in live}
+        records = {(m.name, format_address(m.address)): m for m in live}
         members = []
         for member in status.members(runtime):
-            member_id = ids.get((member.name, member.address), 0)
-            # As text, because JavaScript's numbers cannot hold an id.
-            known = {"id": str(member_id or member.name), "figures": figures.get(member_id)}
+            record = records.get((member.name, member.address))
+            known = {
+                # As text, because JavaScript's numbers cannot hold an id.
+                "id": str(record.id) if record else member.name,
+                "figures": record and figures.get(record.id),
+                "sent_for_updates": record and self._meter.sent_for_updates(record.boot),
+            }
             members.append(asdict(member) | known)
-        summary = {field: own[field] for field in FROM_STATUS} | {"problems": problems}
-        return summary | {"at_s": time.monotonic(), "members": members, "keys": self._keys}
+        return {field: own[field] for field in FROM_STATUS} | {
+            "at_s": at_s,
+            "problems": problems,
+            "members": members,
+            "traffic": self._meter.summary(),
+            "keys": self._first_page["keys"],
+            "more_keys": self._first_page["more"],
+        }
 
-    async def _refresh_keys(self, holder: int, state_hash: str) -> None:
-        if state_hash != self._hash_of_keys:
-            for answer in (await ask_all(self._runtime, [holder], "keys")).values():
-                self._keys, self._hash_of_keys = answer["keys"], state_hash
+    async def _refresh_keys(self, holder: int, figures: Answer) -> None:
+        if figures["state_hash"] == self._hash_of_keys:
+            return
+        everything = json.dumps(["", ""])
+        for page in (await ask_all(self._runtime, [holder], "keys", everything)).values():
+            # An older node does not say whether it has more.
+            self._first_page = {"more": figures["keys"] > len(page["keys"])} | page
+            self._hash_of_keys = figures["state_hash"]
 
 
 def _merged(told: Iterable[tuple[str, Iterable[Sequence[str]]]]) -> list[dict[str, Any]]:

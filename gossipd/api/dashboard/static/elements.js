@@ -14,12 +14,33 @@ export const html = (tag, attributes, ...children) =>
 export const svg = (tag, attributes, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
-// Leaves equal content alone, so that a refresh keeps the reader's selection and open menus.
+// Changes only what differs, so that a refresh keeps the reader's focus, selection and open menus.
 export function show(id, ...children) {
-  const element = byId(id);
-  const fresh = filled(element.cloneNode(false), {}, children);
-  if (!fresh.isEqualNode(element)) element.replaceChildren(...fresh.childNodes);
+  patchChildren(byId(id), filled(byId(id).cloneNode(false), {}, children));
 }
+
+function patchChildren(element, fresh) {
+  const wanted = [...fresh.childNodes];
+  while (element.childNodes.length > wanted.length) element.lastChild.remove();
+  wanted.forEach((child, index) => {
+    const present = element.childNodes[index];
+    if (!present) element.append(child);
+    else if (present.cloneNode(false).isEqualNode(child.cloneNode(false))) patchChildren(present, child);
+    else present.replaceWith(child);
+  });
+}
+
+// A button that is disabled outright would drop the keyboard's focus.
+export const enable = (id, enabled) => byId(id).setAttribute("aria-disabled", !enabled);
+
+// Disables a button for the work that it starts. False if it was disabled already.
+export function claim(id) {
+  const free = byId(id).getAttribute("aria-disabled") !== "true";
+  enable(id, false);
+  return free;
+}
+
+export const aside = (text) => html("small", {}, text);
 
 export const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
 
@@ -28,6 +49,7 @@ export const count = (number, noun) =>
 
 export function size(bytes) {
   const units = ["B", "kB", "MB", "GB", "TB"];
-  const step = Math.min(units.length - 1, Math.floor(Math.log10(Math.max(1, bytes)) / 3));
+  // The factor makes 999,999 bytes "1 MB", as it rounds up, rather than "1000 kB".
+  const step = Math.min(units.length - 1, Math.floor(Math.log10(Math.max(1, bytes * 1.0005)) / 3));
   return `${Number((bytes / 1000 ** step).toPrecision(3))} ${units[step]}`;
 }

@@ -1,32 +1,18 @@
 // Asks for the cluster once a second, for as long as the page is in view.
 
-import { byId, count, html, show, size, sum } from "./elements.js";
+import { Unauthorized, call } from "./calls.js";
+import { aside, byId, claim, count, enable, html, show } from "./elements.js";
+import { refreshKeys } from "./keys.js";
+import { drawMembers } from "./members.js";
 import { drawRing, replay } from "./ring.js";
 import { drawTraffic } from "./traffic.js";
+import { refreshViewer } from "./viewer.js";
 
 const REFRESH_MS = 1000;
-const PATIENCE_MS = { GET: 10_000, POST: 30_000 };
 const MOST_NAMES = 4;
 const byName = new Intl.Collator("en", { numeric: true });
 
 let fastPath = false;
-
-class Unauthorized extends Error {}
-
-async function call(method, path) {
-  const token = sessionStorage.getItem("token");
-  const response = await fetch(`v1/dashboard/${path}`, {
-    method,
-    headers: token ? { Authorization: `Bearer ${token}` } : {},
-    signal: AbortSignal.timeout(PATIENCE_MS[method]),
-  }).catch(() => {
-    throw new Error("This member does not answer. The page keeps trying.");
-  });
-  if (response.status === 401) throw new Unauthorized(token ? "That token is wrong." : "");
-  const body = await response.json();
-  if (!response.ok) throw new Error(body.error);
-  return body;
-}
 
 function report(problem) {
   show("problem", problem);
@@ -37,14 +23,17 @@ function report(problem) {
 function askForToken(needed) {
   byId("login").hidden = !needed;
   document.querySelector("main").hidden = needed;
-  if (needed) byId("token").focus();
+  if (!needed) return;
+  byId("viewer").close();
+  byId("token").focus();
 }
 
 async function refresh() {
   try {
     if (!document.hidden) {
-      draw(await call("GET", "cluster"));
-      askForToken(false);
+      const cluster = await (await call("GET", "cluster")).json();
+      askForToken(false); // first, because the pictures are drawn to fit what is in view
+      draw(cluster);
       report("");
     }
   } catch (error) {
@@ -64,8 +53,6 @@ function draw(cluster) {
   const alive = nodes.filter((node) => node.state === "alive");
   const figures = nodes.map((node) => node.figures).filter(Boolean);
   const versions = new Set(figures.map((each) => each.state_hash)).size;
-  const keys = Math.max(0, ...figures.map((each) => each.keys));
-  const aside = (text) => html("small", {}, text);
 
   const sealing = cluster.sealed ? "sealed" : "not sealed";
   show("viewpoint", `cluster ${cluster.cluster} · ${sealing} · seen from ${cluster.name}`);
@@ -78,50 +65,22 @@ function draw(cluster) {
   show("protocol", cluster.protocol, aside(fastPath ? "sends at once" : "by rounds"));
   const agreement = ["no node", "the same"][versions] ?? `${versions} versions`;
   show("agreement", agreement, aside(`on ${count(figures.length, "node")}`));
-  show("key-count", keys > cluster.keys.length ? `${cluster.keys.length} of ${count(keys, "key")}` : "");
-  show("members", ...memberRows(cluster.members));
-  const none = html("tr", {}, html("td", { colspan: 3, class: "note" }, "None yet."));
-  show("keys", ...(cluster.keys.length ? cluster.keys.map(keyRow) : [none]));
+  show("key-count", count(Math.max(0, ...figures.map((each) => each.keys)), "key"));
   offerOrigins(alive);
+  drawMembers(cluster.members);
   drawRing(cluster.members);
-  drawTraffic(cluster);
+  drawTraffic(cluster.traffic, figures);
+  refreshKeys(cluster);
+  refreshViewer();
 }
 
 function problemItem({ code, message, members }) {
   const who = members.length > MOST_NAMES ? count(members.length, "member") : members.join(", ");
-  const reporters = html("small", {}, `reported by ${who}`);
+  const reporters = aside(`reported by ${who}`);
   return html("li", {}, html("code", {}, code), reporters, html("p", {}, message));
 }
 
-const cell = (text, kind = "") => html("td", { class: kind, title: text }, text);
-
 const compareZones = (a, b) => byName.compare(a.zone ?? "", b.zone ?? "");
-
-// The members come sorted by zone. If any has a zone, each zone gets a heading.
-function memberRows(members) {
-  if (!members.some((each) => each.zone)) return members.map(memberRow);
-  return [...new Set(members.map((each) => each.zone))].flatMap((zone) => {
-    const own = members.filter((each) => each.zone === zone);
-    const title = `${zone ?? "No zone"} · ${count(own.length, "member")}`;
-    const heading = html("th", { colspan: 5, scope: "rowgroup" }, title);
-    return [html("tr", { class: "zone" }, heading), ...own.map(memberRow)];
-  });
-}
-
-function memberRow({ name, state, role, address, figures }) {
-  return html(
-    "tr",
-    {},
-    cell(name),
-    cell(state, `state ${state}`),
-    cell(address, "code"),
-    cell(figures && role === "node" ? figures.keys.toLocaleString("en") : "–", "number"),
-    cell(figures ? size(sum(Object.values(figures.bytes))) : "–", "number"),
-  );
-}
-
-const keyRow = ({ key, value, bytes }) =>
-  html("tr", {}, cell(key, "code"), cell(value, "code"), cell(size(bytes), "number"));
 
 function offerOrigins(nodes) {
   const chosen = byId("origin").value;
@@ -132,16 +91,16 @@ function offerOrigins(nodes) {
 }
 
 byId("publish").addEventListener("click", async () => {
-  const origin = byId("origin").value;
-  byId("publish").disabled = true;
+  const from = byId("origin").value;
+  if (!claim("publish")) return;
   show("outcome", "Spreading…");
   try {
-    const trace = await call("POST", origin ? `trace?from=${origin}` : "trace");
+    const trace = await (await call("POST", "trace", from ? { from } : {})).json();
     show("outcome", await replay(trace, !fastPath));
   } catch (error) {
     show("outcome", error.message);
   }
-  byId("publish").disabled = false;
+  enable("publish", true);
 });
 
 byId("login").addEventListener("submit", (event) => {

@@ -2,26 +2,41 @@
 
 import { byId, count, show, size, svg } from "./elements.js";
 
-const RADIUS = 142;
-const MOST_LABELS = 24;
-const LABEL_LETTERS = 18;
+// In pixels. A narrow ring has its labels above and below the nodes, where a wide one has them beside.
+const HEIGHT = 420;
+const RADIUS = 150;
+const WIDE_FROM = 520;
+const LABEL_WIDTH = { wide: 130, narrow: 96 };
+const LETTER_WIDTH = 8.5;
+const MOST_LABELS = { wide: 24, narrow: 10 };
 const HOP_MS = 550; // as in style.css
 const REPLAY_MS = 8000; // at most
 const listed = new Intl.ListFormat("en-GB");
 
 let places = new Map();
 let nodeRadius = 0;
+let width = 0;
+let shape = "wide";
 let marks = new Map(); // by id: the class and the note of a node in the trace shown
 let members = [];
 
 export function drawRing(everyone) {
   members = everyone.filter((member) => member.role === "node" && member.state !== "left");
-  if (members.length !== places.size || !members.every((member) => places.has(member.id))) {
-    clear();
-    nodeRadius = Math.min(19, (2.2 * RADIUS) / members.length);
-    places = new Map(members.map((member, index) => [member.id, placeAt(index / members.length)]));
-  }
+  const same = members.length === places.size && members.every((member) => places.has(member.id));
+  if (!same || width !== byId("ring").clientWidth) layOut();
   show("nodes", ...members.map(drawNode));
+}
+
+function layOut() {
+  clear();
+  width = byId("ring").clientWidth;
+  shape = width < WIDE_FROM ? "narrow" : "wide";
+  byId("ring").setAttribute("viewBox", `${-width / 2} ${-HEIGHT / 2} ${width} ${HEIGHT}`);
+  const margin = shape === "wide" ? LABEL_WIDTH.wide + 27 : LABEL_WIDTH.narrow / 2;
+  const across = Math.min(RADIUS, width / 2 - margin);
+  nodeRadius = Math.min(19, (2.2 * across) / members.length);
+  const placeAt = (angle) => ({ x: across * Math.sin(angle), y: -RADIUS * Math.cos(angle) });
+  places = new Map(members.map(({ id }, index) => [id, placeAt((2 * Math.PI * index) / members.length)]));
 }
 
 function clear() {
@@ -79,30 +94,31 @@ const noteOf = ({ round, ms }, byRounds) =>
 // In lockstep the members share no clock, so there is no time to show.
 const delayOf = (ms) => (ms === null ? "" : `${ms.toFixed(ms < 10 ? 1 : 0)} ms`);
 
-function placeAt(share) {
-  const angle = 2 * Math.PI * share;
-  return { x: RADIUS * Math.sin(angle), y: -RADIUS * Math.cos(angle) };
-}
-
 function drawNode({ id, name, state, zone }) {
   const { x, y } = places.get(id);
   const { kind = "", badge = "", note = "" } = marks.get(id) ?? {};
   const node = svg("g", { class: `node ${state} ${kind}`, transform: `translate(${x} ${y})` });
   const title = `${name}${zone ? ` in ${zone}` : ""}: ${state}`;
   node.append(svg("title", {}, title), svg("circle", { r: nodeRadius }));
-  if (members.length > MOST_LABELS) return node;
-  const letters = [...name];
-  const label = letters.length > LABEL_LETTERS ? `${letters.slice(0, LABEL_LETTERS).join("")}…` : name;
-  const out = (nodeRadius + 9) / RADIUS;
-  const side = Math.abs(x) < 1 ? "middle" : x > 0 ? "start" : "end";
+  if (members.length > MOST_LABELS[shape]) return node;
+  const label = shortened(name, Math.floor(LABEL_WIDTH[shape] / LETTER_WIDTH));
+  const side = shape === "narrow" || Math.abs(x) < 1 ? "middle" : x > 0 ? "start" : "end";
   const at = { x: side === "middle" ? 0 : Math.sign(x) * (nodeRadius + 8), "text-anchor": side };
-  const top = side === "middle" ? y * out + (y < 0 ? -13 : 6) : y * out * 0.5 - 3;
+  const stacked = y < -1 ? -nodeRadius - 22 : nodeRadius + 15;
+  const top = side === "middle" ? stacked : (y * (nodeRadius + 9)) / RADIUS / 2 - 3;
   node.append(
     svg("text", { class: "badge", y: 5 }, badge),
     svg("text", { class: "name", ...at, y: top }, label),
     svg("text", { class: "delay", ...at, y: top + 15 }, note || (state === "alive" ? "" : state)),
   );
   return node;
+}
+
+// The end is kept, because names tend to differ there.
+function shortened(name, most) {
+  const letters = [...name];
+  if (letters.length <= most) return name;
+  return [...letters.slice(0, most - 5), "…", ...letters.slice(-4)].join("");
 }
 
 function drawHop(hop) {

@@ -1,81 +1,67 @@
-// Bytes by kind against the floor: a bar for each survey of the last minute, and the totals.
+// Idle traffic and the cost of updates, each apart, with a bar for each survey of the last minute.
 
-import { html, show, size, sum, svg } from "./elements.js";
+import { aside, byId, html, show, size, sum, svg } from "./elements.js";
 
-const BARS = 60;
-const PLOT = { left: 62, right: 600, top: 10, bottom: 248 };
+const PLOT = { left: 62, top: 8, bottom: 208 }; // in pixels
 
-const history = [];
-let previous = null;
-
-export function drawTraffic(cluster) {
-  const answered = cluster.members.filter((member) => member.figures);
-  const figures = new Map(answered.map((member) => [member.id, member.figures]));
-  if (!figures.size || cluster.at_s === previous?.at_s) return;
-  const kinds = Object.keys(answered[0].figures.bytes);
-  if (previous && cluster.at_s > previous.at_s) {
-    history.push(ratesSince(previous, figures, kinds, cluster.at_s));
-    if (history.length > BARS) history.shift();
-  }
-  previous = { at_s: cluster.at_s, figures };
-  drawChart(kinds);
-  drawTotals([...figures.values()], kinds);
+export function drawTraffic(traffic, figures) {
+  const [idle, updates] = [traffic.idle, traffic.updates].map((kinds) => sum(Object.values(kinds)));
+  const rate = [`${size(idle / traffic.member_seconds)}/s`, aside("sent by each node")];
+  show("idle", ...(traffic.member_seconds ? rate : ["measuring…"]));
+  show("cost", ...(traffic.delivered ? cost(updates, traffic.delivered) : noCost(updates, figures)));
+  show("kinds", ...Object.keys(traffic.idle).map((kind) => kindRow(kind, traffic)));
+  drawChart(traffic);
 }
 
-// Member by member, so that one that comes, goes or restarts makes no false spike.
-function ratesSince(before, figures, kinds, at_s) {
-  const rate = (read) =>
-    sum(
-      [...figures].map(([id, now]) => Math.max(0, read(now) - read(before.figures.get(id) ?? now))),
-    ) / (at_s - before.at_s);
-  return {
-    bytes: kinds.map((kind) => rate((each) => each.bytes[kind] ?? 0)),
-    floor: rate((each) => each.floor_bytes),
-  };
+function cost(sent, delivered) {
+  const ratio = (sent / delivered).toLocaleString("en", { maximumSignificantDigits: 3 });
+  const totals = `${size(sent)} sent, ${size(delivered)} delivered`;
+  return [`${ratio} bytes sent`, aside("for each byte delivered"), aside(totals)];
 }
 
-function drawChart(kinds) {
-  const peak = Math.max(1000, ...history.map((bar) => Math.max(sum(bar.bytes), bar.floor)));
+// Of the totals since a member's start, only these two are free of idle traffic.
+function noCost(sent, figures) {
+  if (sent) return [`${size(sent)} sent`, aside("with no data delivered, as for deletes or repair")];
+  const delivered = sum(figures.map((each) => each.floor_bytes));
+  const data = sum(figures.map((each) => each.bytes.payload));
+  const earlier = `Earlier, these nodes sent ${size(data)} of data to deliver ${size(delivered)}.`;
+  return ["no update seen", aside(`${delivered ? earlier : ""} Publish one to see its full cost.`)];
+}
+
+function kindRow(kind, { idle, updates }) {
+  const cells = [idle, updates].map((bytes) => html("td", { class: "number" }, size(bytes[kind])));
+  return html("tr", {}, html("td", {}, kind), ...cells);
+}
+
+function drawChart({ steps, window_s }) {
+  const right = byId("chart").clientWidth;
+  const rates = steps.map((step) => Math.max(step.idle + step.updates, step.delivered) / step.seconds);
+  const peak = Math.max(1000, ...rates);
   const decade = 10 ** Math.floor(Math.log10(peak));
   const ceiling = decade * [1, 2, 3, 4, 6, 8, 10].find((step) => step * decade >= peak);
-  const y = (bytes) => PLOT.bottom - (bytes / ceiling) * (PLOT.bottom - PLOT.top);
-  const width = (PLOT.right - PLOT.left) / BARS;
-  const x = (index) => PLOT.right - (history.length - index) * width;
+  const y = (rate) => PLOT.bottom - (rate / ceiling) * (PLOT.bottom - PLOT.top);
+  const x = (ago_s) => right - Math.min(1, ago_s / window_s) * (right - PLOT.left);
 
-  const grid = [0, ceiling / 2, ceiling].flatMap((bytes) => [
-    svg("path", { class: "grid", d: `M${PLOT.left} ${y(bytes)}H${PLOT.right}` }),
-    svg("text", { x: PLOT.left - 8, y: y(bytes) + 4, "text-anchor": "end" }, `${size(bytes)}/s`),
+  const grid = [0, ceiling / 2, ceiling].flatMap((rate) => [
+    svg("path", { class: "grid", d: `M${PLOT.left} ${y(rate)}H${right}` }),
+    svg("text", { x: PLOT.left - 8, y: y(rate) + 4, "text-anchor": "end" }, `${size(rate)}/s`),
   ]);
-  const bars = history.flatMap((bar, index) =>
-    bar.bytes.map((bytes, layer) =>
-      svg("rect", {
-        class: `kind ${kinds[layer]}`,
-        x: x(index) + 1,
-        y: y(sum(bar.bytes.slice(0, layer + 1))),
-        width: width - 2,
-        height: PLOT.bottom - y(bytes),
-      }),
-    ),
-  );
-  const steps = history.map((bar, index) => `${index ? "L" : "M"}${x(index)} ${y(bar.floor)}h${width}`);
+  const bars = steps.flatMap(({ ago_s, seconds, idle, updates, delivered }) => {
+    const left = x(ago_s + seconds);
+    const width = 0.8 * (x(ago_s) - left);
+    const [low, high] = [y(idle / seconds), y((idle + updates) / seconds)];
+    const line = svg("path", { class: "delivered", d: `M${left} ${y(delivered / seconds)}H${x(ago_s)}` });
+    return [
+      svg("rect", { class: "idle", x: left, width, y: low, height: PLOT.bottom - low }),
+      svg("rect", { class: "updates", x: left, width, y: high, height: low - high }),
+      ...(delivered ? [line] : []),
+    ];
+  });
   show(
     "chart",
     ...grid,
     ...bars,
-    svg("path", { class: "floor", d: steps.join("") }),
     svg("text", { x: PLOT.left, y: PLOT.bottom + 18 }, "a minute ago"),
-    svg("text", { x: PLOT.right, y: PLOT.bottom + 18, "text-anchor": "end" }, "now"),
+    svg("text", { x: right, y: PLOT.bottom + 18, "text-anchor": "end" }, "now"),
   );
-}
-
-function drawTotals(figures, kinds) {
-  const totals = kinds.map((kind) => [kind, sum(figures.map((each) => each.bytes[kind] ?? 0))]);
-  const floor = sum(figures.map((each) => each.floor_bytes));
-  const all = sum(totals.map(([, bytes]) => bytes));
-  const entries = [...totals, ["floor", floor]].map(([kind, bytes]) =>
-    html("div", { class: `kind ${kind}` }, html("dt", {}, kind), html("dd", {}, size(bytes))),
-  );
-  show("kinds", ...entries);
-  const times = html("strong", {}, `${(all / floor).toFixed(2)}×`);
-  show("ratio", ...(floor ? [times, " the floor"] : ["no update yet"]));
 }

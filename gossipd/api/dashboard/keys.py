@@ -1,0 +1,60 @@
+"""Finds and reads keys for the page. A coordinator holds none, so it asks a node."""
+
+import json
+from contextlib import suppress
+
+from aiohttp import web
+
+from gossipd.api import bodies
+from gossipd.api.errors import Refusal
+from gossipd.api.query import parameters
+from gossipd.arguments import encode_key, encode_name
+from gossipd.errors import GossipError
+from gossipd.runtime.lifecycle import Runtime
+from gossipd.wire.messages import FIRST_LEVEL
+
+ANSWER_S = 5.0
+DOWNLOAD_S = 90.0
+MOST_TRIES = 3
+
+
+class KeyRoutes:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+
+    async def find(self, request: web.Request) -> web.Response:
+        query = parameters(request, "prefix", "after")
+        prefix, after = query.get("prefix", ""), query.get("after", "")
+        encode_name(prefix, "prefix")
+        encode_name(after, "key")
+        page = await self._ask("keys", json.dumps([prefix, after]), ANSWER_S)
+        return web.json_response(body=page)
+
+    async def view(self, request: web.Request) -> web.Response:
+        return web.json_response(body=await self._ask("key", _key_of(request), ANSWER_S))
+
+    async def download(self, request: web.Request) -> web.StreamResponse:
+        value = await self._ask("value", _key_of(request), DOWNLOAD_S)
+        if not value:  # the page offers no download of an empty value
+            raise Refusal(404, "this key is gone, or its value is now empty")
+        return await bodies.send(request, value, "application/octet-stream")
+
+    async def _ask(self, question: str, argument: str, timeout_s: float) -> bytes:
+        runtime = self._runtime
+        runtime.check_running()
+        if not runtime.dedicated:
+            return await runtime.watching.ask_bytes(runtime.id, question, argument, timeout_s)
+        # An older node would answer every search with its first keys.
+        able = [node for node in runtime.peers() if node.level > FIRST_LEVEL]
+        if runtime.peers() and not able:
+            raise Refusal(503, "the nodes are too old to search or show keys; upgrade one of them")
+        for node in sorted(able, key=lambda node: node.state)[:MOST_TRIES]:
+            with suppress(GossipError):
+                return await runtime.watching.ask_bytes(node.id, question, argument, timeout_s)
+        raise Refusal(503, "no node that holds the keys answers; start one, or try again shortly")
+
+
+def _key_of(request: web.Request) -> str:
+    key = parameters(request, "key").get("key", "")
+    encode_key(key)
+    return key

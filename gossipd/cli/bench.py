@@ -164,7 +164,7 @@ def bench(
         _remark(outcome, misses_are_allowed=isinstance(fleet, Rival))
     for fleet, outcome in zip(fleets, outcomes, strict=True):
         if not isinstance(fleet, Rival):
-            check_delivery(outcome, guaranteed=not options["lockstep"])
+            check_delivery(outcome, "lower --nodes or --rate", guaranteed=not options["lockstep"])
 
 
 def require_fork() -> None:
@@ -172,7 +172,7 @@ def require_fork() -> None:
         raise GossipError("this command forks its nodes, which Windows cannot; run it under WSL")
 
 
-def check_delivery(outcome: "Outcome", guaranteed: bool = True) -> None:
+def check_delivery(outcome: "Outcome", cure: str, guaranteed: bool = True) -> None:
     result = outcome.result
     if outcome.strays:
         raise GossipError(
@@ -181,8 +181,8 @@ def check_delivery(outcome: "Outcome", guaranteed: bool = True) -> None:
         )
     if guaranteed and (missed := result.updates - result.reached_all):
         raise GossipError(
-            f"{result.protocol}: deliveries stopped with {missed} updates short of some node; "
-            "if the machine is overloaded, lower --nodes or --rate"
+            f"{result.protocol}: {missed} of {result.updates} updates did not reach every node; "
+            f"if the machine is overloaded, {cure}"
         )
 
 

@@ -7,6 +7,7 @@ import signal
 import sys
 import time
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,7 +17,9 @@ from gossipd.cli.terminal import echo
 
 if TYPE_CHECKING:
     from gossipd.lab.bench.nodes import Nodes
+    from gossipd.lab.result import Result
 
+OVERLOAD_CURE = "lower --nodes"
 BEAT_S = 0.4  # between the hops of the picture, on a terminal
 
 
@@ -27,20 +30,26 @@ BEAT_S = 0.4  # between the hops of the picture, on a terminal
     default=8,
     show_default=True,
     metavar="N",
-    help="Cluster size.",
+    help="How many nodes to start.",
 )
 @click.option(
     "--input",
     "source",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="Publish each non-empty line of a text file.",
+    help="Publish each non-empty line of this text file, instead of random bytes.",
 )
-@click.option("--stay", is_flag=True, help="Leave the nodes up, each with its HTTP API.")
+@click.option(
+    "--stay",
+    is_flag=True,
+    help="Keep the first cluster running until Ctrl-C, so that you can write to it.",
+)
 def demo(nodes: int, source: Path | None, stay: bool) -> None:
     """Watch updates spread through a local cluster.
 
-    It starts real processes, publishes at random nodes, and shows the hops and the bytes.
+    The demo starts real processes, publishes updates at random nodes, and shows the path that an
+    update took and every byte that was sent. It then compares gossipd's own protocol with three
+    from research papers.
     """
     from gossipd.cli.bench import require_fork
 
@@ -62,32 +71,65 @@ def demo(nodes: int, source: Path | None, stay: bool) -> None:
 
 
 async def _show(nodes: "Nodes", stay: bool) -> None:
+    from gossipd.lab import demo as pictures
+
+    if stay:
+        async with nodes:
+            await _compare(nodes, await _show_spread(nodes))
+            await _stay(nodes)
+        return
+    async with nodes:
+        result = await _show_spread(nodes)
+    program = _program()
+    next_steps = {
+        f"{program} demo --stay": "leave a cluster up, with a dashboard, and write to it",
+        f"{program} bench --nodes 8 --loss 0.1": "measure a cluster that loses 10% of its packets",
+    }
+    _print(pictures.suggestions("To try afterwards", next_steps))
+    await _compare(nodes, result)
+
+
+async def _show_spread(nodes: "Nodes") -> "Result":
     from gossipd.cli.bench import check_delivery
     from gossipd.lab import demo as pictures
     from gossipd.lab.bench.measure import measure_formed
 
-    async with nodes:
-        await nodes.form()
-        plan = nodes.plan
-        echo(
-            f"Publishing {pictures.counted(len(plan.contents), 'update')} "
-            f"({pictures.counted(plan.payload_bytes, 'byte')}) at random nodes..."
-        )
-        outcome = await measure_formed(nodes)
-        check_delivery(outcome)
-        hops = list(pictures.spread(outcome.accounts, outcome.sent_at))
-        _print(hops, min(BEAT_S, 5 * BEAT_S / len(hops)) if sys.stdout.isatty() else 0)
-        _print(pictures.delivery(outcome.result))
-        _print(pictures.bytes_against_the_floor(outcome.result))
-        if stay:
-            await _stay(nodes)
-            return
-    program = _program()
-    next_steps = {
-        f"{program} demo --stay": "leave a cluster up, with a dashboard, and write to it",
-        f"{program} bench --nodes 8 --protocol all": "compare with the classic gossip protocols",
-    }
-    _print(pictures.suggestions("Next", next_steps))
+    await nodes.form()
+    plan = nodes.plan
+    echo(
+        f"Publishing {pictures.counted(len(plan.contents), 'update')} "
+        f"({pictures.counted(plan.payload_bytes, 'byte')}) at random nodes..."
+    )
+    outcome = await measure_formed(nodes)
+    check_delivery(outcome, OVERLOAD_CURE)
+    hops = list(pictures.spread(outcome.accounts, outcome.sent_at))
+    _print(hops, min(BEAT_S, 5 * BEAT_S / len(hops)) if sys.stdout.isatty() else 0)
+    _print(pictures.delivery(outcome.result))
+    _print(pictures.bytes_against_the_minimum(outcome.result))
+    return outcome.result
+
+
+async def _compare(shown: "Nodes", result: "Result") -> None:
+    """Give each protocol the same work on a new cluster. `result` is that of `shown`."""
+    from gossipd.cli.bench import check_delivery
+    from gossipd.lab import demo as pictures
+    from gossipd.lab.bench.measure import measure
+    from gossipd.lab.bench.nodes import Nodes
+
+    contents = pictures.compared_part(shown.plan.contents)
+    plan = replace(shown.plan, contents=contents, rate=pictures.rate_for(len(contents)))
+    whole = len(contents) == len(shown.plan.contents)
+    results = {shown.name: result} if whole else {}
+    work = "The same updates" if whole else f"The first {pictures.counted(len(contents), 'update')}"
+    echo(pictures.heading(f"{work} again, to compare with protocols from research papers"))
+    for protocol in (shown.name, *pictures.FROM_PAPERS):
+        if protocol not in results:
+            echo(f"  Starting {plan.nodes} new nodes that use {protocol}...")
+            nodes = Nodes(plan, shown.launcher, shown.namespace, {"protocol": protocol})
+            outcome = await measure(nodes)
+            check_delivery(outcome, OVERLOAD_CURE)
+            results[protocol] = outcome.result
+    _print(pictures.comparison(list(results.values()), shown.settings.rules.round_us / 1000))
 
 
 async def _stay(nodes: "Nodes") -> None:

@@ -3,25 +3,36 @@
 import os
 import sys
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 from click import style
 
 from gossipd.lab.bench.fleet import Account, name_of
 from gossipd.lab.bench.measure import senders_of
-from gossipd.lab.report.table import BYTE_KINDS, bytes_per_delivery, milliseconds
+from gossipd.lab.report.table import BYTE_KINDS, Table, as_text, bytes_per_delivery, milliseconds
 from gossipd.lab.result import Result
+from gossipd.limits import KIB
 from gossipd.spreading.hops import hops_from
 
 UPDATES, SIZE = 100, 256
 SLOWEST_RATE = 40  # at which links stay quiet, and so send at once
 LONGEST_S = 5  # a long input is published faster
+MOST_COMPARED_BYTES = 256 * KIB
 WIDTH = 80
 BAR_WIDTH = 24
 LABEL_WIDTH = 7
 INDENT = " " * (2 + LABEL_WIDTH)
 MOST_NAMED, DOTS_A_LINE = 12, 48
+
+FROM_PAPERS = ("push-pull", "digest", "jpp")
+METHODS = {
+    "planned": "follows a shared schedule",
+    "push-pull": "swaps with random peers",
+    "digest": "pushes, then pulls by summary",
+    "jpp": "jumps pointers to leaders",
+}
 
 MEANINGS = {
     "payload": "the updates themselves",
@@ -58,6 +69,18 @@ def rate_for(updates: int) -> float:
     return max(SLOWEST_RATE, updates / LONGEST_S)
 
 
+def compared_part(contents: Sequence[bytes]) -> Sequence[bytes]:
+    """The start of a long input, since the papers' protocols would take minutes over all of it."""
+    totals = accumulate(map(len, contents[:UPDATES]))
+    return contents[: max(1, sum(total <= MOST_COMPARED_BYTES for total in totals))]
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(
+        text, WIDTH, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False
+    )
+
+
 def heading(text: str) -> str:
     return "\n" + style(text, bold=True)
 
@@ -90,7 +113,8 @@ def spread(accounts: Mapping[int, Account], sent_at: Mapping[int, float]) -> Ite
     glyphs, nodes = _glyphs(), len(accounts)
     ranked = sorted(_journeys(accounts, sent_at), key=lambda journey: max(journey.ms.values()))
     origin, senders, hops, ms = ranked[(len(ranked) - 1) // 2]
-    yield heading(f"A typical update, hop by hop ({glyphs.gets} gets it, {glyphs.has} has it)")
+    key = f"{glyphs.gets} gets it, {glyphs.has} has it, {glyphs.lacks} waits for it"
+    yield heading(f"A typical update, hop by hop ({key})")
     named = nodes <= MOST_NAMED
     gap = " " * len(name_of(nodes - 1)) if named else ""
     if named:
@@ -137,34 +161,68 @@ def delivery(result: Result) -> Iterator[str]:
         f"{milliseconds(result.ms_to_all.p50)} ms; "
         f"the slowest took {milliseconds(result.ms_to_all.max)} ms."
     )
-    yield f"  A node was sent {result.copies_per_node:.2f} copies of each."
+    yield f"  A node was sent {result.copies_per_node:.2f} copies of each. It needs only one."
 
 
-def bytes_against_the_floor(result: Result) -> Iterator[str]:
+def bytes_against_the_minimum(result: Result) -> Iterator[str]:
     glyphs, sizes = _glyphs(), bytes_per_delivery(result)
-    floor, total = result.payload_bytes / result.updates, sum(sizes.values())
+    minimum, total = result.payload_bytes / result.updates, sum(sizes.values())
 
     def row(label: str, size: float, colour: str, note: str) -> str:
-        bar = glyphs.bar * round(BAR_WIDTH * size / max(total, floor)) or glyphs.sliver
+        bar = glyphs.bar * round(BAR_WIDTH * size / max(total, minimum)) or glyphs.sliver
         return f"  {label:<11}{size:>9,.1f}  {style(bar.ljust(BAR_WIDTH), fg=colour)}  {note}"
 
     yield heading("Bytes sent, for each update and each node that needs it")
     meanings = dict(MEANINGS)
-    if sizes.get("payload", 0) + sizes.get("repair", 0) < floor:
+    if sizes.get("payload", 0) + sizes.get("repair", 0) < minimum:
         meanings["payload"] = "the updates, compressed"
     for kind in BYTE_KINDS:
         if kind in sizes:
             colour = "green" if kind == "payload" else "yellow"
             yield row(kind, sizes[kind], colour, style(meanings.get(kind, ""), dim=True))
     yield ""
-    verdict = f"{result.bytes_over_ideal:.2f}{glyphs.times} the floor"
+    verdict = f"{result.bytes_over_ideal:.2f}{glyphs.times} the minimum"
     yield row("in all", total, "cyan", style(verdict, bold=True))
-    yield row("the floor", floor, "green", style("one bare copy a node", dim=True))
+    yield row("the minimum", minimum, "green", style("one copy, and nothing else", dim=True))
     account = f"The nodes counted {result.ip_bytes:,} bytes"
     if result.kernel_ip_bytes:
         account += f", and the kernel counted {result.kernel_ip_bytes:,}"
     yield ""
-    yield textwrap.fill(account + ".", WIDTH, initial_indent="  ", subsequent_indent="  ")
+    yield paragraph(account + ".")
+
+
+def comparison(results: Sequence[Result], round_ms: float) -> Iterator[str]:
+    """A row for each protocol. The default comes first, and each delivered every update."""
+    first = results[0]
+    yield heading("The protocols side by side")
+    yield paragraph(
+        f"Each protocol brought the same {counted(first.updates, 'update')} to all {first.nodes} "
+        "nodes. Copies and bytes are what a node was sent for one update, where one copy of "
+        f"{counted(first.payload_bytes / first.updates, 'byte')} is the minimum. Time is how long "
+        "the median update took to reach every node. Lower is better."
+    )
+    yield ""
+    yield paragraph(
+        f"gossipd uses {first.protocol} unless you choose another. It passes an update on at "
+        f"once, while the papers' protocols move one hop in each round of {round_ms:g} ms."
+    )
+    yield ""
+    headings = ["protocol", "copies", "bytes", "bytes/minimum", "time"]
+    top, *rows = as_text(Table("", headings, list(map(_figures, results)))).splitlines()
+    yield style(f"{top}  how it works", dim=True)
+    for result, row in zip(results, rows, strict=True):
+        yield f"{row}  {style(METHODS[result.protocol], dim=True)}"
+
+
+def _figures(result: Result) -> list[str]:
+    assert result.ms_to_all
+    return [
+        result.protocol,
+        f"{result.copies_per_node:.2f}",
+        f"{sum(bytes_per_delivery(result).values()):,.0f}",
+        f"{result.bytes_over_ideal:.2f}",
+        f"{milliseconds(result.ms_to_all.p50)} ms",
+    ]
 
 
 def suggestions(title: str, commands: Mapping[str, str]) -> Iterator[str]:

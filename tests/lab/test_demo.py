@@ -5,6 +5,7 @@ import subprocess
 from itertools import takewhile
 from urllib.request import ProxyHandler, build_opener
 
+import pytest
 from click import unstyle
 
 from gossipd.lab import demo as pictures
@@ -13,7 +14,13 @@ from tests.lab.commands import GOSSIPD, gossipd, is_running
 from tests.support import wait_until
 
 
-def test_it_shows_the_spread_and_bytes_that_add_up(tmp_path):
+def last_rows(output):
+    """The figures of the four lines that the output ends with, by their first word."""
+    rows = (line.replace(",", "").split(" ") for line in output.splitlines()[-4:])
+    return {name: [float(cell) for cell in [*filter(None, cells)][:4]] for name, *cells in rows}
+
+
+def test_it_shows_the_spread_bytes_that_add_up_and_a_row_for_each_protocol(tmp_path):
     source = tmp_path / "lines.txt"
     source.write_text("alpha\n\nomega\n")
 
@@ -24,9 +31,24 @@ def test_it_shows_the_spread_and_bytes_that_add_up(tmp_path):
     hops = re.findall(r"^  (?:start|hop \d+) +([.#o ]+) (\d) of 5", done.stdout, re.M)
     assert (hops[0][1], hops[-1][1]) == ("1", "5")
     assert all(5 - dots.count(".") == int(informed) for dots, informed in hops)
-    *kinds, total, floor = map(float, re.findall(r" (\d+\.\d)  [#|]", done.stdout))
-    assert floor == 5
+    *kinds, total, minimum = map(float, re.findall(r" (\d+\.\d)  [#|]", done.stdout))
+    assert minimum == 5
     assert abs(sum(kinds) - total) < 0.5
+    rows = last_rows(done.stdout)
+    assert list(rows) == ["planned", "push-pull", "digest", "jpp"]
+    assert abs(rows["planned"][1] - total) < 1
+    for copies, size, times_minimum, ms in rows.values():
+        assert size > copies * minimum >= minimum and ms > 0
+        assert abs(size / minimum - times_minimum) < 0.2
+    assert rows["planned"][0] < rows["push-pull"][0]
+
+
+@pytest.mark.parametrize(
+    ("sizes", "compared"), [([5] * 3, 3), ([5] * 500, 100), ([100_000] * 9, 2), ([1 << 20, 5], 1)]
+)
+def test_only_the_start_of_a_long_input_is_compared(sizes, compared):
+    contents = [bytes([at % 256]) * size for at, size in enumerate(sizes)]
+    assert pictures.compared_part(contents) == contents[:compared]
 
 
 def test_the_picture_follows_the_senders_of_the_median_update(monkeypatch):
@@ -46,8 +68,9 @@ def test_the_picture_follows_the_senders_of_the_median_update(monkeypatch):
     ]
 
 
-def test_the_commands_that_stay_suggests_work():
-    command = [*GOSSIPD, "demo", "--nodes=3", "--stay"]
+def test_the_commands_that_stay_suggests_work(tmp_path):
+    (source := tmp_path / "line.txt").write_text("alpha")
+    command = [*GOSSIPD, "demo", "--nodes=3", "--stay", "--input", source]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
         try:
             shown = "".join(takewhile(lambda line: "Ctrl-C" not in line, demo.stdout))
@@ -59,6 +82,7 @@ def test_the_commands_that_stay_suggests_work():
 
             subprocess.run(shlex.split(put), check=True)
             wait_until(lambda: output(get) == "hello")
+            assert "planned" in output(members.replace(" members ", " status "))
             output(kill)
             wait_until(lambda: re.search(r"n3 .*(suspect|dead)", output(members)), 60)
             with build_opener(ProxyHandler({})).open(re.search(r"http://\S+", shown)[0]) as page:

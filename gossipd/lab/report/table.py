@@ -56,7 +56,7 @@ COLUMNS = (
     Column("ms p50", lambda r: r.ms_to_all.p50 if r.ms_to_all else None, milliseconds),
     Column("ms p99", lambda r: r.ms_to_all.p99 if r.ms_to_all else None, milliseconds),
     Column("copies/node", lambda r: r.copies_per_node, ".2f"),
-    Column("bytes/ideal", lambda r: r.bytes_over_ideal, ",.2f"),
+    Column("bytes/minimum", lambda r: r.bytes_over_ideal, ",.2f"),
     Column("writers' copies", lambda r: r.writer_upload_copies, ",.2f"),
     Column("copies between zones", lambda r: r.cross_zone_copies, ",.2f"),
     Column("msgs/update", lambda r: _each_update(r.messages, r), ",.0f"),
@@ -118,7 +118,7 @@ def _set_up(results: Sequence[Result]) -> Table:
         if (cost := result.set_up)
     ]
     headings = ["protocol", "rounds", "messages", "ip bytes"]
-    return Table("Set-up, paid once a view and not counted above", headings, rows)
+    return Table("Set-up, paid once for each view and not counted above", headings, rows)
 
 
 def as_text(table: Table) -> str:

@@ -113,10 +113,18 @@ def test_sim_writes_a_self_contained_page(tmp_path):
     assert "<td>planned</td><td>32</td><td>3/3</td>" in page
 
 
-def test_the_papers_page_has_five_sections_and_a_bound_in_every_plot(tmp_path):
+def test_the_papers_page_has_verdicts_in_each_section_and_a_bound_in_every_plot(tmp_path):
     page = written(tmp_path, "--papers", "--quick")
     assert page.count("<section>") == 5
+    for section in re.findall("<section>.*?</section>", page):
+        rows = re.findall(r'<span class="verdict \w+">(.*?)</span></td><td>(.*?)</td>', section)
+        assert rows
+        for verdict, figure in rows:
+            assert verdict in ("reproduced", "not at these sizes", "refuted")
+            assert re.search(r"\d", figure)
     plots = figures(page)
+    for title in ("Copies of a rumor", "One rumor", "Rumors of 256 bytes"):
+        assert any(tip.text.startswith("planned: ") for tip in plots[title].iter("title"))
     assert set(PROTOCOLS) < set(plots["Every protocol"].find("ul").itertext())
     for plot in plots.values():
         assert plot.findall("svg/path[@class='measured']")

@@ -25,8 +25,8 @@ COLOURS = (
     "#db5fb0",
     "#14a9b8",
     "#a3a315",
-    "#16315c",
     "#8aa0ad",
+    "#111",
 )
 # Shapes tell the lines apart where colour does not.
 MARKERS = (

@@ -2,17 +2,20 @@
 
 import atexit
 import builtins
-from collections.abc import Iterator
+from collections.abc import AsyncGenerator, Iterator, Mapping
 from contextlib import suppress
-from typing import Any, Self, Unpack
+from typing import Any, Self, TypeVar, Unpack
 
 from gossipd.arguments import WAIT_S, Data, Items, Wait, pairs
+from gossipd.config import node_options
 from gossipd.data import kv, updates
 from gossipd.data.updates import Selection
 from gossipd.errors import ClosedError
-from gossipd.node import STARTS_ONCE, Node, Options
+from gossipd.node import STARTS_ONCE, FilePath, Node, Options
 from gossipd.runtime.loop_thread import Bridge
 from gossipd.values import Member, Update
+
+T = TypeVar("T")
 
 
 class BlockingNode:
@@ -22,6 +25,10 @@ class BlockingNode:
         self._node = Node(**options)
         self._bridge = Bridge()
         self.kv = BlockingKeyValues(self._node, self._bridge)
+
+    @classmethod
+    def from_config(cls, path: FilePath | None = None, **options: Unpack[Options]) -> Self:
+        return cls(**node_options(path, options))
 
     def __enter__(self) -> Self:
         self.start()
@@ -70,6 +77,16 @@ class BlockingNode:
     def members(self) -> list[Member]:
         return self._bridge.read(self._node.members)
 
+    def watch_members(self) -> Iterator[Member]:
+        runtime = self._node._runtime
+        runtime.check_running()
+        return _until_stopped(
+            self._bridge, self._bridge.read(lambda: runtime.member_events.follow()())
+        )
+
+    def set_tags(self, tags: Mapping[str, str]) -> None:
+        self._bridge.call(lambda: self._node.set_tags(tags))
+
     def forget(self, name: str) -> None:
         self._bridge.call(lambda: self._node.forget(name))
 
@@ -96,12 +113,29 @@ class BlockingKeyValues:
         self._kv = node.kv
         self._bridge = bridge
 
-    def put(self, key: str, value: Data, *, wait: Wait = None, timeout_s: float = WAIT_S) -> None:
-        self._bridge.call(lambda: self._kv.put(key, value, wait=wait, timeout_s=timeout_s))
+    def put(
+        self,
+        key: str,
+        value: Data,
+        *,
+        ttl_s: float | None = None,
+        wait: Wait = None,
+        timeout_s: float = WAIT_S,
+    ) -> None:
+        put = self._kv.put
+        self._bridge.call(lambda: put(key, value, ttl_s=ttl_s, wait=wait, timeout_s=timeout_s))
 
-    def put_many(self, items: Items, *, wait: Wait = None, timeout_s: float = WAIT_S) -> None:
+    def put_many(
+        self,
+        items: Items,
+        *,
+        ttl_s: float | None = None,
+        wait: Wait = None,
+        timeout_s: float = WAIT_S,
+    ) -> None:
         listed = list(pairs(items))  # here, since an iterator may belong to the caller's thread
-        self._bridge.call(lambda: self._kv.put_many(listed, wait=wait, timeout_s=timeout_s))
+        put_many = self._kv.put_many
+        self._bridge.call(lambda: put_many(listed, ttl_s=ttl_s, wait=wait, timeout_s=timeout_s))
 
     def delete(self, key: str, *, wait: Wait = None, timeout_s: float = WAIT_S) -> None:
         self._bridge.call(lambda: self._kv.delete(key, wait=wait, timeout_s=timeout_s))
@@ -115,7 +149,8 @@ class BlockingKeyValues:
         return self._bridge.call(lambda: self._kv.list(prefix, after=after, limit=limit))
 
     def items(self, prefix: str = "", *, after: str = "") -> Iterator[tuple[str, bytes]]:
-        return self._bridge.iterate(kv.pages(self._node._runtime, prefix, after))
+        items = self._bridge.iterate(kv.pages(self._node._runtime, prefix, after))
+        return ((item.key, item.value) for item in items)
 
     def watch(self, prefix: str = "", *, after: str | None = None) -> Iterator[Update]:
         return _follow(self._node, self._bridge, Selection.of_keys(prefix), after)
@@ -124,10 +159,11 @@ class BlockingKeyValues:
 def _follow(
     node: Node, bridge: Bridge, selection: Selection, after: str | None
 ) -> Iterator[Update]:
-    batches = bridge.read(lambda: updates.batches(node._runtime, selection, after))
+    return _until_stopped(
+        bridge, bridge.read(lambda: updates.batches(node._runtime, selection, after))
+    )
 
-    def until_stopped() -> Iterator[Update]:
-        with suppress(ClosedError):
-            yield from bridge.iterate(batches)
 
-    return until_stopped()
+def _until_stopped(bridge: Bridge, batches: AsyncGenerator[list[T], None]) -> Iterator[T]:
+    with suppress(ClosedError):
+        yield from bridge.iterate(batches)

@@ -7,6 +7,7 @@ from typing import Any
 
 from gossipd.errors import MalformedError
 from gossipd.membership import saved
+from gossipd.membership.cluster_time import ClusterTime
 from gossipd.membership.failure_detector import TARGET_MASK, Detector
 from gossipd.membership.handshake import Handshake, Start
 from gossipd.membership.identity import Identity
@@ -17,6 +18,7 @@ from gossipd.membership.members import Members
 from gossipd.membership.news import Membership
 from gossipd.membership.outbox import Handlers, Outbox
 from gossipd.membership.seeds import Seeds
+from gossipd.membership.tag_news import TagNews
 from gossipd.membership.wall_clocks import WallClocks
 from gossipd.presets import Tuning
 from gossipd.problems import Problem
@@ -28,7 +30,7 @@ from gossipd.spreading.fast_path import FastPath
 from gossipd.spreading.round_runner import Rounds
 from gossipd.wire import messages
 from gossipd.wire.addresses import Address
-from gossipd.wire.messages import FAST_LEVEL, Ack, Control, Join, Ping, Record, Rules, Welcome
+from gossipd.wire.messages import FAST_LEVEL, Ack, Control, Join, Ping, Record, Rules, Tags, Welcome
 from gossipd.wire.sends import Outcome
 
 
@@ -66,16 +68,18 @@ class Cluster:
         self.identity = identity = Identity(members, outbox, random, kept.ids, kept.forgotten)
         self.membership = membership = Membership(members, identity, outbox, tuning, random)
         self.wall_clocks = walls = WallClocks(members, membership, wall, now)
+        self.time = time = ClusterTime(members, wall, now)
         trips = RoundTrips(tuning.round_ms / 1000, members.me.zone, members.zone_of)
         self.detector = Detector(
-            members, membership, views, outbox, tuning, trips, walls, random, now
+            members, membership, views, outbox, tuning, trips, walls, time, random, now
         )
+        self._tag_news = TagNews(members, outbox, trips)
         self._refusals, self.detours = self.detector.refusals, self.detector.detours
         self._seeds = seeds = Seeds(members, kept.answers)
         self._findings = findings = Findings(members, config.cluster)
         start = Start(now, config.founder, not (had_data or kept.ids or members.remembered))
         self.handshake = Handshake(
-            members, membership, views, outbox, identity, seeds, findings, start
+            members, membership, views, outbox, identity, seeds, findings, time, start
         )
         self.joining = Joining(members, seeds, self.handshake, findings, random, now)
         membership.on_twin, membership.on_new_id = self.handshake.look_for_twin, self._on_new_id
@@ -90,6 +94,8 @@ class Cluster:
             self.detours,
             fast_path.assembly,
             membership,
+            self._tag_news,
+            time,
             self.handshake,
             self.joining,
             self.coordinator,
@@ -98,6 +104,7 @@ class Cluster:
         self.handlers: Handlers = {
             messages.Common: identity.on_common,
             messages.News: membership.on_news,
+            messages.Heard: self._tag_news.on_heard,
             messages.TableHashes: membership.on_table_hashes,
             messages.PingFor: self.detector.on_ping_for,
             messages.Nack: self.detector.on_nack,
@@ -131,6 +138,11 @@ class Cluster:
     @property
     def probe_deadline(self) -> float:
         return self.detector.deadline
+
+    def is_joining(self, now: float) -> bool:
+        """It is still alone, and has met no obstacle."""
+        is_alone = not (self._members.live or self._members.departed or self.is_only_seed)
+        return is_alone and self.has_seeds and not self.joining.problems(now)
 
     def figures(self, now: float) -> dict[str, Any]:
         """Its part of the status."""
@@ -174,12 +186,16 @@ class Cluster:
     def forget(self, name: str) -> None:
         self.identity.forget(name)
 
+    def set_tags(self, tags: Tags, now: float) -> None:
+        self._tag_news.change(tags, now)
+
     def see_wall(self, wall: float, now: float) -> None:
         self.wall_clocks.see_wall(wall, now)
 
     def on_clock_jump(self, wall: float, slept_s: float, now: float) -> None:
         """Not every system tells how long it slept, so the coordinator is asked in any case."""
         self.wall_clocks.see_wall(wall, now, slept_s)
+        self.time.note_sleep(slept_s)
         self.clock.zero -= slept_s
         self.sync.start_over(now)
 

@@ -15,6 +15,7 @@ from typing import Any, Protocol
 from gossipd.cluster import Cluster, Config
 from gossipd.errors import MalformedError
 from gossipd.membership import saved
+from gossipd.membership.cluster_time import AGREE_MS
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Notice, Outbox, Route
 from gossipd.problems import Problem
@@ -25,7 +26,7 @@ from gossipd.wire import link_packets
 from gossipd.wire.addresses import Address
 from gossipd.wire.codec import Codec
 from gossipd.wire.ledger import Packet
-from gossipd.wire.messages import Call, Control, Detour, Record
+from gossipd.wire.messages import Call, Control, Detour, Record, Tags, Welcome
 from gossipd.wire.sends import Outcome, Send
 
 SAVE_INTERVAL_S = 1.0
@@ -58,9 +59,21 @@ class Engine:
         kept = saved.unpack(recovered.identity)
         had_data = bool(recovered.heads or recovered.lineage.era.number)
         self.cluster = Cluster(members, outbox, config, kept, had_data, random, wall, now)
+        self._time, walls = self.cluster.time, self.cluster.wall_clocks
         self.replica = replica = Replica(
-            members, outbox, self.cluster.rounds, config.tuning, recovered, random, wall, now
+            members,
+            outbox,
+            self.cluster.rounds,
+            config.tuning,
+            recovered,
+            self._time,
+            walls,
+            random,
+            wall,
+            now,
         )
+        if recovered.expiries:
+            self._time.restore(recovered.time, bool(recovered.members) or not config.founder, now)
         if config.founder and not recovered.members:
             replica.repair.assume_caught_up()  # or its first joiner would make it unready
         self.cluster.tell_whether_data_is_held(lambda: replica.holds_data)
@@ -74,7 +87,7 @@ class Engine:
         self._timed: list[Timed] = [*self.cluster.timed, replica]
         if not config.me.dedicated:
             self.cluster.handlers |= replica.handlers
-            self._timed += [replica.receipts, replica.snapshot]
+            self._timed += [replica.receipts, replica.snapshot, replica.expiry]
             if config.repair:
                 self._timed.append(replica.repair)
                 self.cluster.carry_summaries(
@@ -84,6 +97,7 @@ class Engine:
         self._chores_at = self.deadline = now
         self.link_timers = self._fast_path.timers
         self._jobs, self._receipts, self._stamps = replica.jobs, replica.receipts, replica.clock
+        self._repair = replica.repair
         self._saved_version, self._save_after = members.version, now
         self._round_clock = self.cluster.clock
         self.has_room, self.write = replica.has_room, replica.write
@@ -134,6 +148,8 @@ class Engine:
             if by_detour and type(message) is Detour:
                 raise MalformedError
             self.cluster.receive(message, source, by_udp, now)
+            if type(message) is Welcome and not self.caught_up:
+                self._repair.hurry(now)
             if self._early_calls:
                 self._take_in_early_calls(now)
         except MalformedError as error:
@@ -173,8 +189,11 @@ class Engine:
             self.replica.completed(job, result, now)
             self._plan_chores(now)
             return
+        was_caught_up = self._repair.caught_up
         self.replica.appended(job, result, now)
-        if job.own:
+        if result[-1] or not was_caught_up:  # either may bring an expiry forward
+            self._plan_chores(now)
+        elif job.own:
             self.replan()
 
     def failed(self, now: float) -> None:
@@ -209,6 +228,14 @@ class Engine:
     def caught_up(self) -> bool:
         return self.replica.caught_up
 
+    def is_incomplete(self, now: float) -> bool:
+        """Whether keys that the cluster had before this node came are still on their way."""
+        return not self.caught_up and (self.replica.is_behind or self.cluster.is_joining(now))
+
+    @property
+    def members_version(self) -> int:
+        return self.members.version
+
     def others(self) -> Mapping[int, Record]:
         """The other live members, by id."""
         return self.members.live
@@ -233,6 +260,10 @@ class Engine:
 
     def forget(self, name: str, now: float) -> None:
         self.cluster.forget(name)
+        self._plan_chores(now)
+
+    def set_tags(self, tags: Tags, now: float) -> None:
+        self.cluster.set_tags(tags, now)
         self._plan_chores(now)
 
     def use_seeds(self, joins: Mapping[str, Sequence[Address]], now: float) -> None:
@@ -266,6 +297,18 @@ class Engine:
     def shared_time_us(self, now: float) -> int:
         """On the clock of rounds, which all members share."""
         return self._round_clock.elapsed_us(now)
+
+    def cluster_time_ms(self, now: float) -> int:
+        """By which keys expire."""
+        return self._time.read_ms(now)
+
+    def unix_lead_ms(self, now: float) -> int:
+        """How far the cluster's time is ahead of the wall clocks: 0, unless one was wrong."""
+        lead_ms = self._time.read_ms(now) - int(self.cluster.wall_clocks.read_corrected(now) * 1000)
+        return lead_ms if abs(lead_ms) > AGREE_MS else 0
+
+    def check_keys_can_expire(self) -> None:
+        self.replica.expiry.check_all_can_read()
 
     @property
     def in_lockstep(self) -> bool:

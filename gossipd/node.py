@@ -7,11 +7,12 @@ from os import PathLike
 from typing import Any, Literal, Self, TypedDict, Unpack
 
 from gossipd.arguments import WAIT_S, Data, Wait, check_member_name
+from gossipd.config import node_options
 from gossipd.data import updates
 from gossipd.data.kv import KeyValues
 from gossipd.data.updates import Selection
 from gossipd.errors import ClosedError
-from gossipd.runtime import status
+from gossipd.runtime import member_events, status
 from gossipd.runtime.lifecycle import Runtime
 from gossipd.settings import Settings
 from gossipd.values import Member, Update
@@ -73,6 +74,14 @@ class Node:
         self._starting: asyncio.Task[None] | None = None
         self._stopping: asyncio.Task[None] | None = None
         self.kv = KeyValues(self._runtime)
+
+    @classmethod
+    def from_config(cls, path: FilePath | None = None, **options: Unpack[Options]) -> Self:
+        """With the file's settings, then the GOSSIPD_* variables, then the keywords. The last wins.
+
+        Without a path, GOSSIPD_CONFIG names the file, if there is one.
+        """
+        return cls(**node_options(path, options))
 
     async def __aenter__(self) -> Self:
         await self.start()
@@ -141,6 +150,14 @@ class Node:
         """Every known member, this one included, by name."""
         self._runtime.check_running()
         return status.members(self._runtime)
+
+    def watch_members(self) -> AsyncIterator[Member]:
+        """Every member now, and then each change of state or tags, until the node stops."""
+        return member_events.watch(self._runtime)
+
+    async def set_tags(self, tags: Mapping[str, str]) -> None:
+        """Replace this node's tags. A restart goes back to those in its settings."""
+        self._runtime.set_tags(tags)
 
     async def forget(self, name: str) -> None:
         """Take a dead or departed member off every node's list. It may still come back."""

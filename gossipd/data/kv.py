@@ -1,8 +1,10 @@
 """The key-value store, as users see it."""
 
 import builtins
-from collections.abc import AsyncGenerator, AsyncIterator
+import math
+from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Iterator
 from contextlib import aclosing
+from typing import NamedTuple
 
 from gossipd.arguments import (
     WAIT_S,
@@ -10,6 +12,7 @@ from gossipd.arguments import (
     Items,
     Wait,
     check_limit,
+    check_ttl,
     checked_data,
     encode_key,
     encode_name,
@@ -18,11 +21,18 @@ from gossipd.arguments import (
 from gossipd.data.source import Source
 from gossipd.data.updates import Flattened, Selection, one_by_one
 from gossipd.data.writes import Write
-from gossipd.store.reader import Readable
-from gossipd.values import Update
-from gossipd.wire.update import Kind
+from gossipd.limits import LONGEST_TTL_S
+from gossipd.store.state import Page, Stored
+from gossipd.values import Item, Update
+from gossipd.wire.update import EXPIRY, Kind
 
 PAGE_KEYS = 5000
+
+
+class Found(NamedTuple):
+    value: bytes
+    version: str  # names the write, alike on every node
+    ttl_s: float | None  # what is left of it
 
 
 class KeyValues:
@@ -32,17 +42,31 @@ class KeyValues:
         self._node = node
 
     async def put(
-        self, key: str, value: Data, *, wait: Wait = None, timeout_s: float = WAIT_S
+        self,
+        key: str,
+        value: Data,
+        *,
+        ttl_s: float | None = None,
+        wait: Wait = None,
+        timeout_s: float = WAIT_S,
     ) -> None:
-        """Returns once this node has stored it, or `wait` nodes have."""
-        self._node.check_holds_data()
-        await self._node.write([_put(key, value)], wait, timeout_s)
+        """Returns once this node has stored it, or `wait` nodes have.
 
-    async def put_many(self, items: Items, *, wait: Wait = None, timeout_s: float = WAIT_S) -> None:
+        With `ttl_s`, the key expires after that many seconds, unless it is put again.
+        """
+        await put_items(self._node, [(key, value, None)], ttl_s, wait, timeout_s)
+
+    async def put_many(
+        self,
+        items: Items,
+        *,
+        ttl_s: float | None = None,
+        wait: Wait = None,
+        timeout_s: float = WAIT_S,
+    ) -> None:
         """Puts that share their syncs. All are checked first, but they are no transaction."""
-        self._node.check_holds_data()
-        writes = [_put(key, value) for key, value in pairs(items)]
-        await self._node.write(writes, wait, timeout_s)
+        triples = ((key, value, None) for key, value in pairs(items))
+        await put_items(self._node, triples, ttl_s, wait, timeout_s)
 
     async def delete(self, key: str, *, wait: Wait = None, timeout_s: float = WAIT_S) -> None:
         """It is no error if the key is absent: its put may be on its way."""
@@ -50,9 +74,8 @@ class KeyValues:
         await self._node.write([(Kind.DELETE, encode_key(key), b"")], wait, timeout_s)
 
     async def get(self, key: str) -> bytes | None:
-        self._node.check_holds_data()
-        encoded = encode_key(key)
-        return await self._node.read(lambda store: store.state.get(encoded))
+        stored = await _stored(self._node, key)
+        return stored.value if stored else None
 
     async def list(
         self, prefix: str = "", *, after: str = "", limit: int | None = None
@@ -61,13 +84,14 @@ class KeyValues:
         self._node.check_holds_data()
         check_limit(limit)
         start, last = encode_name(prefix, "prefix"), encode_name(after, "key")
+        await self._node.wait_complete()
         keys: builtins.list[str] = []
         while count := PAGE_KEYS if limit is None else min(PAGE_KEYS, limit - len(keys)):
-            page = await self._page_of_keys(start, last, count)
-            keys += [key.decode(errors="replace") for key in page]
-            if len(page) < count:
+            rows, through = await _page(self._node, start, last, count, with_values=False)
+            keys += [row[0].decode(errors="replace") for row in rows]
+            if through is None:
                 break
-            last = page[-1]
+            last = through
         return keys
 
     def items(self, prefix: str = "", *, after: str = "") -> AsyncIterator[tuple[str, bytes]]:
@@ -77,33 +101,87 @@ class KeyValues:
             nonlocal after
             async with aclosing(pages(self._node, prefix, after)) as each:
                 async for page in each:
-                    after = page[-1][0]
-                    yield page
+                    after = page[-1].key
+                    yield [(item.key, item.value) for item in page]
 
         return Flattened(rest)
 
     def watch(self, prefix: str = "", *, after: str | None = None) -> AsyncIterator[Update]:
-        """The puts and deletes that took effect here. `after` is as in `Node.subscribe`."""
+        """The puts, deletes and expiries here. `after` is as in `Node.subscribe`."""
         return one_by_one(self._node, Selection.of_keys(prefix), after)
 
-    async def _page_of_keys(self, prefix: bytes, after: bytes, count: int) -> builtins.list[bytes]:
-        return await self._node.read(lambda s: s.state.keys(prefix, after, count))
+
+async def lookup(node: Source, key: str) -> Found | None:
+    if not (stored := await _stored(node, key)):
+        return None
+    ttl_s = stored.expires_ms and max(1, stored.expires_ms - node.cluster_time_ms()) / 1000
+    return Found(stored.value, f"{stored.stamp:x}-{stored.stream:x}", ttl_s)
 
 
 async def pages(
     node: Source, prefix: str = "", after: str = ""
-) -> AsyncGenerator[list[tuple[str, bytes]], None]:
+) -> AsyncGenerator[list[Item], None]:
     """Keys with their values, a bounded page at a time."""
     node.check_holds_data()
-    start, last = encode_name(prefix, "prefix"), encode_name(after, "key")
+    start = encode_name(prefix, "prefix")
+    last: bytes | None = encode_name(after, "key")
+    await node.wait_complete()
+    lead_ms = node.unix_lead_ms()
+    while last is not None:
+        rows, last = await _page(node, start, last, PAGE_KEYS, with_values=True)
+        if rows:
+            yield [
+                Item(key.decode(errors="replace"), value, expires and (expires - lead_ms) / 1000)
+                for key, value, expires in rows
+            ]
 
-    def next_page(store: Readable) -> list[tuple[bytes, bytes]]:
-        return store.state.items(start, last, PAGE_KEYS)
 
-    while page := await node.read(next_page):
-        yield [(key.decode(errors="replace"), value) for key, value in page]
-        last = page[-1][0]
+async def put_items(
+    node: Source,
+    items: Iterable[tuple[str, Data, float | None]],
+    ttl_s: float | None = None,
+    wait: Wait = None,
+    timeout_s: float = WAIT_S,
+) -> int:
+    """Writes `Item`s, but for those that have expired. Returns how many it wrote."""
+    node.check_holds_data()
+    check_ttl(ttl_s)
+    checked = [(encode_key(key), checked_data(value, "a value"), at) for key, value, at in items]
+    if ttl_s is None and all(at is None for _, _, at in checked):
+        await node.write([(Kind.PUT, key, value) for key, value, _ in checked], wait, timeout_s)
+        return len(checked)
+    node.check_keys_can_expire()
+    written = 0
+
+    def writes() -> Iterator[Write]:
+        """Each is timed as its turn comes, since the node may have no room for a while."""
+        nonlocal written
+        for key, value, expires_at in checked:
+            left_ms = None if ttl_s is None else math.ceil(ttl_s * 1000)
+            time_ms = node.cluster_time_ms()
+            if expires_at is not None:
+                left_ms = round(expires_at * 1000) + node.unix_lead_ms() - time_ms
+            if left_ms is None:
+                yield Kind.PUT, key, value
+            elif left_ms > 0:
+                expires_ms = time_ms + min(left_ms, int(LONGEST_TTL_S * 1000))
+                yield Kind.PUT_EXPIRING, key, EXPIRY.pack(expires_ms) + value
+            else:
+                continue
+            written += 1
+
+    await node.write(writes(), wait, timeout_s)
+    return written
 
 
-def _put(key: str, value: Data) -> Write:
-    return Kind.PUT, encode_key(key), checked_data(value, "a value")
+async def _stored(node: Source, key: str) -> Stored | None:
+    node.check_holds_data()
+    encoded = encode_key(key)
+    await node.wait_complete()
+    time_ms = node.cluster_time_ms()
+    return await node.read(lambda store: store.state.find(encoded, time_ms))
+
+
+async def _page(node: Source, prefix: bytes, after: bytes, limit: int, with_values: bool) -> Page:
+    time_ms = node.cluster_time_ms()
+    return await node.read(lambda s: s.state.page(prefix, after, limit, time_ms, with_values))

@@ -21,4 +21,14 @@ class Source(Protocol):
         self, writes: Iterable[Write], wait: Wait = None, timeout_s: float = WAIT_S
     ) -> int: ...
 
+    async def wait_complete(self) -> None:
+        """Returns once this node has the keys that the cluster had when it joined."""
+
+    def cluster_time_ms(self) -> int: ...
+
+    def unix_lead_ms(self) -> int:
+        """What to take off the cluster's time, to get the time of day."""
+
+    def check_keys_can_expire(self) -> None: ...
+
     async def read(self, query: Callable[[Readable], T]) -> T: ...

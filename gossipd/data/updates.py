@@ -13,7 +13,7 @@ from gossipd.data.source import Source
 from gossipd.limits import RUMOR_HEADER_BYTES
 from gossipd.replica.jobs import LogRow
 from gossipd.values import Update
-from gossipd.wire.update import AGAIN_KINDS, AGAIN_STAMP, DELETE_KINDS, KEY_VALUE_KINDS, Kind, split
+from gossipd.wire.update import DELETE_KINDS, KEY_VALUE_KINDS, PREFIX_BYTES, Kind, split
 
 PUBLISH = Kind.PUBLISH.value
 _new = object.__new__  # twice as quick as a call with keywords
@@ -62,7 +62,10 @@ class Selection:
                 topic = name.decode("utf-8", "replace") if name else ""
             elif kind in KEY_VALUE_KINDS and effective and self._watches(name):
                 key = name.decode("utf-8", "replace")
-                data_at += AGAIN_STAMP.size if kind in AGAIN_KINDS else 0
+                if not number:
+                    updates.append(_expiry(key, body[data_at:], feed.cursor_at(position)))
+                    continue
+                data_at += PREFIX_BYTES[kind]
             else:
                 continue
             update = _new(Update)
@@ -77,6 +80,11 @@ class Selection:
 
     def _watches(self, key: bytes) -> bool:
         return self.prefix is not None and key.startswith(self.prefix)
+
+
+def _expiry(key: str, writer: bytes, cursor: str) -> Update:
+    origin = writer.decode(errors="replace")
+    return Update(data=b"", origin=origin, cursor=cursor, key=key, deleted=True, expired=True)
 
 
 def batches(

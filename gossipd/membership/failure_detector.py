@@ -15,6 +15,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
 
+from gossipd.membership.cluster_time import ClusterTime
 from gossipd.membership.detours import Detours
 from gossipd.membership.members import Members
 from gossipd.membership.news import Membership
@@ -30,6 +31,7 @@ from gossipd.wire.sends import Outcome
 
 HELPERS = 3
 WORST_HEALTH = 4
+PROBES_A_READING = 7  # of the cluster's time, while no key depends on it
 MOST_ERRANDS = 64
 MORE_PROBES_A_SUSPECT = 4
 MOST_PROBES = 32
@@ -70,6 +72,7 @@ class Detector:
         tuning: Tuning,
         round_trips: RoundTrips,
         wall_clocks: WallClocks,
+        time: ClusterTime,
         random: Random,
         now: float,
     ) -> None:
@@ -80,6 +83,7 @@ class Detector:
         self._tuning = tuning
         self._round_trips = round_trips
         self._wall_clocks = wall_clocks
+        self._time = time
         self.refusals = Refusals(
             members,
             membership,
@@ -160,10 +164,12 @@ class Detector:
 
     def on_ping(self, ping: Ping, sender: Record, now: float, by_udp: bool) -> None:
         me = self._members.me
-        wall_s = max(1, int(self._wall_clocks.read(now))) if me.level >= FAST_LEVEL else 0
-        self._outbox.send(
-            sender, Ack(me.id, ping.token, wall_s), Route.UDP if by_udp else Route.TCP
-        )
+        ack = Ack(me.id, ping.token)
+        if me.level >= FAST_LEVEL:
+            tells_time = self._time.is_needed(now) or not ping.token % PROBES_A_READING
+            time = self._time.reading(now) if tells_time else ()
+            ack = ack._replace(wall_s=max(1, int(self._wall_clocks.read(now))), time=time)
+        self._outbox.send(sender, ack, Route.UDP if by_udp else Route.TCP)
         if not self._membership.agrees_with(ping.table):
             self._membership.compare_tables(sender, now)
         if ping.view != self._views.key:
@@ -215,6 +221,7 @@ class Detector:
         self._round_trips.note_probe(sender.id, now - probe.sent_at, is_exact=True)
         if ack.wall_s and now - probe.sent_at < self._tuning.probe_interval_s:
             self._wall_clocks.note(sender, ack.wall_s, now)
+            self._time.hear(sender.id, ack.time, now, is_prompt=True)
             if sender.level < FAST_LEVEL:
                 self._membership.tell_of_itself(sender)  # it will send its whole record
         if not self._probes and self._can_skip(now):

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from gossipd.errors import MalformedError
+from gossipd.membership.cluster_time import ClusterTime
 from gossipd.membership.identity import Identity
 from gossipd.membership.join_problems import Findings
 from gossipd.membership.members import Members
@@ -51,6 +52,7 @@ class Handshake:
         identity: Identity,
         seeds: Seeds,
         findings: Findings,
+        time: ClusterTime,
         start: Start,
     ) -> None:
         self._members = members
@@ -60,6 +62,7 @@ class Handshake:
         self._identity = identity
         self._seeds = seeds
         self._findings = findings
+        self._time = time
         self._start = start
         self.holds_data: Callable[[], bool] = lambda: False
         self._inherited_origins: tuple[Address, ...] | None = None if start.is_blank else ()
@@ -134,6 +137,7 @@ class Handshake:
     def _admit(self, join: Join, wall: float, now: float) -> None:
         members, joiner = self._members, join.record
         known = members.get(joiner.id)
+        self._time.hear(joiner.id, join.time, now)
         self._membership.replace_whoever_was_at(joiner, now)
         if self._membership.learn(joiner, now):
             self._membership.announce(joiner, now)
@@ -144,7 +148,9 @@ class Handshake:
         if join.adopts:
             self._inherited_origins = ()  # or a second cluster could take this node for its own
         self._identity.admit(joiner, join.ids, wall)
-        welcome = Welcome(members.me.id, tuple(records), self._identity.ids)
+        welcome = Welcome(
+            members.me.id, tuple(records), self._identity.ids, self._time.reading(now)
+        )
         self._outbox.send(joiner, welcome, Route.TCP)
         if self._identity.forgotten:
             self._identity.tell(joiner)
@@ -188,7 +194,7 @@ class Handshake:
             del self._accepted[next(iter(self._accepted))]
         ids = self._identity.ids
         join = Join(me.id, me, host.id, host.boot, invite.dialed, ids, adopts, invite.twin)
-        self._outbox.send(host, join, Route.TCP)
+        self._outbox.send(host, join._replace(time=self._time.reading(now)), Route.TCP)
 
     def on_welcome(self, welcome: Welcome, now: float) -> None:
         had_company = bool(self._members.live)
@@ -200,6 +206,7 @@ class Handshake:
         elif not self._members.has_met(welcome.sender):
             raise MalformedError("stranger")  # meant for whoever had this address before
         self._identity.adopt(welcome.ids)
+        self._time.hear(welcome.sender, welcome.time, now)
         for record in welcome.records:
             if self._membership.learn(record, now) and had_company and record.state == State.ALIVE:
                 self._membership.announce(record, now)  # two clusters have met

@@ -7,7 +7,7 @@ keeps both ids, so that it still recognises a member of either that was down at 
 from collections.abc import Iterable, Sequence
 from random import Random
 
-from gossipd.errors import ConfigError, UnknownMemberError
+from gossipd.errors import ConfigError, OldMembersError, UnknownMemberError
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Outbox, Route
 from gossipd.wire.hashing import hash_of
@@ -67,8 +67,8 @@ class Identity:
                     "shows it as dead or left"
                 )
             raise UnknownMemberError(f"no member is named {name!r}; `gossipd members` lists them")
-        if old := sorted(m.name for m in members.everyone_live() if m.level < FAST_LEVEL):
-            raise ConfigError(f"members that run 0.1.0 cannot forget; upgrade {', '.join(old)}")
+        if old := members.old_names():
+            raise OldMembersError(f"members that run 0.1.0 cannot forget; upgrade {old}")
         newest = self.forgotten[-1][0] if self.forgotten else 0
         self._merge((), [(newest + 1, name)])
         self._tell_all()

@@ -5,7 +5,7 @@ from itertools import islice
 
 from gossipd.wire.addresses import Address
 from gossipd.wire.hashing import hash_of
-from gossipd.wire.messages import Record, State
+from gossipd.wire.messages import FAST_LEVEL, Record, State
 
 MOST_DEPARTED = 1024
 
@@ -63,6 +63,10 @@ class Members:
     def replicas(self) -> list[Record]:
         """The other live members that hold data."""
         return [member for member in self.live.values() if not member.dedicated]
+
+    def old_names(self) -> str:
+        """Of the live members that run release 0.1.0, for a message."""
+        return ", ".join(sorted(m.name for m in self.everyone_live() if m.level < FAST_LEVEL))
 
     def zone_of(self, member_id: int) -> str:
         return (self.get(member_id) or self.me).zone

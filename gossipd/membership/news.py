@@ -15,7 +15,7 @@ from gossipd.membership.outbox import Outbox
 from gossipd.membership.suspicion import Suspicion
 from gossipd.presets import Tuning
 from gossipd.wire.addresses import Address, check_address
-from gossipd.wire.messages import FAST_LEVEL, News, Record, State, TableHashes
+from gossipd.wire.messages import FAST_LEVEL, Heard, News, Record, State, TableHashes
 
 GATHER_S = 0.02  # news waits this long for more news
 MEMBERS_A_BUCKET = 4
@@ -137,6 +137,8 @@ class Membership:
             self.learn(record, now, firsthand)
             if firsthand and record.state == State.SUSPECT == self._state_of(record):
                 self.suspicions[record.id].accusers.add(sender.id)
+        if news.wants_answer and (known := self._members.get(sender.id)):
+            self._outbox.send(known, Heard(self._members.me.id, known.incarnation))
 
     def learn(self, record: Record, now: float, firsthand: bool = False) -> bool:
         """Merge a record into the table. True if that changed it."""
@@ -149,6 +151,8 @@ class Membership:
         known = self._members.get(record.id)
         if known is None and not record.live:
             return False
+        if known and record.level < FAST_LEVEL and record.boot == known.boot:
+            record = record._replace(tags=known.tags)  # an older member has passed it on without
         if known and known.live and record.state == State.DEAD and not firsthand:
             record = self._doubt_death(record, known, now)
         if known and record <= known:

@@ -30,6 +30,10 @@ class WallClocks:
     def read(self, now: float) -> float:
         return self._wall_at_zero + now
 
+    def read_corrected(self, now: float) -> float:
+        """What the other members' wall clocks say, if this one is known to be wrong."""
+        return self.read(now) - lead_s(self._members.me)
+
     def see_wall(self, wall: float, now: float, slept_s: float = 0) -> None:
         has_jumped = abs(wall - self.read(now)) > RIGHT_AGAIN_S
         self._wall_at_zero = wall - now

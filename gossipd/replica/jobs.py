@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from gossipd.limits import MIB
+from gossipd.membership.cluster_time import SavedTime
 from gossipd.replica.past_heads import Timeline
 from gossipd.replica.streams import ENTRY_BYTES, Streams
 from gossipd.wire.bulk import Rows
@@ -36,6 +37,10 @@ class Progress(NamedTuple):
     crossing: Crossing | None = None
 
 
+Expiries = tuple[int, int]
+"""The first and the last of the times at which the store's keys expire."""
+
+
 class Recovered(NamedTuple):
     """What a store holds at a node's start."""
 
@@ -46,6 +51,8 @@ class Recovered(NamedTuple):
     snapshot: Progress | None
     identity: bytes = b""  # what membership saved about its cluster
     lineage: Lineage = Lineage()
+    expiries: Expiries | None = None
+    time: SavedTime | None = None
 
 
 class Append(NamedTuple):
@@ -62,6 +69,7 @@ class Appended(NamedTuple):
     rows: list[LogRow]
     size: int  # of the updates, in bytes
     label_bytes: int  # of those, their topics and keys
+    expiries: Expiries | None  # given if keys were written, and any key expires
 
 
 class ReadSpans(NamedTuple):
@@ -105,6 +113,36 @@ class Revival(NamedTuple):
     kind: int
     key: bytes
     data: bytes
+
+
+class Expire(NamedTuple):
+    """Delete some of the keys that expire by then, and save the time. Gives back `Expired`."""
+
+    through_ms: int
+    time: SavedTime
+
+
+class Expired(NamedTuple):
+    rows: list[LogRow]
+    expiries: Expiries | None
+
+
+class Shift(NamedTuple):
+    """Find some of a stream's expiring keys, to write them again with other times."""
+
+    stream: int
+    shifts: tuple[tuple[int, int], ...]  # each moves the updates up to a number by some ms
+    after: bytes
+
+
+class Shifted(NamedTuple):
+    revivals: list[Revival]
+    through: bytes  # the key to go on after, or empty at the end
+
+
+class Installed(NamedTuple):
+    retired: "Retired | None"
+    expiries: Expiries | None
 
 
 class Revise(NamedTuple):
@@ -155,6 +193,8 @@ Job = (
     | DropSnapshot
     | SaveMembers
     | Tidy
+    | Expire
+    | Shift
     | Revise
     | Vet
     | Retire

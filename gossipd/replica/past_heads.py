@@ -44,6 +44,11 @@ class Timeline:
     def heads_at(self, cutoff: int) -> dict[int, int]:
         return self._settled | self._news(self._recent(cutoff))
 
+    def heads_after(self, cutoff: int) -> dict[int, int]:
+        """Of the streams that have grown since."""
+        later = (self.slices[at] for at in sorted(self.slices) if at > cutoff)
+        return {stream: head for heads in later for stream, head in heads.items()}
+
     def hash_at(self, cutoff: int) -> int:
         """Its cost follows the streams that are active, not all that there ever were."""
         return self.era ^ self._settled_hash ^ self._hash_change(self._recent(cutoff))

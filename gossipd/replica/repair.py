@@ -4,7 +4,7 @@ Gossip is only the fast path. This alone carries the guarantee that every update
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from random import Random
@@ -35,12 +35,14 @@ from gossipd.wire.messages import (
 from gossipd.wire.update import MAX_STAMP
 
 HURRY_S = 0.2  # between comparisons, while this node knows that it is behind
+JOINING_S = 0.01  # or after a fetch, while reads wait for it to catch up
 MOST_SPANS = 1024
 SLICES_OF_DOUBT = 4
 STORE_BACKLOG_BYTES = 6 * MIB  # fetching waits beyond this; large commits share the index's pages
 SEEK_LOG_S = 1.0  # a snapshot breaks cursors, so first look this long for a peer with more log
 REMEMBER_REFUSAL_S = 30.0
 PAUSE_S = 3.0  # after the store has failed
+OWED_S = 3.0  # then another peer is asked, since the only holder may have died
 CALM_S = 10.0  # with nothing to fetch for this long, a node need not be equal to every new peer
 
 
@@ -63,6 +65,7 @@ class Repair:
         interval_s: float,
         settle_s: Callable[[], float],
         accept: Callable[[Sequence[bytes], int, float], int],
+        stored: Callable[[], Mapping[int, int]],
         random: Random,
     ) -> None:
         self._members = members
@@ -73,6 +76,7 @@ class Repair:
         self._interval_s = interval_s
         self._settle_s = settle_s
         self._accept = accept
+        self._stored = stored
         self._near_first = NearFirst(members, random)
         self.is_flowing: Callable[[int, float], bool] = lambda stream, now: False
         self._compare_at = 0.0
@@ -84,6 +88,8 @@ class Repair:
         self._calm_at = math.inf
         self._equal_peers: set[int] = set()  # that have not caught up themselves
         self._assumed = False
+        self.owed: dict[int, int] = {}  # the heads to store before this node has caught up
+        self._owed_until = 0.0
         self.caught_up = False
         self.has_compared = False  # this boot has found itself equal to a peer
         self.repaired = 0
@@ -157,7 +163,8 @@ class Repair:
             turn.describe(0, 0)
             self._reply(turn, summary.cutoff, sender)
         elif summary.confirm:
-            self._outbox.send(sender, Equal(self._members.me.id, self.caught_up))
+            recent = tuple(islice(timeline.heads_after(summary.cutoff).items(), MOST_SPANS))
+            self._outbox.send(sender, Equal(self._members.me.id, self.caught_up, recent))
 
     def on_equal(self, equal: Equal, sender: Record, now: float) -> None:
         """Nodes that join together are equal, and may all be empty."""
@@ -166,8 +173,14 @@ class Repair:
         self.has_compared = True
         with_all = all(member.id in self._equal_peers for member in self._members.replicas())
         if self.caught_up or equal.caught_up or with_all or now >= self._calm_at:
-            self.caught_up = True
+            if not self.caught_up:
+                self._fetch_recent(equal.recent, sender, now)
             self._equal_peers.clear()
+
+    def on_stored(self) -> None:
+        stored = self._stored()
+        if all(stored.get(stream, 0) >= head for stream, head in self.owed.items()):
+            self.caught_up, self.owed = True, {}
 
     def on_narrow(self, narrow: Narrow, sender: Record, now: float) -> None:
         turn = Turn(self._jobs.timeline.heads_at(narrow.cutoff))
@@ -211,11 +224,19 @@ class Repair:
             self._outbox.send(fetch.peer, Want(self._members.me.id, self._token, spans), Route.TCP)
         else:
             self.fetch, self._last_refused_at = None, -math.inf
-            self.hurry(now + HURRY_S)
+            self.hurry(now + (HURRY_S if self.caught_up else JOINING_S))
 
     def cutoff(self, now: float) -> int:
         """The last slice of time whose updates should all have arrived."""
         return max(0, self._clock.read(now) - int(self._settle_s() * 1e6)) >> SLICE_BITS
+
+    def _fetch_recent(self, heads: Sequence[Head], peer: Record, now: float) -> None:
+        """A comparison leaves the newest updates to gossip, which knew nothing of a joiner."""
+        if not self.owed or now >= self._owed_until:
+            self.owed, self._owed_until = self._jobs.streams.heads | dict(heads), now + OWED_S
+        self.on_stored()
+        if not self.caught_up:
+            self._aim_for(heads, peer, now)
 
     def _can_wait(self, now: float) -> bool:
         """Whether this node has no reason to think that it is behind."""

@@ -4,11 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 from random import Random
 from typing import Any
 
+from gossipd.membership.cluster_time import ClusterTime
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Handlers, Outbox, Route
+from gossipd.membership.wall_clocks import WallClocks
 from gossipd.presets import Tuning
 from gossipd.replica import jobs
 from gossipd.replica.delay_histogram import Delays
+from gossipd.replica.expiry import Expiry
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.jobs import Job, Jobs, Recovered
 from gossipd.replica.marking import Marking
@@ -41,6 +44,8 @@ class Replica:
         rounds: Rounds,
         tuning: Tuning,
         recovered: Recovered,
+        time: ClusterTime,
+        wall_clocks: WallClocks,
         random: Random,
         wall: float,
         now: float,
@@ -67,11 +72,22 @@ class Replica:
             tuning.repair_interval_s,
             self._settle_s,
             self._accept_repaired,
+            lambda: self.stored,
             random,
         )
         self.marking = Marking(members, outbox, self.jobs, self.clock, recovered)
         self.retirement = Retirement(
             members, outbox, self.jobs, self.marking, self.snapshot, self._is_unshared, self._retire
+        )
+        self.expiry = Expiry(
+            members,
+            self.jobs,
+            time,
+            recovered,
+            wall_clocks.read,
+            lambda: self.is_behind,
+            lambda: self.written,
+            self._write_again,
         )
         self._has_served = False
         self.observers: list[Observer] = []
@@ -116,6 +132,11 @@ class Replica:
     @property
     def caught_up(self) -> bool:
         return self.repair.caught_up and not self.snapshot.active
+
+    @property
+    def is_behind(self) -> bool:
+        """A live peer may hold updates from before this node joined, which it still lacks."""
+        return not self.caught_up and bool(self._members.replicas())
 
     def figures(self) -> dict[str, Any]:
         """Its part of the status."""
@@ -203,7 +224,9 @@ class Replica:
                 self.retirement.poll_if_due(now)
 
     def appended(self, job: jobs.Append, result: jobs.Appended, now: float) -> None:
-        heads, _, size, _ = result
+        heads, _, size, _, expiries = result
+        if expiries:
+            self.expiry.note(expiries)
         self._pushing_back_since, self._is_stuck = None, False
         self.jobs.streams.unstored_bytes -= size + ENTRY_BYTES * len(job.bodies)
         self.receipts.note_stored(heads)
@@ -218,6 +241,8 @@ class Replica:
                 observer(job.own, self._members.me.id, self._rounds.round(now))
         if self.repair.fetch:
             self.repair.resume(now)
+        if self.repair.owed:
+            self.repair.on_stored()
 
     def completed(self, job: Job, result: Any, now: float) -> None:
         """Any job but an `Append`."""
@@ -229,11 +254,16 @@ class Replica:
             case jobs.ReadPage(ask):
                 self._answer(ask.sender, Page(me, ask.token, result))
             case jobs.InstallPage():
-                self._installed(job, result, now)
+                self.expiry.note(result.expiries)
+                self._installed(job, result.retired, now)
             case jobs.Tidy():
                 self._tidying = False
-                for kind, key, data in result:
-                    self.write(kind, key, data, now)
+                for revival in result:
+                    self._write_again(revival, now)
+            case jobs.Expire():
+                self.expiry.on_expired(job, result, now)
+            case jobs.Shift():
+                self.expiry.on_shifted(job, result, now)
             case jobs.Revise(_, then):
                 self.marking.lineage = result
                 if then:
@@ -252,7 +282,11 @@ class Replica:
         self._pushing_back_since, self._is_stuck = None, False
         self.written, self._unstarted, self._tidying = stored.get(self.stream, 0), (0, 0), False
         self.snapshot.start_over(now)
+        self.expiry.start_over(now)
         self.repair.pause(now)
+
+    def _write_again(self, revival: jobs.Revival, now: float) -> None:
+        self.write(*revival, now)
 
     def _accept_repaired(self, bodies: Sequence[bytes], sender: int, now: float) -> int:
         return self.accept(bodies, sender, None, now, by_gossip=False)

@@ -119,5 +119,5 @@ class Snapshot:
         # The token stays, so that a late answer to an earlier ask for this page will do.
         self._peer, self.deadline = peer, self._patience.begin(now)
         era = crossing.lineage.era.id if crossing else self._jobs.timeline.era
-        ask = PageAsk(self._members.me.id, self._token, streams, after, era, bool(crossing))
+        ask = PageAsk(self._members.me.id, self._token, streams, after, era, bool(crossing), True)
         self._outbox.send(peer, ask, Route.TCP)

@@ -3,28 +3,29 @@
 import asyncio
 import socket
 import time
-from collections.abc import AsyncGenerator, Callable, Coroutine, Iterable
+from collections.abc import AsyncGenerator, Callable, Coroutine, Iterable, Mapping
 from contextlib import AsyncExitStack
 from random import Random
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from gossipd.arguments import WAIT_S, Wait
+from gossipd.arguments import WAIT_S, Wait, checked_tags
 from gossipd.cluster import Config
 from gossipd.data.log_reader import Entry, Feed
 from gossipd.data.writes import Write, Writes
 from gossipd.engine import Engine
-from gossipd.errors import ClosedError, ConfigError, StoreError
+from gossipd.errors import ClosedError, ConfigError, NotReadyError, StoreError
 from gossipd.limits import RUMOR_HEADER_BYTES
 from gossipd.net.binding import Sockets
 from gossipd.net.seal_and_count import Gate
 from gossipd.problems import Problem
 from gossipd.replica.delay_histogram import Delays
-from gossipd.replica.jobs import Append, InstallPage, Job
+from gossipd.replica.jobs import Append, Expire, InstallPage, Job
 from gossipd.runtime.addresses import Addresses, listen
 from gossipd.runtime.dashboard_service import Watching
 from gossipd.runtime.driver import Driver
 from gossipd.runtime.event_loop import until
 from gossipd.runtime.leaving import leave
+from gossipd.runtime.member_events import MemberEvents
 from gossipd.runtime.peer_requests import Handler, Services
 from gossipd.runtime.problem_list import ProblemList
 from gossipd.runtime.tables import Tables
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 JOIN_S = 2.0  # how long a start waits for the cluster; it goes on trying afterwards
+COMPLETE_S = 30.0  # how long a read waits for a joiner to get the keys
 
 
 class Runtime:
@@ -53,6 +55,7 @@ class Runtime:
     engine: Engine
     writes: Writes
     feed: Feed
+    member_events: MemberEvents
     services: Services
     watching: Watching
 
@@ -197,6 +200,32 @@ class Runtime:
         self.engine.forget(name, time.monotonic())
         self.driver.wake()
 
+    def set_tags(self, tags: Mapping[str, str]) -> None:
+        self.check_running()
+        self.engine.set_tags(tuple(checked_tags(tags).items()), time.monotonic())
+        self.member_events.notice_changes()
+        self.driver.wake()
+
+    def cluster_time_ms(self) -> int:
+        self.driver.check_clocks()
+        return self.engine.cluster_time_ms(time.monotonic())
+
+    def unix_lead_ms(self) -> int:
+        return self.engine.unix_lead_ms(time.monotonic())
+
+    def check_keys_can_expire(self) -> None:
+        self.engine.check_keys_can_expire()
+
+    async def wait_complete(self) -> None:
+        if not self._is_incomplete():
+            return
+        await until(lambda: not self._is_incomplete(), COMPLETE_S)
+        if self._is_incomplete():
+            raise NotReadyError(
+                f"this node has been copying the cluster's keys for over {COMPLETE_S:.0f} s, and "
+                "cannot answer until it has them all; wait until it is ready, or see its status"
+            )
+
     def figures(self) -> dict[str, Any]:
         """The counts of the engine and the network, for the status."""
         self.driver.check_clocks()
@@ -234,7 +263,7 @@ class Runtime:
     def on_completed(self, job: Job, result: Any) -> None:
         if type(job) is Append:
             bodies, own = job
-            _, rows, size, label_bytes = result
+            _, rows, size, label_bytes, _ = result
             self.received_updates += len(bodies) - len(own)
             self.received_bytes += size - label_bytes - RUMOR_HEADER_BYTES * len(bodies)
             if own:
@@ -244,6 +273,8 @@ class Runtime:
             self.feed.on_appended(rows)
         elif type(job) is InstallPage and job.page.last:
             self.feed.on_snapshot()
+        elif type(job) is Expire and result.rows:
+            self.feed.on_appended(result.rows)
 
     def on_failed(self, error: StoreError) -> None:
         self.writes.on_failed(error)
@@ -251,6 +282,7 @@ class Runtime:
 
     def on_chores(self) -> None:
         self.writes.check_receipts()
+        self.member_events.notice_changes()
 
     def on_timer(self) -> None:
         self._has_led = self._has_led or (self.dedicated and self.engine.seated)
@@ -287,6 +319,10 @@ class Runtime:
         if self.engine.has_seeds or remembers:
             await until(lambda: self.engine.seated, JOIN_S)
 
+    def _is_incomplete(self) -> bool:
+        self.check_running()
+        return self.engine.is_incomplete(time.monotonic())
+
     def _members_that_stayed(self) -> list[Record]:
         dead = [each for each in self.departed_members() if each.state == State.DEAD]
         return [*self.live_members(), *dead]
@@ -314,6 +350,7 @@ class Runtime:
             tcp_only=settings.transport == "tcp",
             level=LEVEL,
             zone=self.zone,
+            tags=tuple(settings.tags.items()),
             durable=settings.data_dir is not None,
         )
         self._problems.node = me.name
@@ -329,6 +366,7 @@ class Runtime:
         self.report_problems_of(self.storage.problems)
         self.writes = Writes(engine, self.storage, self.driver.wake)
         self.feed = Feed(self.storage, self.settings.log_bytes)
+        self.member_events = MemberEvents(self, lambda: engine.members_version)
         self.services = Services(engine, self.driver.wake)
         self.watching = Watching(
             engine,
@@ -354,4 +392,5 @@ class Runtime:
         await self.services.stop()
         await self.driver.stop()
         self.feed.close()
+        self.member_events.close()
         self.writes.abandon()

@@ -5,20 +5,14 @@ from collections import Counter
 from typing import Any
 
 from gossipd.runtime.lifecycle import Runtime
-from gossipd.values import Member, StateName
-from gossipd.wire.addresses import format_address
-from gossipd.wire.messages import Record
+from gossipd.runtime.member_events import STATE_NAMES, as_member, listed
+from gossipd.values import Member
 
-STATE_NAMES: tuple[StateName, ...] = ("alive", "suspect", "dead", "left")
 QUEUES = ("rumors", "unstored_bytes", "out_of_order_bytes", "pieces_bytes", "tcp_bytes")
 
 
 def members(runtime: Runtime) -> list[Member]:
-    """A departed member is left out once another has taken its name."""
-    live = runtime.live_members()
-    names = {record.name for record in live}
-    departed = {r.name: r for r in runtime.departed_members() if r.name not in names}
-    return sorted(map(_member, [*live, *departed.values()]), key=lambda member: member.name)
+    return listed(runtime)
 
 
 async def status(runtime: Runtime) -> dict[str, Any]:
@@ -32,9 +26,10 @@ async def status(runtime: Runtime) -> dict[str, Any]:
     return {
         "name": me.name,
         "address": runtime.address,
-        "role": _member(me).role,
+        "role": as_member(me).role,
         "cluster": runtime.settings.cluster,
         "zone": runtime.settings.zone,
+        "tags": dict(me.tags),
         "ready": runtime.ready,
         "problems": [{"code": each.code, "message": each.message} for each in problems],
         "sealed": runtime.settings.key_file is not None,
@@ -50,13 +45,3 @@ async def status(runtime: Runtime) -> dict[str, Any]:
         "queues": queues,
         "tables": runtime.tables.status() if runtime.tables else {},
     }
-
-
-def _member(record: Record) -> Member:
-    return Member(
-        name=record.name,
-        address=format_address(record.address),
-        state=STATE_NAMES[record.state],
-        role="coordinator" if record.dedicated else "node",
-        zone=record.zone or None,
-    )

@@ -14,12 +14,14 @@ from gossipd.store.lasting_locks import LastingLocks
 
 FILE_NAME = "gossipd.db"
 APPLICATION_ID = 0x67737064  # "gspd"
-FORMAT = 1
+FIRST_FORMAT, FORMAT_WITH_EXPIRY = 1, 2
+FORMAT = FORMAT_WITH_EXPIRY
+VALUES_A_LIST = 500
 ROWS_A_STATEMENT = (256, 64, 16, 4, 1)  # few sizes, so that their statements stay prepared
 
 SCHEMA = f"""
 PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {FORMAT};
+PRAGMA user_version = {FIRST_FORMAT};
 CREATE TABLE meta (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
 CREATE TABLE boots (start INTEGER PRIMARY KEY, boot INTEGER NOT NULL);
 CREATE TABLE streams (stream INTEGER PRIMARY KEY, writer BLOB NOT NULL, floor INTEGER NOT NULL);
@@ -129,6 +131,15 @@ class Database:
                 # FAIL spares a journal of the statement: the whole transaction is undone anyway.
                 self.execute(f"INSERT OR FAIL INTO {table} VALUES {marks}", values)
                 done += size
+
+    def execute_in(self, statement: str, values: Sequence[Any], *first: Any) -> list[Any]:
+        """Runs it for some of the values at a time, which take the place of its `{}`."""
+        rows: list[Any] = []
+        step = min(VALUES_A_LIST, self.most_variables - len(first))
+        for start in range(0, len(values), step):
+            some = values[start : start + step]
+            rows += self.execute(statement.format(",".join("?" * len(some))), [*first, *some])
+        return rows
 
     def get(self, name: str, default: Any = None) -> Any:
         row = self.execute("SELECT value FROM meta WHERE name = ?", (name,)).fetchone()

@@ -2,6 +2,7 @@
 
 A position counts the bytes stored so far, so the log's size is a subtraction. The index by stream
 is filled in bulk, now and then: kept up in each commit, it would dirty a page for every writer.
+An expiry is no update, but watchers need a cursor for it. So it is a row of stream 0, number 0.
 """
 
 import struct
@@ -14,7 +15,7 @@ from gossipd.replica.jobs import Appended, LogRow
 from gossipd.replica.past_heads import without
 from gossipd.store.database import Database
 from gossipd.wire.messages import Life, Span
-from gossipd.wire.update import HEADER, KEY_VALUE_KINDS, LABEL_MASK, NUMBER_MASK, split
+from gossipd.wire.update import HEADER, KEY_VALUE_KINDS, LABEL_MASK, NUMBER_MASK, expiry_note, split
 
 ROW_BYTES = 48  # roughly what SQLite adds to an update
 READ_BYTES = 256 * KIB
@@ -112,7 +113,7 @@ class Log:
                 writer = self._unwritten_writers[stream] = split(body)[4]
                 self.writers[stream] = writer.decode(errors="replace")
         size = position - self.end - ROW_BYTES * len(rows)
-        return tuple.__new__(Appended, (heads, rows, size, label_bytes))
+        return tuple.__new__(Appended, (heads, rows, size, label_bytes, None))
 
     def note_late(self, stamp: int) -> None:
         self.late = stamp if self.late is None else min(stamp, self.late)
@@ -121,6 +122,35 @@ class Log:
         self._insert(rows)
         self._unwritten_writers.clear()
         self.end = rows[-1][0]
+
+    def note_expiries(self, keys: Sequence[tuple[bytes, int]], at: int) -> list[LogRow]:
+        """For each key, with the stream that wrote it."""
+        rows: list[LogRow] = []
+        position = self.end
+        for key, stream in keys:
+            body = expiry_note(key, self.writers.get(stream, ""))
+            position += len(body) + ROW_BYTES
+            rows.append((position, 0, 0, at, 1, body))
+        if rows:
+            self.append(rows)
+        return rows
+
+    def unapplied_expiring_puts(self) -> list[int]:
+        """Their positions. Release 0.1.0 stores and passes them on, but sets no key."""
+        query = """SELECT position FROM log WHERE position > ?
+                   AND substr(body, 9, 1) BETWEEN x'60' AND x'7f' ORDER BY 1"""
+        found = self._db.execute(query, [self._db.get("searched_for_expiry", 0)]).fetchall()
+        self._db.set(searched_for_expiry=self.end)
+        return [position for (position,) in found]
+
+    def row_at(self, position: int) -> LogRow:
+        row: LogRow = self._db.execute(
+            "SELECT * FROM log WHERE position = ?", [position]
+        ).fetchone()
+        return row
+
+    def mark_as_lost(self, position: int) -> None:
+        self._db.execute("UPDATE log SET effective = 0 WHERE position = ?", [position])
 
     def append_later(self, bodies: Sequence[bytes], at: int, most_bytes: int) -> Appended | None:
         """Keep updates in a list, as a transaction for each would cost more than all the rest.
@@ -183,13 +213,13 @@ class Log:
             for number in takewhile(last.__ge__, count(first)):
                 if not unindexed or (position := unindexed.get((stream, number))) is None:
                     break
-                one = "SELECT body FROM log WHERE position = ?"
-                yield self._db.execute(one, [position]).fetchone()[0]
+                yield self.row_at(position)[5]
 
     def index(self) -> None:
         if self._indexed < self.end:
             self._db.execute(
-                "INSERT INTO places SELECT stream, number, position FROM log WHERE position > ?",
+                """INSERT INTO places SELECT stream, number, position FROM log
+                   WHERE position > ? AND number > 0""",
                 [self._indexed],
             )
             self._indexed = self.end

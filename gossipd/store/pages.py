@@ -70,7 +70,7 @@ class Pages:
             return None
         if any(floor > wanted.get(stream, (0, 0))[1] for stream, floor in collected.items()):
             return None  # the asker could still get a put whose tombstone is gone from here
-        page = self._rows(wanted, ask.after, heads if ask.with_retired else None)
+        page = self._rows(wanted, ask, heads if ask.with_retired else None)
         if not page.last:
             return page
         writers = tuple((s, self._log.writers.get(s, "").encode()) for s in wanted)
@@ -123,7 +123,8 @@ class Pages:
         if not self._ahead or self._db.get("ahead_at") > through_at:
             return []
         heads = self._log.heads()
-        query = "SELECT key, stamp, value FROM state WHERE stream = ? AND number > ?"
+        query = f"""SELECT key, stamp, value, expires FROM {self._state.expiries.with_state}
+                    WHERE stream = ? AND number > ?"""
         found = revivals(
             row
             for stream, number in self._ahead.items()
@@ -136,22 +137,25 @@ class Pages:
         return found
 
     def _rows(
-        self, wanted: Mapping[int, tuple[int, int]], after: bytes, heads: Mapping[int, int] | None
+        self, wanted: Mapping[int, tuple[int, int]], ask: PageAsk, heads: Mapping[int, int] | None
     ) -> Rows:
         """`wanted` gives, for each stream, the asker's head and the snapshot's floor.
 
         With this node's own `heads`, it adds the rows that are beyond them: the retired ones.
         """
-        rows, others, size, through = [], [], 0, after
-        for key, stamp, stream, number, contested, value in self._db.execute(
-            """SELECT key, stamp, stream, number, contested, value FROM state
-               WHERE key > ? ORDER BY key""",
-            [after],
+        rows, others, size, through = [], [], 0, ask.after
+        for key, stamp, stream, number, contested, value, expires_ms in self._db.execute(
+            f"""SELECT key, stamp, stream, number, contested, value, expires
+                FROM {self._state.expiries.with_state} WHERE key > ? ORDER BY key""",
+            [ask.after],
         ):
+            if expires_ms and not ask.with_expiry:
+                value = None  # or release 0.1.0 would keep it for ever
             head, floor = wanted.get(stream, (0, 0))
             retired = heads is not None and number > heads.get(stream, 0)
             if value is None or retired or (number > head and (number <= floor or contested)):
-                rows.append(Row(key, stamp, stream, number, value is None, value or b""))
+                row = key, stamp, stream, number, value is None, value or b"", expires_ms or 0
+                rows.append(Row(*row))
                 size += len(value or b"")
             else:
                 others.append(key)

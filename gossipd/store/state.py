@@ -9,23 +9,25 @@ every node settles on it.
 """
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice, takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 from gossipd.limits import MIB
-from gossipd.replica.jobs import Revival
+from gossipd.replica.jobs import Revival, Shift, Shifted
 from gossipd.store.database import Database, quick_to_bind
-from gossipd.wire.update import AGAIN_STAMP, Kind
+from gossipd.store.expiries import ExpiryTable
+from gossipd.wire.update import AGAIN_STAMP, EXPIRY, Kind
 
-KEYS_A_QUERY = 500
+ROWS_A_SCAN = 8000  # so that a long stretch of tombstones holds nothing else up
 LIST_BYTES = 4 * MIB
 MOST_COLLECTED = 20_000  # in one go
+MOST_EXPIRED = 400
 MOST_REVIVED = 500
 AFTER_ALL_KEYS = b"\xff"  # never a byte of UTF-8
 
 
-Write = tuple[bytes, int, int, int, bool, bytes]
+Write = tuple[bytes, int, int, int, bool, bytes, int]
 """The fields of a `Row`. Plain tuples are several times as quick to make."""
 
 Held = tuple[Any, ...]
@@ -33,9 +35,22 @@ Held = tuple[Any, ...]
 no digest and no value."""
 
 
+class Stored(NamedTuple):
+    value: bytes
+    stamp: int
+    stream: int
+    expires_ms: int | None
+
+
+class Page(NamedTuple):
+    rows: list[tuple[bytes, bytes, int | None]]  # key, value and expiry
+    through: bytes | None  # the key to go on after, or None at the end
+
+
 class State:
     def __init__(self, database: Database) -> None:
         self._db = database
+        self.expiries = ExpiryTable(database)
         self.count: int = database.get("keys", 0)
         self._hash = int.from_bytes(database.get("state_hash", b""))
         self.collected: int = database.get("collected", 0)  # the newest such tombstone's stamp
@@ -44,21 +59,40 @@ class State:
     def hash(self) -> str:
         return f"{self._hash:032x}"
 
-    def get(self, key: bytes) -> bytes | None:
-        row = self._db.execute("SELECT value FROM state WHERE key = ?", [key]).fetchone()
-        return row and row[0]  # type: ignore[no-any-return]
+    def get(self, key: bytes, time_ms: int = 0) -> bytes | None:
+        stored = self.find(key, time_ms)
+        return stored.value if stored else None
 
     def keys(self, prefix: bytes, after: bytes, limit: int) -> list[bytes]:
-        return [key for (key,) in self._scan("key", prefix, after, limit)]
+        return [row[0] for row in self.page(prefix, after, limit, with_values=False).rows]
 
-    def items(self, prefix: bytes, after: bytes, limit: int) -> list[tuple[bytes, bytes]]:
-        """It stops short of `limit` once the values are large."""
-        items, size = [], 0
-        for key, value in self._scan("key, value", prefix, after, limit):
-            items.append((key, value))
-            if (size := size + len(value)) >= LIST_BYTES:
-                break
-        return items
+    def find(self, key: bytes, time_ms: int = 0) -> Stored | None:
+        """A key is gone once its time is up, though `expire` may not have reached it yet."""
+        row = self._db.execute(
+            f"""SELECT value, stamp, stream, expires FROM {self.expiries.with_state}
+                WHERE key = ?1 AND digest IS NOT NULL AND ifnull(expires > ?2, 1)""",
+            (key, time_ms),
+        ).fetchone()
+        return Stored(*row) if row else None
+
+    def page(
+        self, prefix: bytes, after: bytes, limit: int, time_ms: int = 0, with_values: bool = True
+    ) -> Page:
+        """It stops short of `limit` once the values are large, or it has looked at many rows."""
+        start, end = max(prefix, after + b"\0"), prefix + AFTER_ALL_KEYS
+        bound = "SELECT key FROM state WHERE key >= ? AND key < ? ORDER BY key LIMIT 1 OFFSET ?"
+        (last,) = self._db.execute(bound, (start, end, ROWS_A_SCAN)).fetchone() or [None]
+        rows, size = [], 0
+        for row in self._db.execute(
+            f"""SELECT key, {"value" if with_values else "x''"}, expires
+                FROM {self.expiries.with_state} WHERE key >= ? AND key < ?
+                AND digest IS NOT NULL AND ifnull(expires > ?, 1) ORDER BY key LIMIT ?""",
+            (start, end if last is None else last + b"\0", time_ms, limit),
+        ):
+            rows.append(row)
+            if (size := size + len(row[1])) >= LIST_BYTES or len(rows) == limit:
+                return Page(rows, row[0])
+        return Page(rows, last)
 
     def merge(
         self, writes: Sequence[Write], positions: Sequence[int], at: int, contested: bool = False
@@ -67,9 +101,9 @@ class State:
         keys = sorted({write[0] for write in writes})  # so that each page of the index is met once
         held = self._held(keys)
         new_keys, old_keys = [key for key in keys if key not in held], list(held)
-        changed, touched, won = {}, [], []
+        changed, expiring, touched, won = {}, {}, [], []
         for write, position in zip(writes, positions, strict=True):
-            key, stamp, stream, number, deleted, value = write
+            key, stamp, stream, number, deleted, value, expires_ms = write
             old = held.get(key)
             won.append(old is None or (stamp, stream, number) > old[1:4])
             if not won[-1]:
@@ -92,6 +126,12 @@ class State:
             )
             held[key] = changed[key] = row
             self._account(old_digest, digest)
+            if expires_ms and not deleted:
+                expiring[key] = expires_ms
+            elif expiring:
+                expiring.pop(key, None)
+        self.expiries.remove(key for key in old_keys if key in changed)
+        self.expiries.add(expiring)
         self._db.insert("state", [changed[key] for key in new_keys], blobs=[0, 4, 9])
         self._db.executemany(
             """UPDATE state
@@ -111,6 +151,41 @@ class State:
         self._save()
         return won
 
+    def expire(self, through_ms: int, position: int, at: int) -> list[tuple[bytes, int]]:
+        """Turns some keys into tombstones. Returns each, with the stream that wrote it."""
+        if not self.expiries.exists:
+            return []
+        due, size = [], 0
+        for row in self._db.execute(
+            """SELECT key, stream, digest, state.rowid, length(value)
+               FROM expiries JOIN state USING (key) WHERE expires <= ? ORDER BY expires LIMIT ?""",
+            (through_ms, MOST_EXPIRED),
+        ).fetchall():
+            due.append(row)
+            self._account(row[2], None)
+            if (size := size + row[4]) >= LIST_BYTES:
+                break
+        bury = "UPDATE state SET digest = NULL, value = NULL, position = ?, at = ?"
+        self._db.execute_in(bury + " WHERE rowid IN ({})", [row[3] for row in due], position, at)
+        self.expiries.remove(row[0] for row in due)
+        self._save()
+        return [row[:2] for row in due]
+
+    def to_shift(self, job: Shift) -> Shifted:
+        if not self.expiries.exists:
+            return Shifted([], b"")
+        last_number = max(number for number, _ in job.shifts)
+        rows = self._db.execute(
+            """SELECT key, stamp, value, expires, number FROM expiries CROSS JOIN state USING (key)
+               WHERE expiries.key > ? AND stream = ? AND number <= ? ORDER BY expiries.key""",
+            (job.after, job.stream, last_number),
+        )
+        found = revivals(
+            (key, stamp, value, max(1, expires + sum(ms for n, ms in job.shifts if number <= n)))
+            for key, stamp, value, expires, number in rows
+        )
+        return Shifted(found, found[-1].key if found else b"")
+
     def collect_tombstones(self, before_position: int, through_at: int) -> bool:
         """True if there were any."""
         oldest = self._db.execute(
@@ -126,7 +201,7 @@ class State:
         return bool(ripe)
 
     def to_revive(self, through_at: int) -> list[Revival]:
-        doubtful = """SELECT key, doubt, value FROM state
+        doubtful = f"""SELECT key, doubt, value, expires FROM {self.expiries.with_state}
                       WHERE doubt IS NOT NULL AND digest IS NOT NULL AND at <= ?"""
         return revivals(self._db.execute(doubtful, [through_at]))
 
@@ -143,29 +218,16 @@ class State:
         for digest in digests.values():
             self._account(digest, None)
         self._db.executemany("DELETE FROM state WHERE key = ?", [(key,) for key in digests])
+        self.expiries.remove(digests)
         self._save()
 
     def note_collected(self, stamp: int) -> None:
         self.collected = max(self.collected, stamp)
         self._db.set(collected=self.collected)
 
-    def _scan(
-        self, columns: str, prefix: bytes, after: bytes, limit: int
-    ) -> Iterator[tuple[bytes, ...]]:
-        return self._db.execute(
-            f"""SELECT {columns} FROM state WHERE key >= ? AND key < ? AND digest IS NOT NULL
-                ORDER BY key LIMIT ?""",
-            (max(prefix, after + b"\0"), prefix + AFTER_ALL_KEYS, limit),
-        )
-
     def _held(self, keys: Sequence[bytes]) -> dict[bytes, Held]:
-        held, step = {}, min(KEYS_A_QUERY, self._db.most_variables)
-        for start in range(0, len(keys), step):
-            some = keys[start : start + step]
-            query = f"""SELECT key, stamp, stream, number, digest, doubt FROM state
-                        WHERE key IN ({",".join("?" * len(some))})"""
-            held.update({row[0]: row for row in self._db.execute(query, quick_to_bind(some))})
-        return held
+        query = "SELECT key, stamp, stream, number, digest, doubt FROM state WHERE key IN ({})"
+        return {row[0]: row for row in self._db.execute_in(query, quick_to_bind(keys))}
 
     def _account(self, removed: bytes | None, added: bytes | None) -> None:
         if removed:
@@ -179,12 +241,15 @@ class State:
         self._db.set(keys=self.count, state_hash=self._hash.to_bytes(16))
 
 
-def revivals(rows: Iterable[tuple[bytes, int, bytes | None]]) -> list[Revival]:
-    """For some of these keys, stamps and values: a write of that value, just past that stamp."""
+def revivals(rows: Iterable[tuple[bytes, int, bytes | None, int | None]]) -> list[Revival]:
+    """For some of these keys, stamps, values and expiries: a write of that, just past the stamp."""
     found, size = [], 0
-    for key, stamp, value in islice(rows, MOST_REVIVED):
+    for key, stamp, value, expires_ms in islice(rows, MOST_REVIVED):
         kind = Kind.DELETE_AGAIN if value is None else Kind.PUT_AGAIN
-        found.append(Revival(kind, key, AGAIN_STAMP.pack(stamp + 1) + (value or b"")))
+        prefix = AGAIN_STAMP.pack(stamp + 1)
+        if expires_ms:
+            kind, prefix = Kind.PUT_EXPIRING_AGAIN, prefix + EXPIRY.pack(expires_ms)
+        found.append(Revival(kind, key, prefix + (value or b"")))
         if (size := size + len(found[-1].data)) >= LIST_BYTES:
             break
     return found

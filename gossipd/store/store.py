@@ -10,6 +10,7 @@ import msgpack
 
 from gossipd.errors import StoreError
 from gossipd.limits import KIB, MIB
+from gossipd.membership.cluster_time import SavedTime
 from gossipd.replica import jobs
 from gossipd.replica.jobs import Job, LogRow, Recovered
 from gossipd.store.cursors import Cursors
@@ -20,9 +21,10 @@ from gossipd.store.pages import Pages
 from gossipd.store.state import State
 from gossipd.wire import bulk, update
 from gossipd.wire.messages import PageAsk, Record, Want
-from gossipd.wire.update import AGAIN_KINDS, DELETE_KINDS, KEY_VALUE_KINDS
+from gossipd.wire.update import KEY_VALUE_KINDS
 
 SUPPLY_BYTES = 256 * KIB
+EXPIRY_SLACK_BYTES = 128 * KIB  # the log is trimmed in small steps, so that no read waits long
 HOLD_BACK_MS = 10_000  # retention eases for this long when a peer is catching up
 SAVE_TIME_MS = 600_000
 LONGEST_DOUBT_S = 60.0
@@ -64,6 +66,8 @@ class Store:
             with database.transaction():
                 database.set(node_id=database.get("node_id", new_id))
                 self.old.note_inheritance()
+                if not self.state.expiries.exists:
+                    self._apply_what_release_skipped()
                 self.cursors = Cursors(database, boot, self.log.trimmed, self.log.end)
             undo.pop_all()
         self._saved_at: int = max(database.get("at", 0), self.log.last_at)
@@ -77,7 +81,11 @@ class Store:
         heads, stamp = self.log.heads(), self.log.newest_stamp()
         progress, identity = self._pages.progress(), database.get("identity", b"")
         node_id, lineage = database.get("node_id"), self.old.lineage
-        return Recovered(node_id, heads, stamp, members, progress, identity, lineage)
+        expiries, packed = self.state.expiries.first_and_last(), database.get("time")
+        time = SavedTime(*msgpack.unpackb(packed)) if packed else None
+        return Recovered(
+            node_id, heads, stamp, members, progress, identity, lineage, expiries, time
+        )
 
     def run(self, job: Job, now: float) -> Any:
         at = int((now - self._zero) * 1000)
@@ -121,7 +129,12 @@ class Store:
             case jobs.ReadPage(ask):
                 return self._page(ask, at)
             case jobs.InstallPage(progress, page):
-                return self._pages.install(progress, page, self._boot, at)
+                retired = self._pages.install(progress, page, self._boot, at)
+                return jobs.Installed(retired, self.state.expiries.first_and_last())
+            case jobs.Expire():
+                return self._expire(job, at)
+            case jobs.Shift():
+                return self.state.to_shift(job)
             case jobs.DropSnapshot():
                 self._pages.drop()
             case jobs.SaveMembers(node_id, members, identity):
@@ -154,20 +167,31 @@ class Store:
         rows = appended.rows
         if keyed := [i for i, body in enumerate(bodies) if body[8] >> 4 in KEY_VALUE_KINDS]:
             self._apply(rows, keyed, at)
+            appended = appended._replace(expiries=self.state.expiries.first_and_last())
         self.log.append(rows)
-        limit = self._log_limit(at)
-        if self.log.size > limit + min(MIB, limit // 8):
-            self.log.trim(self.log.end - limit)
+        self._keep_log_within_limit(at)
         return appended
 
+    def _expire(self, job: jobs.Expire, at: int) -> jobs.Expired:
+        rows = self.log.note_expiries(self.state.expire(job.through_ms, self.log.end, at), at)
+        self.database.set(time=msgpack.packb(job.time))
+        self.log.index()  # now, or a later tidying would have a million rows to pass at once
+        self._keep_log_within_limit(at, EXPIRY_SLACK_BYTES)
+        return jobs.Expired(rows, self.state.expiries.first_and_last())
+
+    def _keep_log_within_limit(self, at: int, slack_bytes: int = MIB) -> None:
+        limit = self._log_limit(at)
+        if self.log.size > limit + min(slack_bytes, limit // 8):
+            self.log.trim(self.log.end - limit)
+
+    def _apply_what_release_skipped(self) -> None:
+        for position in self.log.unapplied_expiring_puts():
+            row = self.log.row_at(position)
+            if not self.state.merge([update.key_write(row[5])], [position], row[3])[0]:
+                self.log.mark_as_lost(position)
+
     def _apply(self, rows: list[LogRow], keyed: list[int], at: int) -> None:
-        writes = []
-        for index in keyed:
-            stream, number, stamp, kind, _, key, data = update.split(rows[index][5])
-            if kind in AGAIN_KINDS:
-                stamp = min(update.AGAIN_STAMP.unpack_from(data)[0], stamp)
-                data = data[update.AGAIN_STAMP.size :]
-            writes.append((key, stamp, stream, number, kind in DELETE_KINDS, data))
+        writes = [update.key_write(rows[index][5]) for index in keyed]
         won = self.state.merge(writes, [rows[index][0] for index in keyed], at)
         for index, effective in zip(keyed, won, strict=True):
             if not effective:

@@ -271,9 +271,11 @@ class TableReplicator:
                 updates = [
                     Logged(e.cursor, e.stream, e.number, e.data if e.kind == Kind.TABLE else None)
                     for e in batch
+                    if e.number  # or it is a key's expiry, which is in no stream
                 ]
                 self._is_applying = True
-                await self._worker.apply(updates)
+                if updates:
+                    await self._worker.apply(updates)
                 self._applied, self._is_applying = batch[-1].cursor, False
 
     async def _announce(self) -> None:

@@ -30,6 +30,7 @@ class Row(NamedTuple):
     number: int
     deleted: bool
     value: bytes
+    expires_ms: Later[int] = 0
 
 
 class Rows(NamedTuple):
@@ -93,7 +94,7 @@ def unpack_updates(packed: bytes) -> tuple[bytes, ...]:
 def unpack_rows(packed: bytes) -> Rows:
     page: Rows = _read_rows(unpack(packed))
     for row in page.rows:
-        if row.stamp > update.MAX_STAMP or len(row.key) > MAX_NAME_BYTES:
+        if max(row.stamp, row.expires_ms) > update.MAX_STAMP or len(row.key) > MAX_NAME_BYTES:
             raise MalformedError
     if any(max(stamps) > update.MAX_STAMP for _, *stamps in page.lives):
         raise MalformedError

@@ -13,6 +13,13 @@ FAST_LEVEL = 2  # the fast path, a cluster's identity, and all fields that are m
 LEVEL = FAST_LEVEL
 
 
+Tags = tuple[tuple[str, str], ...]
+"""Keys with their values, in order."""
+
+Reading = tuple[int, ...]
+"""Of the cluster's time: its milliseconds now, those at its birth, and its standing."""
+
+
 class State(IntEnum):
     """In order of precedence, between two records of one incarnation."""
 
@@ -39,6 +46,7 @@ class Record(NamedTuple):
     durable: Later[bool] = False  # it has a data directory
     clock_error: Later[int] = 0  # twice the seconds that its clock is off, plus 1 if it is behind
     zone: Later[str] = ""
+    tags: Later[Tags] = ()
 
     @property
     def address(self) -> Address:
@@ -117,6 +125,7 @@ class Join(NamedTuple):
     ids: Later[tuple[int, ...]] = ()  # of the sender's cluster
     adopts: Later[bool] = False  # the sender takes the receiver for a seed that has restarted
     twin_ruled_out: Later[Address] = NOWHERE
+    time: Later[Reading] = ()
 
 
 class Invite(NamedTuple):
@@ -138,6 +147,7 @@ class Welcome(NamedTuple):
     sender: int
     records: tuple[Record, ...]
     ids: Later[tuple[int, ...]] = ()
+    time: Later[Reading] = ()
 
 
 Forgotten = tuple[int, str]
@@ -154,6 +164,12 @@ class News(NamedTuple):
     sender: int
     records: tuple[Record, ...]
     firsthand: bool  # the sender's own finding, rather than a copy from its table
+    wants_answer: Later[bool] = False
+
+
+class Heard(NamedTuple):
+    sender: int
+    incarnation: int  # of the receiver, as the sender now knows it
 
 
 class TableHashes(NamedTuple):
@@ -176,6 +192,7 @@ class Ack(NamedTuple):
     sender: int
     token: int
     wall_s: Later[int] = 0  # the sender's wall clock
+    time: Later[Reading] = ()
 
 
 class PingFor(NamedTuple):
@@ -285,6 +302,7 @@ class Summary(NamedTuple):
 class Equal(NamedTuple):
     sender: int
     caught_up: bool
+    recent: Later[tuple[Head, ...]] = ()  # the heads that were too new to compare
 
 
 class Narrow(NamedTuple):
@@ -320,6 +338,7 @@ class PageAsk(NamedTuple):
     after: bytes
     era: Later[int] = 0  # that the answer must come from
     with_retired: Later[bool] = False  # the asker is in an earlier one, and wants those rows too
+    with_expiry: Later[bool] = False  # the asker can expire keys
 
 
 class Page(NamedTuple):
@@ -439,6 +458,7 @@ Control = (
     | Welcome
     | Common
     | News
+    | Heard
     | TableHashes
     | Ping
     | Ack
@@ -485,6 +505,7 @@ CONTROLS: dict[type[Control], tuple[int, str]] = {
     Invite: (9, "membership"),
     Common: (10, "membership"),
     Detour: (11, "repair"),
+    Heard: (12, "membership"),
     ViewAsk: (16, "membership"),
     ViewWhole: (17, "membership"),
     ViewChange: (18, "membership"),

@@ -20,7 +20,7 @@ HEADER = struct.Struct(">QQQ")
 NUMBER_MASK = (1 << 48) - 1
 LABEL_MASK = (1 << 12) - 1
 MAX_STAMP = 1 << 62
-AGAIN_STAMP = struct.Struct(">Q")
+AGAIN_STAMP = EXPIRY = struct.Struct(">Q")
 
 _read_header = HEADER.unpack_from
 
@@ -33,11 +33,20 @@ class Kind(IntEnum):
     # A node's own repeat of a row. Its data starts with the stamp that it competes with.
     PUT_AGAIN = 3
     DELETE_AGAIN = 5
+    # The value follows the time of its expiry, in milliseconds of the cluster's time.
+    PUT_EXPIRING = 6
+    PUT_EXPIRING_AGAIN = 7
 
 
-AGAIN_KINDS = frozenset({Kind.PUT_AGAIN, Kind.DELETE_AGAIN})
+AGAIN_KINDS = frozenset({Kind.PUT_AGAIN, Kind.DELETE_AGAIN, Kind.PUT_EXPIRING_AGAIN})
 DELETE_KINDS = frozenset({Kind.DELETE, Kind.DELETE_AGAIN})
-KEY_VALUE_KINDS = AGAIN_KINDS | {Kind.PUT, Kind.DELETE}
+EXPIRING_KINDS = frozenset({Kind.PUT_EXPIRING, Kind.PUT_EXPIRING_AGAIN})
+KEY_VALUE_KINDS = AGAIN_KINDS | EXPIRING_KINDS | {Kind.PUT, Kind.DELETE}
+# By kind, how many bytes of the data come before the user's own.
+PREFIX_BYTES = tuple(
+    AGAIN_STAMP.size * (kind in AGAIN_KINDS) + EXPIRY.size * (kind in EXPIRING_KINDS)
+    for kind in range(16)
+)
 
 
 class Fields(NamedTuple):
@@ -71,6 +80,25 @@ def split(body: bytes) -> tuple[int, int, int, int, bytes, bytes, bytes]:
     return stream, number, stamp, word >> 60, writer, name, body[data_at:]
 
 
+def key_write(body: bytes) -> tuple[bytes, int, int, int, bool, bytes, int]:
+    """A put or a delete, as the fields of a snapshot's `Row`."""
+    stream, number, stamp, kind, _, key, data = split(body)
+    expires_ms = 0
+    if prefix_bytes := PREFIX_BYTES[kind]:
+        if kind in AGAIN_KINDS:
+            stamp = min(AGAIN_STAMP.unpack_from(data)[0], stamp)
+        if kind in EXPIRING_KINDS:
+            (expires_ms,) = EXPIRY.unpack_from(data, prefix_bytes - EXPIRY.size)
+            expires_ms = min(max(1, expires_ms), MAX_STAMP)
+        data = data[prefix_bytes:]
+    return key, stamp, stream, number, kind in DELETE_KINDS, data, expires_ms
+
+
+def expiry_note(key: bytes, writer: str) -> bytes:
+    """What the log keeps of an expiry, for watchers. It is in no stream, and is never sent."""
+    return pack(0, 0, 0, Kind.DELETE, b"", key, writer.encode())
+
+
 def check(bodies: Iterable[bytes]) -> None:
     """Refuse what the store could not hold. An unknown kind passes: a later version may add one."""
     for body in bodies:
@@ -78,8 +106,7 @@ def check(bodies: Iterable[bytes]) -> None:
             raise MalformedError
         stream, word, stamp = _read_header(body)
         size = len(body) - RUMOR_HEADER_BYTES - (word >> 48 & LABEL_MASK)
-        if word >> 60 in AGAIN_KINDS:
-            size -= AGAIN_STAMP.size
+        size -= PREFIX_BYTES[word >> 60]
         if stream >> 63 or stamp > MAX_STAMP or not word & NUMBER_MASK:
             raise MalformedError
         if not 0 <= size <= MAX_DATA_BYTES:

@@ -40,7 +40,7 @@ def random_items(count, size):
 @pytest.mark.parametrize(
     ("harm", "message"),
     [
-        (lambda path: execute(path, "PRAGMA user_version = 2"), "format 2.*upgrade"),
+        (lambda path: execute(path, "PRAGMA user_version = 3"), "format 3.*upgrade"),
         (lambda path: overwrite(path, 0), "damaged.*restore a backup"),
         (lambda path: overwrite(path, 16 * 4096), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:-8192]), "damaged"),

@@ -22,4 +22,4 @@ def test_the_store_keeps_to_the_limit_of_its_connection(limit):
                 for n in range(first, first + 600)
             ]
             store.run(Append(puts, []), 0)
-        assert [value for _, value in store.state.items(b"", b"", 999)] == [b"new"] * 600
+        assert [row[1] for row in store.state.page(b"", b"", 999).rows] == [b"new"] * 600

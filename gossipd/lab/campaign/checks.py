@@ -70,9 +70,13 @@ def check_data(world: World, history: History) -> None:
         history.read_log(host)
         if not host.store.log.whole_after:
             demand(history.subscribers[host.name].seen == heads, "a subscriber missed an update")
-    first, *others = (dict(host.store.state.items(b"", b"", 10_000)) for host in world.replicas)
+    first, *others = (_keys_of(host) for host in world.replicas)
     demand(all(other == first for other in others), "equal hashes hide different data")
     _check_keys(first, history, heads, any(h.store.state.collected for h in world.hosts))
+
+
+def _keys_of(host: Host) -> dict[bytes, bytes]:
+    return {key: value for key, value, _ in host.store.state.page(b"", b"", 10_000).rows}
 
 
 def _check_keys(

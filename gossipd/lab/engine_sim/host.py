@@ -19,7 +19,7 @@ from gossipd.settings import RETENTION_BYTES_ON_DISK, WEEK_S, Settings
 from gossipd.store.database import Database
 from gossipd.store.store import Retention, Store
 from gossipd.wire.addresses import Address, format_address
-from gossipd.wire.messages import LEVEL, Record, Rules, State
+from gossipd.wire.messages import LEVEL, Record, Rules, State, Tags
 from gossipd.wire.sends import Outcome, Send
 
 WALL_AT_ZERO = 1_800_000_000.0
@@ -62,6 +62,7 @@ class Host:
         self.seeds: Sequence[Address] = ()
         self.level = LEVEL
         self.zone = ""
+        self.tags: Tags = ()  # at its start
         self.durable = True  # as it tells the others; the caller replaces the disk if it is not
         self.up = False
         self.wall_error_s = 0.0
@@ -100,7 +101,7 @@ class Host:
             recovered.node_id, 0, alive, self._boot, *self.address, self.name, self.dedicated
         )
         if self.level == LEVEL:
-            me = me._replace(level=LEVEL, durable=self.durable, zone=self.zone)
+            me = me._replace(level=LEVEL, durable=self.durable, zone=self.zone, tags=self.tags)
         config = Config(me, setup.cluster, setup.rules, setup.tuning, not self.seeds, setup.repair)
         self.engine = Engine(config, recovered, self._drop, random, self._wall, self.now)
         self.engine.use_seeds({format_address(seed): [seed] for seed in self.seeds}, self.now)

@@ -1,6 +1,7 @@
 """`gossipd node`, `gossipd coordinator` and `gossipd keygen`."""
 
 import signal
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -16,34 +17,38 @@ or from the --config file. A flag beats a variable, and a variable beats the fil
 @click.command(epilog=SOURCES)
 @setting_options
 def node(config: Path | None, **flags: Any) -> None:
-    """Run one node, until SIGTERM or Ctrl-C."""
+    """Run one node, until SIGTERM or Ctrl-C.
+
+    With --exec, the node runs for as long as the command does. The command finds the node through
+    GOSSIPD_API, gets the signals that are sent to the node, and gives it its exit status.
+    """
     _serve(config, flags, dedicated=False)
 
 
 @click.command(epilog=SOURCES)
 @setting_options
 def coordinator(config: Path | None, **flags: Any) -> None:
-    """Run the round clock alone. It holds no data.
+    """Run a member that only times the rounds, and holds no data.
 
-    Nodes --join it like any member. Without one, the first node sets the rounds.
+    Nodes join it as they join any member. In a cluster without one, a node times the rounds.
     """
     _serve(config, flags, dedicated=True)
 
 
 @click.command()
 def keygen() -> None:
-    """Print a new cluster key, or API token."""
+    """Print a new secret, to use as a cluster key or as an API token."""
     from gossipd.runtime.key_file import new_key
 
     echo(new_key())
 
 
 def _serve(config: Path | None, flags: dict[str, Any], dedicated: bool) -> None:
-    given = gather(config, flags)
+    given = gather(config, flags | {"api_ca_file": None})  # for the command of --exec
     signals: list[int] = []  # those that come during the imports
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, _frame: signals.append(number))
 
     from gossipd.cli import daemon
 
-    daemon.run(given, dedicated, signals)
+    sys.exit(daemon.run(given, dedicated, signals))

@@ -1,0 +1,93 @@
+"""Starts the command when the node is ready, and stops the node when the command has ended."""
+
+import asyncio
+import os
+import signal
+import time
+from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager, suppress
+from pathlib import Path
+
+from gossipd.cli.execution import signals
+from gossipd.cli.execution.child import Child, Inheritance
+from gossipd.cli.execution.command import checked_words
+from gossipd.cli.execution.variables import environment
+from gossipd.config import Given
+from gossipd.logs import log
+from gossipd.node import Node
+
+LOOK_S = 1.0
+REMIND_S = 30.0
+
+
+class Supervisor:
+    def __init__(self, command: Given, ca_file: Path | None) -> None:
+        self._words = checked_words(command)
+        self._ca_file = ca_file
+        self._inheritance = Inheritance.now()
+        self._child: Child | None = None
+        self._stopped_by = 0  # the signal that came before the command could start
+
+    async def run(
+        self, running: AbstractAsyncContextManager[Node], earlier_signals: Sequence[int]
+    ) -> int:
+        """Returns the exit status: the command's, or that of the signal that forestalled it."""
+        loop = asyncio.get_running_loop()
+        self._living = asyncio.create_task(self._live(running))
+
+        def receive(number: int, sent_to_whole_job: bool) -> None:
+            with suppress(RuntimeError):  # the loop has closed
+                loop.call_soon_threadsafe(self._on_signal, number, sent_to_whole_job)
+
+        signals.listen(receive)
+        for number in earlier_signals:
+            self._on_signal(number, False)
+        await asyncio.wait([self._living])
+        return 128 + self._stopped_by if self._living.cancelled() else self._living.result()
+
+    def _on_signal(self, number: int, sent_to_whole_job: bool) -> None:
+        if sent_to_whole_job and number in signals.BACKGROUND_IO:
+            os.kill(os.getpid(), signal.SIGSTOP)  # with the command, so that `fg` resumes both
+        elif self._child:
+            self._child.pass_on(number, sent_to_whole_job)
+        elif number == signal.SIGHUP and self._inheritance.ignores_hangup:
+            return
+        elif number in signals.STOPPING and not self._stopped_by:
+            log("info", "stopping without running the command", signal=int(number))
+            self._stopped_by = number
+            self._living.cancel()
+
+    async def _live(self, running: AbstractAsyncContextManager[Node]) -> int:
+        async with running as node:
+            await _wait_until_ready(node)
+            variables = environment(node._runtime.settings, node.api_address, self._ca_file)
+            child = self._child = Child(self._words, variables, self._inheritance)
+            # The arguments stay out of the log, since they may hold secrets.
+            log("info", "command started", program=self._words[0], pid=child.pid)
+            try:
+                while not child.ended.done():
+                    await node.wait_ready(0)  # it raises if the node has failed
+                    await asyncio.wait([child.ended], timeout=LOOK_S)
+            finally:
+                await child.end()
+                log("info", "command ended", status=child.status)
+            return child.status
+
+
+async def _wait_until_ready(node: Node) -> None:
+    told, told_at = "", 0.0
+    while not await node.wait_ready(LOOK_S):
+        reason = _why_not_ready(node)
+        if reason != told or time.monotonic() > told_at + REMIND_S:
+            problems = [problem.message for problem in node._runtime.problems()]
+            log("warning", "the command waits for the node", reason=reason, problems=problems)
+            told, told_at = reason, time.monotonic()
+
+
+def _why_not_ready(node: Node) -> str:
+    runtime = node._runtime
+    if not runtime.disks_work:
+        return "its disk hangs, or takes no writes"
+    if not runtime.joined:
+        return "it has not joined yet"
+    return runtime.why_tables_wait or "it is catching up with the cluster"

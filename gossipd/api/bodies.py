@@ -1,7 +1,7 @@
 """Reads and sends bodies, within an allowance of memory that requests share."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 
 from aiohttp import HttpVersion11, web
@@ -9,6 +9,7 @@ from aiohttp import HttpVersion11, web
 from gossipd.api import connections
 from gossipd.api.errors import Refusal, busy
 from gossipd.arguments import too_large
+from gossipd.errors import TooLargeError
 from gossipd.limits import KIB, MAX_DATA_BYTES, MIB
 
 SMALL_BYTES = 64 * KIB  # such bodies are bounded by the number of requests, and always pass
@@ -26,7 +27,7 @@ class Allowance:
     @contextmanager
     def holding(self, size: int) -> Iterator[None]:
         if not self.has_room(size):
-            raise busy("too many large values are on their way in or out")
+            raise busy("the node is sending or receiving too many large values at once")
         counted = size if size > SMALL_BYTES else 0
         self.held_bytes += counted
         try:
@@ -45,7 +46,7 @@ async def defer_continue(request: web.Request) -> None:
 async def chunks(request: web.Request) -> AsyncIterator[bytes]:
     """The body as it arrives. A sender that stalls or trickles is refused."""
     if request.headers.get("Content-Encoding", "identity").lower() != "identity":
-        raise Refusal(415, "a body is stored as it is sent; leave out Content-Encoding")
+        raise Refusal(415, "the node does not decompress a body; send it without Content-Encoding")
     expects = request.headers.get("Expect", "").lower() == "100-continue"
     if expects and request.version == HttpVersion11 and request.transport:
         request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
@@ -82,11 +83,24 @@ async def received(request: web.Request, what: str) -> AsyncIterator[bytes]:
         yield data
 
 
-async def send(request: web.Request, data: bytes, content_type: str) -> web.StreamResponse:
+async def small(request: web.Request, what: str) -> bytes:
+    """A body that is too small to count against the allowance."""
+    declared, body = request.content_length or 0, bytearray()
+    if declared <= SMALL_BYTES:
+        await _read_past(SMALL_BYTES, chunks(request), body)
+    if max(declared, len(body)) > SMALL_BYTES:
+        raise TooLargeError(f"{what} may have at most {SMALL_BYTES // KIB} KiB; send less")
+    return bytes(body)
+
+
+async def send(
+    request: web.Request, data: bytes, content_type: str, headers: Mapping[str, str] | None = None
+) -> web.StreamResponse:
+    headers = {"Content-Type": content_type, **(headers or {})}
     if len(data) <= SMALL_BYTES or request.method == "HEAD":
-        return web.Response(body=data, content_type=content_type)
+        return web.Response(body=data, headers=headers)
     with request.app[ALLOWANCE].holding(len(data)):
-        response = web.StreamResponse(headers={"Content-Type": content_type})
+        response = web.StreamResponse(headers=headers)
         response.content_length = len(data)
         await response.prepare(request)
         for start in range(0, len(data), SMALL_BYTES):  # whole, it would be copied into a queue

@@ -92,7 +92,7 @@ async def answer_errors(request: web.Request, handler: Handler) -> web.StreamRes
     except web.HTTPError as error:
         response = error_response(_explain(error))
     except web.RequestPayloadError:
-        response = error_response(Refusal(400, "the body is cut short or garbled; send it again"))
+        response = error_response(Refusal(400, "the body was cut short or garbled; send it again"))
     except (web.HTTPException, ConnectionError):
         raise
     except Exception:

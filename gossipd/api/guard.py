@@ -73,8 +73,7 @@ class Guard:
                 return
             cause = "the token is wrong"
         elif self.sessions.has_session(request):
-            ends_it = (request.method, request.path) == ("DELETE", sessions.PATH)
-            if request.method in READING_METHODS or ends_it:
+            if sessions.allows(request.method, request.path):
                 return
             cause = "a session may only read, so this request needs the token"
         else:

@@ -5,23 +5,26 @@ from urllib.parse import parse_qsl, unquote_to_bytes
 
 from aiohttp import web
 
-from gossipd.arguments import WAIT_S, Wait, check_wait
+from gossipd.arguments import WAIT_S, Wait, check_ttl, check_wait
 from gossipd.errors import ConfigError
 
 WAIT_PARAMETERS = ("wait", "timeout_s")
 
 
-def parameters(request: web.Request, *known: str) -> dict[str, str]:
-    raw = request.rel_url.raw_query_string
+def parameters(request: web.Request, *known: str, repeatable: bool = False) -> dict[str, str]:
     found: dict[str, str] = {}
-    for name, value in parse_qsl(raw, keep_blank_values=True, errors="surrogateescape"):
+    for name, value in _pairs(request):
         if name not in known:
             takes = ", ".join(known) or "none"
             raise ConfigError(f"unknown parameter {name!r:.40}; this route takes {takes}")
-        if name in found:
+        if name in found and not repeatable:
             raise ConfigError(f"the parameter {name} is given twice; give it once")
         found[name] = value
     return found
+
+
+def every_value(request: web.Request, name: str) -> list[str]:
+    return [value for each, value in _pairs(request) if each == name]
 
 
 def rest_of_path(request: web.Request) -> str:
@@ -45,3 +48,19 @@ def waiting(query: Mapping[str, str]) -> tuple[Wait, float]:
         raise
     check_wait(text if wait is None else wait, timeout_s)
     return wait, timeout_s
+
+
+def time_to_live(query: Mapping[str, str]) -> float | None:
+    """A write's `ttl_s`."""
+    try:
+        ttl_s = float(query["ttl_s"]) if "ttl_s" in query else None
+    except ValueError:
+        check_ttl(query["ttl_s"])
+        raise
+    check_ttl(ttl_s)
+    return ttl_s
+
+
+def _pairs(request: web.Request) -> list[tuple[str, str]]:
+    raw = request.rel_url.raw_query_string
+    return parse_qsl(raw, keep_blank_values=True, errors="surrogateescape")

@@ -11,7 +11,7 @@ from functools import partial
 
 from aiohttp import web
 
-from gossipd.api import bodies, dashboard
+from gossipd.api import bodies, dashboard, openapi
 from gossipd.api.access import DEFAULT_API, DEFAULT_API_PORT
 from gossipd.api.certificate import Certificate
 from gossipd.api.connections import MOST_CONNECTIONS, Connection, Connections
@@ -19,7 +19,7 @@ from gossipd.api.errors import Http, answer_errors
 from gossipd.api.event_stream import WATCHERS, Watchers
 from gossipd.api.guard import Guard, add_protective_headers
 from gossipd.api.preconditions import refuse_conditional_writes
-from gossipd.api.routes import backup, bulk, data, database, health, members, metrics, watch
+from gossipd.api.routes import backup, bulk, data, database, health, members, metrics, tags, watch
 from gossipd.api.tls import TlsLayer
 from gossipd.errors import ConfigError, GossipError
 from gossipd.net import resolving
@@ -36,7 +36,9 @@ ROUTES: list[Callable[[web.Application, Runtime], None]] = [
     database.add_routes,
     health.add_routes,
     members.add_routes,
+    tags.add_routes,
     metrics.add_routes,
+    openapi.add_routes,
     dashboard.add_routes,
 ]
 

@@ -9,6 +9,7 @@ import time
 
 from aiohttp import web
 
+from gossipd.api.preconditions import READING_METHODS
 from gossipd.api.query import parameters, whole_number
 
 PATH = "/v1/session"
@@ -57,6 +58,11 @@ class Sessions:
     def _signed(self, ends_at: int) -> str:
         signature = hmac.digest(self._secret or b"", b"gossipd session %d" % ends_at, "sha256")
         return f"{ends_at}.{signature.hex()}"
+
+
+def allows(method: str, path: str) -> bool:
+    """A session may read, and end itself."""
+    return method in READING_METHODS or (method, path) == ("DELETE", PATH)
 
 
 def _cookie_name(request: web.Request) -> str:

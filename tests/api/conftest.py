@@ -1,3 +1,3 @@
-from tests.api.served import serve, served
+from tests.api.served import serve, served, token_file
 
-__all__ = ["serve", "served"]
+__all__ = ["serve", "served", "token_file"]

@@ -11,6 +11,9 @@ import pytest
 from gossipd import Node
 from tests import processes
 
+TOKEN = "correct-horse-battery"
+BEARER = {"Authorization": f"Bearer {TOKEN}"}
+
 
 class Served:
     def __init__(self, node, on_exit, trust=None):
@@ -57,6 +60,9 @@ class Events:
         text = (await asyncio.wait_for(self.reader.readuntil(b"\n\n"), 30)).decode()
         return dict(line.split(": ", 1) for line in text.split("\n") if line)
 
+    async def members(self, count):
+        return [json.loads((await self.block())["data"]) for _ in range(count)]
+
     async def take(self, count):
         found = []
         while len(found) < count:
@@ -74,6 +80,13 @@ async def is_closed(reader):
     with suppress(ConnectionError):
         await asyncio.wait_for(reader.read(), 30)
     return True
+
+
+@pytest.fixture
+def token_file(tmp_path):
+    path = tmp_path / "token"
+    path.write_text(f"# for the API\r\n{TOKEN} \r\n", encoding="utf-16")
+    return path
 
 
 @pytest.fixture

@@ -3,7 +3,9 @@ from urllib.parse import quote
 
 import pytest
 
+from gossipd.api.errors import error_response
 from gossipd.api.routes import data
+from gossipd.errors import NotReadyError, OldMembersError
 from gossipd.limits import MAX_DATA_BYTES
 from gossipd.node import DedicatedCoordinator
 from tests.api.served import status_of
@@ -67,6 +69,8 @@ async def test_bad_requests_get_their_cause_and_write_nothing(served):
         ("PUT", "/v1/kv/k?wiat=all", 400, "unknown parameter 'wiat'"),
         ("PUT", "/v1/kv/k?timeout_s=nan", 400, "timeout_s must be"),
         ("PUT", "/v1/kv/k?timeout_s=soon", 400, "timeout_s must be"),
+        ("POST", "/v1/publish?ttl_s=1", 400, "unknown parameter 'ttl_s'"),
+        ("GET", "/v1/watch?topic=a&topic_prefix=a", 400, "not both"),
         ("POST", "/v1/publish?topic=%FF", 400, "not valid Unicode"),
         ("POST", "/v1/publish?topic=" + "t" * 1025, 413, "1,024 bytes"),
         ("GET", "/v1/kv?limit=-1", 400, "limit must be"),
@@ -78,6 +82,51 @@ async def test_bad_requests_get_their_cause_and_write_nothing(served):
     compressed = await served.call("PUT", "/v1/kv/k", b"value", {"Content-Encoding": "gzip"})
     assert compressed.status == 415
     assert (await served.node.status())["updates_written"] == 0
+
+
+async def test_each_error_has_a_code_for_programs(served):
+    for route, status, code in [
+        ("PUT /v1/kv/", 400, "config"),
+        ("GET /v1/kv/absent", 404, "no_such_key"),
+        ("GET /v1/absent", 404, "no_such_route"),
+        ("DELETE /v1/members/absent", 404, "unknown_member"),
+        ("POST /v1/kv/k", 405, "method_not_allowed"),
+        ("GET /v1/watch?after=yesterday", 410, "cursor"),
+        ("PUT /v1/kv/" + "k" * 1025, 413, "too_large"),
+        ("PUT /v1/kv/k?wait=2&timeout_s=0.01", 504, "wait_timeout"),
+    ]:
+        answer = await served.call(*route.split())
+        assert (answer.status, answer.json()["code"]) == (status, code)
+
+
+@pytest.mark.parametrize(
+    ("kind", "expected"),
+    [(NotReadyError, (503, "not_ready", "1")), (OldMembersError, (409, "old_members", None))],
+)
+def test_only_an_error_that_passes_by_itself_says_when_to_retry(kind, expected):
+    answer = error_response(kind("cause; cure"))
+    code = json.loads(answer.body)["code"]
+    assert (answer.status, code, answer.headers.get("Retry-After")) == expected
+
+
+async def test_a_key_expires_and_its_watcher_is_told(served):
+    events = await served.watch("?prefix=")
+    await served.call("PUT", "/v1/kv/k?ttl_s=3600", b"v")
+    assert 3500 < float((await served.call("GET", "/v1/kv/k")).headers["Gossipd-TTL"]) <= 3600
+    await served.call("PUT", "/v1/kv/k", b"v")
+    assert "Gossipd-TTL" not in (await served.call("GET", "/v1/kv/k")).headers
+    await served.call("PUT", "/v1/kv/k?ttl_s=0.2", b"v")
+    seen = [(each["deleted"], each.get("expired")) for each in await events.take(4)]
+    assert seen == [(False, None)] * 3 + [(True, True)]
+    assert (await served.call("GET", "/v1/kv/k")).status == 404
+
+
+async def test_a_bad_ttl_is_refused_before_the_body_is_sent(served):
+    for text in ["0", "-1", "nan", "inf", "-inf", "1e999", "1e-999", "soon", "", "1e10"]:
+        headers = "Content-Length: 1", "Expect: 100-continue"
+        reader, _ = await served.begin("PUT", f"/v1/kv/k?ttl_s={text}", *headers)
+        assert await status_of(reader) == 400, text
+        assert b"ttl_s" in await reader.readuntil(b"}")
 
 
 async def test_wait_answers_once_the_others_have_stored_it(serve):

@@ -3,17 +3,7 @@ import logging
 import pytest
 
 from gossipd import ConfigError, Node
-from tests.api.served import status_of
-
-TOKEN = "correct-horse-battery"
-BEARER = {"Authorization": f"Bearer {TOKEN}"}
-
-
-@pytest.fixture
-def token_file(tmp_path):
-    path = tmp_path / "token"
-    path.write_text(f"# for the API\r\n{TOKEN} \r\n", encoding="utf-16")
-    return path
+from tests.api.served import BEARER, TOKEN, status_of
 
 
 async def test_beyond_loopback_it_needs_a_token():
@@ -35,7 +25,8 @@ async def test_all_but_the_health_checks_and_the_page_need_the_token(serve, toke
         *("GET /v1/kv/k", "PUT /v1/kv/k", "DELETE /v1/kv/k", "POST /v1/publish", "POST /healthz"),
         *("GET /v1/export", "POST /v1/import", "GET /v1/kv/../../healthz"),
         *("GET /v1/dashboard/cluster", "GET /static/../v1/status"),
-        *("GET /v1/backup", "DELETE /v1/members/a"),
+        *("GET /v1/backup", "DELETE /v1/members/a", "GET /v1/members/watch"),
+        *("GET /v1/tags", "PUT /v1/tags", "PATCH /v1/tags", "POST /v1/session"),
     ]:
         answer = await served.call(*route.split())
         assert (answer.status, answer.headers["WWW-Authenticate"]) == (401, "Bearer"), route
@@ -43,7 +34,7 @@ async def test_all_but_the_health_checks_and_the_page_need_the_token(serve, toke
         assert (await served.call("PUT", "/v1/kv/k", b"", {"Authorization": wrong})).status == 401
     assert await served.node.kv.list() == []
     assert (await served.call("PUT", "/v1/kv/k", b"", BEARER)).status == 204
-    for path in ("/healthz", "/readyz", "/", "/static/index.html"):
+    for path in ("/healthz", "/readyz", "/openapi.json", "/", "/static/index.html"):
         assert (await served.call("GET", path)).status == 200
 
 

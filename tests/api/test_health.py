@@ -29,7 +29,7 @@ async def test_a_node_is_ready_only_once_it_has_joined(serve):
         return (await early.call("GET", "/readyz")).status == 200
 
     await eventually(is_ready)
-    alike = {"state": "alive", "role": "node", "zone": None}
+    alike = {"state": "alive", "role": "node", "zone": None, "tags": {}}
     assert (await early.call("GET", "/v1/members")).json() == [
         {"name": "early", "address": early.node.address, **alike},
         {"name": "seed", "address": seed, **alike},

@@ -9,7 +9,7 @@ import pytest
 from gossipd import GossipError, Node
 from gossipd.api import bodies, connections
 from gossipd.api.routes import data
-from gossipd.data.kv import KeyValues
+from gossipd.data import kv
 from gossipd.limits import MAX_DATA_BYTES, MIB
 from gossipd.spreading.round_runner import Rounds
 from tests.api.served import is_closed, status_of
@@ -126,7 +126,7 @@ async def test_requests_over_the_limit_are_told_to_retry(served, monkeypatch):
 
 
 async def test_a_fault_is_logged_without_the_key(served, monkeypatch, caplog):
-    monkeypatch.setattr(KeyValues, "get", lambda *_: 1 / 0)
+    monkeypatch.setattr(kv, "lookup", lambda *_: 1 / 0)
     answer = await served.call("GET", "/v1/kv/private-name")
     assert answer.status == 500 and "log" in answer.json()["error"]
     assert "ZeroDivisionError" in caplog.text and "private-name" not in caplog.text

@@ -1,11 +1,16 @@
 import asyncio
 import base64
+import json
+import subprocess
 
+import httpx
 import pytest
+from httpx_sse import aconnect_sse
 
 from gossipd.api import bodies, event_stream
 from gossipd.api.routes import watch
 from gossipd.limits import KIB, MIB
+from tests import processes, release
 from tests.api.served import status_of
 from tests.support import eventually
 
@@ -63,6 +68,65 @@ async def test_keep_alives_move_a_picky_watchers_cursor_on(served, monkeypatch):
     await eventually(has_moved)
 
 
+async def test_httpx_sse_sees_only_updates_through_a_pause_and_resumes(served, monkeypatch):
+    monkeypatch.setattr(event_stream, "KEEP_ALIVE_S", 0.01)
+    url, received = f"{served.url}/v1/watch?topic=a&after=now", bytearray()
+
+    async def record(chunks):
+        async for chunk in chunks:
+            received.extend(chunk.encode())
+            yield chunk
+
+    async def next_after_a_pause(events, data):
+        coming, pauses = asyncio.ensure_future(anext(events)), received.count(b": alive")
+        await served.node.publish(b"unwanted")
+        await eventually(lambda: coming.done() or received.count(b": alive") > pauses + 2)
+        await served.node.publish(data, topic="a")
+        return await coming
+
+    async with httpx.AsyncClient(trust_env=False) as client:
+        async with aconnect_sse(client, "GET", url) as source:
+            assert source.response.headers["Gossipd-Cursor"] == served.node.cursor
+            chunks = source.response.aiter_text()
+            source.response.aiter_text = lambda: record(chunks)
+            events = source.aiter_sse()
+            seen = [await next_after_a_pause(events, data) for data in (b"1", b"2")]
+        await served.node.publish(b"3", topic="a")
+        async with aconnect_sse(client, "GET", url, headers={"Last-Event-ID": seen[1].id}) as again:
+            assert again.response.headers["Gossipd-Cursor"] == seen[1].id
+            seen.append(await anext(again.aiter_sse()))
+    assert [event.json()["data"] for event in seen] == ["1", "2", "3"]
+
+
+async def test_the_releases_command_resumes_even_before_its_first_update(
+    served, tmp_path, monkeypatch
+):
+    streams, keep_alive = [], event_stream.EventStream._keep_alive
+
+    async def note_stream(stream):
+        await keep_alive(stream)
+        streams.append(stream)
+
+    async def cut_and_publish(data):
+        await eventually(lambda: streams)
+        streams.pop()._response._req.transport.close()
+        await served.node.publish(data)
+        return json.loads(await asyncio.wait_for(command.stdout.readline(), 30))["data"]
+
+    monkeypatch.setattr(event_stream.EventStream, "_keep_alive", note_stream)
+    monkeypatch.setattr(event_stream, "KEEP_ALIVE_S", 3600)
+    command = await asyncio.create_subprocess_exec(
+        *(*processes.GOSSIPD, "watch", "--after", "now", "--api", served.api),
+        stdout=subprocess.PIPE,
+        env=processes.environment(release.export(tmp_path)),
+    )
+    try:
+        assert [await cut_and_publish(data) for data in (b"1", b"2")] == ["1", "2"]
+    finally:
+        command.kill()
+        await command.wait()
+
+
 async def test_a_cursor_that_cannot_be_followed_is_refused(serve):
     served = await serve(retention_bytes=KIB)
     await served.node.publish(b"")
@@ -94,6 +158,7 @@ async def test_a_watcher_that_retention_overtakes_is_told(serve, monkeypatch):
     while "event" not in (block := await events.block()):
         assert "data" not in block
     assert block["event"] == "error" and "retention" in block["data"]
+    assert json.loads(block["data"])["code"] == "cursor"
     assert await events.reader.read() == b""
 
 
@@ -115,6 +180,7 @@ async def test_watchers_are_limited_and_one_that_leaves_makes_room(served, monke
     events = await served.watch()
     refused = await served.call("GET", "/v1/watch")
     assert (refused.status, refused.headers["Retry-After"]) == (429, "1")
+    assert (await served.call("GET", "/v1/members/watch")).status == 429
     events.writer.close()
 
     async def has_left():

@@ -4,16 +4,23 @@ import json
 
 from aiohttp import web
 
-from gossipd.api import bodies
+from gossipd.api import bodies, preconditions
 from gossipd.api.errors import Refusal, busy
-from gossipd.api.query import WAIT_PARAMETERS, parameters, rest_of_path, waiting, whole_number
+from gossipd.api.query import (
+    WAIT_PARAMETERS,
+    parameters,
+    rest_of_path,
+    time_to_live,
+    waiting,
+    whole_number,
+)
 from gossipd.arguments import encode_key, encode_name
-from gossipd.data import updates
-from gossipd.data.kv import KeyValues
+from gossipd.data import kv, updates
 from gossipd.errors import ConfigError
 from gossipd.runtime.lifecycle import Runtime
 
 KEY_ROUTE = r"/v1/kv/{key:[\s\S]*}"  # a dot would not match a line break
+VALUE_TYPE = "application/octet-stream"
 DEFAULT_PAGE_KEYS = 1000
 MOST_PAGE_KEYS = 10_000
 MOST_HELD_WRITERS = 128
@@ -31,28 +38,36 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
 def admit_writer(runtime: Runtime) -> None:
     runtime.check_holds_data()
     if runtime.held_writers >= MOST_HELD_WRITERS:
-        raise busy("writes are coming faster than the cluster carries them")
+        raise busy("writes are arriving faster than the cluster can spread them")
 
 
 class DataRoutes:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._kv = KeyValues(runtime)
+        self._kv = kv.KeyValues(runtime)
 
     async def get(self, request: web.Request) -> web.StreamResponse:
         parameters(request)
-        value = await self._kv.get(rest_of_path(request))
-        if value is None:
+        found = await kv.lookup(self._runtime, rest_of_path(request))
+        if found is None:
             raise Refusal(404, "no such key on this node", code="no_such_key")
-        return await bodies.send(request, value, "application/octet-stream")
+        etag = f'"{found.version}"'
+        preconditions.check_if_match(request, etag)
+        headers = {"ETag": etag, "Cache-Control": "no-cache"}  # a cache must ask before each use
+        if found.ttl_s is not None:
+            headers["Gossipd-TTL"] = f"{found.ttl_s:.3f}"
+        if preconditions.is_unchanged(request, etag):
+            return web.Response(status=304, headers=headers)
+        return await bodies.send(request, found.value, VALUE_TYPE, headers)
 
     async def put(self, request: web.Request) -> web.Response:
-        wait, timeout_s = waiting(parameters(request, *WAIT_PARAMETERS))
+        query = parameters(request, "ttl_s", *WAIT_PARAMETERS)
+        ttl_s, (wait, timeout_s) = time_to_live(query), waiting(query)
         key = rest_of_path(request)
         encode_key(key)  # refused before the body is read
         admit_writer(self._runtime)
         async with bodies.received(request, "a value") as value:
-            await self._kv.put(key, value, wait=wait, timeout_s=timeout_s)
+            await self._kv.put(key, value, ttl_s=ttl_s, wait=wait, timeout_s=timeout_s)
         return web.Response(status=204)
 
     async def delete(self, request: web.Request) -> web.Response:

@@ -62,7 +62,7 @@ class Database:
         parameters(request)
         self._runtime.check_running()
         if not self._runtime.tables:
-            raise ConfigError("this node replicates no SQLite file; ask one that has --sqlite")
+            raise ConfigError("this node has no SQLite file; ask a node that runs with --sqlite")
         return self._runtime.tables
 
 

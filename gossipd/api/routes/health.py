@@ -33,7 +33,7 @@ def _why_not_ready(runtime: Runtime) -> str | None:
     if runtime.ready:
         return None
     if not runtime.disks_work:
-        reason = "its disk hangs, or takes no writes"
+        reason = "its disk does not answer, or cannot be written"
     elif not runtime.joined:
         reason = "it has not joined yet"
     elif not runtime.caught_up:

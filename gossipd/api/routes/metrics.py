@@ -92,6 +92,14 @@ class Reading:
             family.add_metric(labels, count)
         yield family
 
+        # A tag's key is users' text, which may not be a valid name for a label.
+        family = core.GaugeMetricFamily(
+            "gossipd_tag_info", "1 for each tag of this member.", labels=["key", "value"]
+        )
+        for tag in self._figures["tags"].items():
+            family.add_metric(tag, 1)
+        yield family
+
         bounds = [*map(str, BOUNDS_S), "+Inf"]
         yield core.HistogramMetricFamily(
             "gossipd_delivery_delay_seconds",

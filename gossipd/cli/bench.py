@@ -38,14 +38,14 @@ SERF_ROUND_MS = 200
     "--updates",
     type=click.IntRange(1),
     metavar="N",
-    help=f"Updates to publish.  [default: {DEFAULT_UPDATES}, or all of --input]",
+    help=f"How many updates to publish.  [default: {DEFAULT_UPDATES}, or all of --input]",
 )
 @click.option(
     "--rate",
     type=click.FloatRange(0),
     callback=paced,
     metavar="PER_SECOND",
-    help="Over the whole cluster; 0: as fast as they are accepted.  "
+    help="Updates a second, over the whole cluster. 0 means as fast as the nodes accept them.  "
     f"[default: {DEFAULT_RATE}; {RATE_AGAINST_RIVALS} with --against]",
 )
 @click.option(
@@ -53,23 +53,41 @@ SERF_ROUND_MS = 200
     "source",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="Publish each non-empty line of a text file, in place of random bytes.",
+    help="Publish each non-empty line of this text file, instead of random bytes.",
 )
 @click.option(
     "--round-ms",
     type=click.FloatRange(SHORTEST_ROUND_MS, LONGEST_ROUND_MS),
     callback=finite,
     metavar="MS",
-    help="[default: the preset's]",
+    help="The length of a round.  [default: the preset's]",
 )
 @click.option(
-    "--transport", type=click.Choice(["auto", "udp", "tcp"]), default="auto", show_default=True
+    "--transport",
+    type=click.Choice(["auto", "udp", "tcp"]),
+    default="auto",
+    show_default=True,
+    help="How nodes send updates to each other.",
 )
-@click.option("--preset", type=click.Choice(["lan", "wan"]), default="lan", show_default=True)
-@click.option("--lockstep", is_flag=True, help="Run the bare protocol in lockstep, with no repair.")
-@click.option("--one-at-a-time", is_flag=True, help="Start an update once the last has gone cold.")
+@click.option(
+    "--preset",
+    type=click.Choice(["lan", "wan"]),
+    default="lan",
+    show_default=True,
+    help="Use the timings for a local or a wide-area network.",
+)
+@click.option(
+    "--lockstep",
+    is_flag=True,
+    help="Follow the papers' model: all nodes finish a round before the next, and repair is off.",
+)
+@click.option(
+    "--one-at-a-time",
+    is_flag=True,
+    help="Publish an update only when no node still sends the one before.",
+)
 @click.option("--data", is_flag=True, help="Give each node a temporary data directory.")
-@click.option("--sealed", is_flag=True, help="Seal the traffic with a new cluster key.")
+@click.option("--sealed", is_flag=True, help="Encrypt the traffic with a temporary cluster key.")
 @click.option(
     "--churn",
     type=click.FloatRange(0.1),
@@ -77,25 +95,27 @@ SERF_ROUND_MS = 200
     metavar="SECONDS",
     help="Kill one node and start another, this often.",
 )
-@click.option("--writers", type=click.IntRange(1), metavar="N", help="Only this many nodes write.")
+@click.option(
+    "--writers", type=click.IntRange(1), metavar="N", help="Let only this many nodes publish."
+)
 @click.option(
     "--zones",
     type=click.IntRange(1),
     metavar="N",
-    help="Deal the nodes in turn to this many zones.",
+    help="Divide the nodes evenly among this many zones.",
 )
 @click.option(
     "--uplink-mbit",
     type=click.FloatRange(SLOWEST_MBIT, 100_000),
     callback=finite,
     metavar="N",
-    help="Give each node a link of its own, this fast. It needs root, `ip` and `tc`.",
+    help="Limit each node's uploads to this many Mbit a second. This needs root, `ip` and `tc`.",
 )
 @click.option(
     "--against",
     type=click.Choice(["nats", "serf"]),
     multiple=True,
-    help="Repeatable: give this system the same work.",
+    help="Also measure this system, with the same work. You can repeat the flag.",
 )
 def bench(
     measuring: Measuring,
@@ -114,8 +134,8 @@ def bench(
 ) -> None:
     """Measure protocols on a cluster of real processes.
 
-    Each node is a process with real sockets, on this machine. Every delivery is checked by
-    content, and every byte is counted.
+    The command starts a process for each node on this machine and publishes updates at random
+    nodes. It checks that every node gets every update, and counts the bytes and the time.
     """
     require_fork()
     from gossipd.lab.bench import namespace
@@ -125,7 +145,10 @@ def bench(
     from gossipd.lab.bench.uplinks import Uplinks
 
     if options["lockstep"] and (churn or against):
-        raise ConfigError("--lockstep is for the bare protocols; drop it, or --churn and --against")
+        raise ConfigError(
+            "--lockstep is for the bare protocols, so it cannot be used with --churn or "
+            "--against; drop one of them"
+        )
     check_share(measuring.nodes, writers=writers, zones=zones)
     if rate is None:
         rate = RATE_AGAINST_RIVALS if against else DEFAULT_RATE
@@ -153,11 +176,15 @@ def bench(
         outcomes = [_measure(fleet) for fleet in fleets]
     measuring.show([outcome.result for outcome in outcomes])
     if not own:
-        click.echo("Note: no network namespace was to be had, so no kernel's count.", err=True)
+        click.echo(
+            "Note: the kernel's count of bytes is missing, because bench could not make a "
+            "network namespace. Run it as root on Linux to get that count.",
+            err=True,
+        )
     if any(fleet.loses_only_datagrams for fleet in fleets):
         click.echo(
-            "Note: without a namespace and nftables, the nodes dropped datagrams themselves, "
-            "and TCP lost nothing.",
+            "Note: the nodes dropped UDP datagrams themselves, and TCP lost nothing. To lose TCP "
+            "packets too, install nftables and run bench as root.",
             err=True,
         )
     for fleet, outcome in zip(fleets, outcomes, strict=True):
@@ -169,7 +196,7 @@ def bench(
 
 def require_fork() -> None:
     if not hasattr(os, "fork"):
-        raise GossipError("this command forks its nodes, which Windows cannot; run it under WSL")
+        raise GossipError("this command needs fork(), which Windows lacks; run it under WSL")
 
 
 def check_delivery(outcome: "Outcome", cure: str, guaranteed: bool = True) -> None:
@@ -193,7 +220,7 @@ def _contents(measuring: Measuring, source: Path | None, updates: int | None) ->
         count = updates or DEFAULT_UPDATES
         return random_contents(count, measuring.size, measuring.nodes, measuring.seed)
     if click.get_current_context().get_parameter_source("size") is ParameterSource.COMMANDLINE:
-        raise ConfigError("the lines of --input have their own sizes; drop --size")
+        raise ConfigError("with --input, each line sets its own update's size; drop --size")
     measuring.spare(source)
     return lines_of(source, measuring.nodes, updates)
 
@@ -248,9 +275,14 @@ def _measure(fleet: "Fleet") -> "Outcome":
 def _remark(outcome: "Outcome", misses_are_allowed: bool) -> None:
     name = outcome.result.protocol
     if misses_are_allowed and (missed := outcome.result.updates - outcome.result.reached_all):
-        click.echo(f"Note: {name} left {missed} updates short of some node.", err=True)
+        click.echo(
+            f"Note: {name} left {missed} updates undelivered to at least one node.", err=True
+        )
     if outcome.slowed_to:
-        click.echo(f"Note: {name} took only {outcome.slowed_to:,.1f} updates a second.", err=True)
+        rate = f"{outcome.slowed_to:,.1f}"
+        click.echo(
+            f"Note: {name} fell behind, and accepted only {rate} updates a second.", err=True
+        )
     if outcome.wrongly_dead:
         count = len(outcome.wrongly_dead)
         click.echo(f"Note: {name} declared {count} of its running nodes dead.", err=True)

@@ -9,14 +9,34 @@ from gossipd.lab.pool import cores, in_order
 
 
 @click.command()
-@click.option("--seeds", type=click.IntRange(1, 10**6), default=100, metavar="N", show_default=True)
-@click.option("--first", type=click.IntRange(0), default=0, metavar="SEED", show_default=True)
-@click.option("--jobs", type=click.IntRange(1), metavar="N", help="[default: all cores]")
+@click.option(
+    "--seeds",
+    type=click.IntRange(1, 10**6),
+    default=100,
+    metavar="N",
+    show_default=True,
+    help="How many seeds to run.",
+)
+@click.option(
+    "--first",
+    type=click.IntRange(0),
+    default=0,
+    metavar="SEED",
+    show_default=True,
+    help="The seed to start from.",
+)
+@click.option(
+    "--jobs",
+    type=click.IntRange(1),
+    metavar="N",
+    help="How many processes to use.  [default: all cores]",
+)
 def campaign(seeds: int, first: int, jobs: int | None) -> None:
     """Test whole nodes under simulated faults.
 
-    Each seed makes a small cluster, writes to it through a run of faults, heals it, and checks
-    every guarantee. A seed that fails is printed with its faults, and replays exactly.
+    For each seed, the command simulates a small cluster and writes to it while faults occur. It
+    then ends the faults and checks every guarantee. If a seed fails, it prints the faults and a
+    command that repeats the run exactly.
     """
     from gossipd.lab.campaign.episode import play
 
@@ -37,4 +57,6 @@ def campaign(seeds: int, first: int, jobs: int | None) -> None:
         f"{writes:,} acknowledged writes, {snapshots:,} snapshots, {retired:,} retired streams"
     )
     if failed:
-        raise GossipError(f"{failed:,} failed; replay each with the command printed under it")
+        raise GossipError(
+            f"{failed:,} of the seeds failed; replay each with the command printed under it"
+        )

@@ -46,28 +46,44 @@ _OPTIONS = (
         default=100,
         show_default=True,
         metavar="N",
-        help="With --engines: updates to write, at random nodes.",
+        help="With --engines: how many updates to publish, at random nodes.",
     ),
-    _number("--rate", 100, 1e9, "PER_SECOND", "updates a second; 0 is as fast as accepted."),
-    _number("--delay-ms", 0.5, 5000, "MS", "a link's delay, one way."),
+    _number(
+        "--rate",
+        100,
+        10**9,
+        "PER_SECOND",
+        "updates a second. 0 means as fast as the nodes accept them.",
+    ),
+    _number("--delay-ms", 0.5, 5000, "MS", "the one-way delay of each link."),
     click.option(
         "--rtt",
         type=click.Path(path_type=Path),
         metavar="FILE",
-        help="With --engines: a square CSV of round trips in ms. Each region in it is a zone.",
+        help="With --engines: a CSV table of round-trip times between regions, in ms. "
+        "Each region becomes a zone.",
     ),
-    _count("--zones", "deal the nodes in turn to this many zones."),
-    _count("--writers", "only this many nodes write."),
-    _number("--uplink-mbit", None, 1e6, "N", "the speed of each node's uplink.", SLOWEST_MBIT),
-    _number("--jitter-ms", 0, 5000, "MS", "up to this much more, which reorders datagrams."),
-    _number("--duplicate", 0, 1, "FRACTION", "datagrams that arrive twice."),
+    _count("--zones", "divide the nodes evenly among this many zones."),
+    _count("--writers", "let only this many nodes publish."),
+    _number(
+        "--uplink-mbit",
+        None,
+        10**6,
+        "N",
+        "limit each node's uploads to this many Mbit a second.",
+        SLOWEST_MBIT,
+    ),
+    _number(
+        "--jitter-ms", 0, 5000, "MS", "add a random delay of up to this, which reorders datagrams."
+    ),
+    _number("--duplicate", 0, 1, "FRACTION", "the share of datagrams that arrive twice."),
     _number("--partition-s", 0, 86_400, "SECONDS", "cut the cluster in half for this long."),
     _number(
         "--round-ms",
         None,
         LONGEST_ROUND_MS,
         "MS",
-        "a round's length, if not the preset's.",
+        "the length of a round.  [default: the preset's]",
         least=SHORTEST_ROUND_MS,
     ),
     click.option(
@@ -75,7 +91,7 @@ _OPTIONS = (
         type=click.Choice(["lan", "wan"]),
         default="lan",
         show_default=True,
-        help="With --engines: the nodes' timings.",
+        help="With --engines: use the timings for a local or a wide-area network.",
     ),
 )
 

@@ -92,7 +92,7 @@ def paced(ctx: click.Context, option: click.Parameter, rate: float | None) -> fl
 
 def _fraction(ctx: click.Context, option: click.Parameter, value: float) -> float:
     if not 0 <= value < 1:  # click's own ranges let "nan" through
-        raise click.BadParameter(f"{value:g} is not from 0 to below 1; write 10% as 0.1.")
+        raise click.BadParameter(f"{value:g} is not at least 0 and below 1; write 10% as 0.1.")
     return value
 
 
@@ -103,7 +103,9 @@ def _writable(ctx: click.Context, option: click.Parameter, path: Path | None) ->
         and not os.path.exists(path)  # unlike Path's, this never raises
         and not (os.path.isdir(path.parent) and os.access(path.parent, os.W_OK))
     ):
-        raise click.BadParameter(f"{path.parent} is not a directory that can be written to.")
+        raise click.BadParameter(
+            f"{path.parent} is not a directory that you can write to; choose another."
+        )
     return path
 
 
@@ -112,7 +114,9 @@ def _parse_param(text: str) -> tuple[str, float]:
     try:
         return name.strip(), float(value)
     except ValueError:
-        raise ConfigError(f"--param {text!r} is not NAME=NUMBER; write it so") from None
+        raise ConfigError(
+            f"--param {text!r} is not of the form NAME=NUMBER; an example is cutoff=20"
+        ) from None
 
 
 def _with_params(
@@ -140,36 +144,49 @@ def _describe_params(protocol: type[Protocol]) -> str:
 
 _option = functools.partial(click.option, show_default=True)
 _OPTIONS = (
-    _option("--nodes", type=click.IntRange(1), default=32, metavar="N", help="Cluster size."),
+    _option("--nodes", type=click.IntRange(1), default=32, metavar="N", help="How many nodes."),
     _option(
         "--protocol",
         multiple=True,
         default=[DEFAULT_PROTOCOL],
         metavar="NAME",
-        help=f"Repeatable: {', '.join(PROTOCOLS)}, or {ALL}.",
+        help=f"The protocol to measure: {', '.join(PROTOCOLS)}, or {ALL}. "
+        "Repeat the flag to compare several.",
     ),
     _option(
         "--size",
         type=click.IntRange(0, MAX_DATA_BYTES),
         default=256,
         metavar="BYTES",
-        help="Size of an update.",
+        help="The size of each update.",
     ),
-    _option("--seed", default=1, metavar="N", help="Seed of every random choice."),
-    _option("--loss", default=0.0, callback=_fraction, metavar="FRACTION", help="Messages lost."),
-    _option("--crash", default=0.0, callback=_fraction, metavar="FRACTION", help="Nodes dead."),
+    _option("--seed", default=1, metavar="N", help="The seed of the random choices."),
+    _option(
+        "--loss",
+        default=0.0,
+        callback=_fraction,
+        metavar="FRACTION",
+        help="The share of messages to lose, such as 0.1.",
+    ),
+    _option(
+        "--crash",
+        default=0.0,
+        callback=_fraction,
+        metavar="FRACTION",
+        help="The share of nodes to kill, such as 0.1.",
+    ),
     _option(
         "--param",
         multiple=True,
         metavar="NAME=VALUE",
-        help="Repeatable: set a constant in each chosen protocol that has it.",
+        help="Set a parameter of each chosen protocol that has it. You can repeat the flag.",
     ),
     _option("--json", "as_json", is_flag=True, help="Print one JSON object for each protocol."),
     _option(
         "--html",
         type=click.Path(dir_okay=False, writable=True, readable=False, path_type=Path),
         callback=_writable,
-        help="Also write a self-contained report.",
+        help="Also write the results to this file, as a web page with charts.",
     ),
 )
 

@@ -26,7 +26,7 @@ PAPERS_OPTIONS = {"papers", "quick", "html", "seed", "jobs"}
     "--trials",
     type=click.IntRange(1, 10_000_000),
     metavar="N",
-    help=f"Runs of each protocol.  [default: {DEFAULT_TRIALS}; fewer when a run is large]",
+    help=f"How many times to run each protocol.  [default: {DEFAULT_TRIALS}, or fewer if large]",
 )
 @click.option(
     "--rumors",
@@ -34,14 +34,14 @@ PAPERS_OPTIONS = {"papers", "quick", "html", "seed", "jobs"}
     default=1,
     show_default=True,
     metavar="N",
-    help="Rumors that start together in each trial, at random nodes.",
+    help="How many updates start together in each trial, at random nodes.",
 )
 @click.option(
     "--crash-within",
     type=click.IntRange(0),
     default=0,
     metavar="ROUNDS",
-    help="With --crash: each node dies in one of a rumor's first ROUNDS, not before it starts.",
+    help="With --crash: kill the nodes during the first ROUNDS rounds, instead of beforehand.",
 )
 @click.option(
     "--topology",
@@ -49,15 +49,22 @@ PAPERS_OPTIONS = {"papers", "quick", "html", "seed", "jobs"}
     default="complete",
     show_default=True,
     metavar="NAME|FILE",
-    help=f"{topology.USAGE}, or an edge-list file.",
+    help=f"Which nodes may call each other: {topology.USAGE}, or a file that lists the edges.",
 )
 @click.option(
-    "--jobs", type=click.IntRange(1), metavar="N", help="Processes.  [default: all cores]"
+    "--jobs",
+    type=click.IntRange(1),
+    metavar="N",
+    help="How many processes to use.  [default: all cores]",
 )
-@click.option("--engines", is_flag=True, help="Run whole nodes, with membership and repair.")
+@click.option("--engines", is_flag=True, help="Simulate whole nodes, with membership and repair.")
 @engine_options
-@click.option("--papers", is_flag=True, help="Draw the papers' plots into the --html file.")
-@click.option("--quick", is_flag=True, help="With --papers: small clusters and few trials.")
+@click.option(
+    "--papers",
+    is_flag=True,
+    help="Test the papers' claims, and write the verdicts and charts to the --html file.",
+)
+@click.option("--quick", is_flag=True, help="With --papers: use small clusters and few trials.")
 def sim(
     measuring: Measuring,
     trials: int | None,
@@ -72,8 +79,9 @@ def sim(
 ) -> None:
     """Measure protocols on a simulated network.
 
-    The real protocols run in lockstep, with no repair, until they fall silent. The same seed
-    gives the same output. With --engines, whole nodes run free on simulated links.
+    The simulator runs the daemon's own protocol code one round at a time, without repair, until no
+    node has anything left to send. With --engines, it runs whole nodes on links that have delay
+    and loss. The same seed always gives the same output.
     """
     from gossipd.lab.sim.runner import simulate
 
@@ -118,8 +126,8 @@ def sim(
     measuring.show(results)
     if graph is not None and any(result.reached_all < result.updates for result in results):
         click.echo(
-            "some rumors went cold before they reached every node; "
-            "a graph that is slow to cross needs a higher --param cutoff",
+            "the nodes stopped sending some rumors before every node had them; "
+            "on a graph that is slow to cross, raise --param cutoff",
             err=True,
         )
 
@@ -158,5 +166,5 @@ def _draw_papers(measuring: Measuring, quick: bool, jobs: int | None) -> None:
         if option.name and option.name not in PAPERS_OPTIONS and _given(option.name):
             raise ConfigError(f"--papers chooses its own runs; drop {option.opts[0]}")
     if not measuring.html:
-        raise ConfigError("--papers draws a page; name it with --html FILE")
+        raise ConfigError("--papers writes a web page; name it with --html FILE")
     write_page(measuring.html, papers_page(measuring.seed, quick, jobs, command_line()))

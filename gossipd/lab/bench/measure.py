@@ -89,7 +89,7 @@ class Score:
         live = [self._accounts[node] for node in self._fleet.live]
         everywhere = set(self._origins).intersection(*(account.delivered_at for account in live))
         timed = list(filter(self._can_be_timed, everywhere))
-        ideal_copies = len(plan.contents) * (plan.nodes - 1)
+        fewest_copies = len(plan.contents) * (plan.nodes - 1)
         ip_bytes = spent.get("ip_bytes", spent.get("kernel_ip_bytes"))
         by_kind = {kind: spent[kind] for kind in KINDS if kind in spent}
         crossed = spent.get("far_ip_bytes") if plan.zones else None
@@ -107,7 +107,7 @@ class Score:
                 [hops for update in timed if (hops := self._hops_to_all(update)) is not None]
             ),
             ms_to_all=Spread.of([self._ms_to_all(update) for update in timed]),
-            copies_per_node=ratio(spent.get("copies"), ideal_copies),
+            copies_per_node=ratio(spent.get("copies"), fewest_copies),
             messages=spent.get("messages"),
             random_bits=spent.get("random_bits"),
             codec_bytes=sum(by_kind.values()) if by_kind else None,

@@ -52,7 +52,9 @@ class Plan:
 
     def __post_init__(self) -> None:
         if self.churn_s and (not self.rate or self.one_at_a_time):
-            raise ConfigError("--churn needs steady writes; give a --rate, without --one-at-a-time")
+            raise ConfigError(
+                "--churn needs a --rate above 0, and cannot be used with --one-at-a-time"
+            )
         if self.churn_s and self.nodes - len(self.crashed) < 3:
             raise ConfigError("--churn needs at least 3 live nodes; raise --nodes")
 

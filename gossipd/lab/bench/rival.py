@@ -120,7 +120,8 @@ class Rival(Fleet):
 
     async def _lose_without_the_kernel(self) -> None:
         raise GossipError(
-            f"nftables refused the rule for --loss, and {self.title} has no other way"
+            f"nftables refused the rule for --loss, and {self.title} cannot drop packets itself; "
+            "drop --loss"
         )
 
 

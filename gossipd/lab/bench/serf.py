@@ -44,7 +44,7 @@ class Serf(Rival):
     def check(cls, plan: Plan, namespace: Namespace | None) -> None:
         super().check(plan, namespace)
         if plan.nodes - len(plan.crashed) < 2:
-            raise ConfigError("a Serf agent that is alone never empties its queue; raise --nodes")
+            raise ConfigError("--against serf needs at least 2 live nodes; raise --nodes")
         if max(map(len, plan.contents), default=0) > LARGEST_UPDATE:
             raise ConfigError(
                 f"Serf takes updates of up to {LARGEST_UPDATE} bytes; use smaller ones"

@@ -76,7 +76,7 @@ class Stepping:
             await self._step(1)
             if not due and (talker := await any_talker(self._nodes, talker)) is None:
                 return
-        raise GossipError(f"{self._nodes.name} never fell silent; try another --param")
+        raise GossipError(f"{self._nodes.name} never stopped sending; try another --param")
 
     async def _step(self, rounds: int) -> None:
         for _ in range(rounds):

@@ -31,8 +31,8 @@ class Tally:
     def result(self, scenario: Scenario) -> Result:
         trials, ledger = scenario.trials, self.traffic.ledger
         updates = trials * scenario.rumors
-        ideal_copies = updates * (scenario.nodes - 1)
-        ideal_bytes = ideal_copies * scenario.size
+        fewest_copies = updates * (scenario.nodes - 1)
+        minimum_bytes = fewest_copies * scenario.size
         informed = accumulate(self.deliveries[round_] for round_ in range(max(self.deliveries) + 1))
         phases = {phase: rounds / trials for phase, rounds in self.rounds_by_phase.items()}
         return Result(
@@ -43,13 +43,13 @@ class Tally:
             reached_all=self.rounds_to_all.total(),
             rounds_to_all=Spread.of(list(self.rounds_to_all.elements())),
             hops_to_all=Spread.of(list(self.hops_to_all.elements())),
-            copies_per_node=ledger.copies / ideal_copies if ideal_copies else None,
+            copies_per_node=ledger.copies / fewest_copies if fewest_copies else None,
             messages=ledger.messages,
             random_bits=self.traffic.random_bits,
             codec_bytes=ledger.codec_bytes,
             codec_bytes_by_kind=dict(ledger.by_kind),
             ip_bytes=self.traffic.ip_bytes,
-            bytes_over_ideal=self.traffic.ip_bytes / ideal_bytes if ideal_bytes else None,
+            bytes_over_ideal=self.traffic.ip_bytes / minimum_bytes if minimum_bytes else None,
             informed_by_round=[count / updates for count in informed],
             rounds_by_phase=phases or None,
             set_up=self._set_up(trials),

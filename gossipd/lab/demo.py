@@ -112,6 +112,10 @@ def spread(accounts: Mapping[int, Account], sent_at: Mapping[int, float]) -> Ite
     """Of the median update: a line for each hop, with the time by which those nodes had it."""
     glyphs, nodes = _glyphs(), len(accounts)
     ranked = sorted(_journeys(accounts, sent_at), key=lambda journey: max(journey.ms.values()))
+    if not ranked:
+        yield heading("No single path to show")
+        yield paragraph("A large update travels in pieces, and the pieces take different paths.")
+        return
     origin, senders, hops, ms = ranked[(len(ranked) - 1) // 2]
     key = f"{glyphs.gets} gets it, {glyphs.has} has it, {glyphs.lacks} waits for it"
     yield heading(f"A typical update, hop by hop ({key})")
@@ -152,13 +156,13 @@ def _calls(senders: Mapping[int, int], glyphs: Glyphs) -> str:
 
 
 def delivery(result: Result) -> Iterator[str]:
-    assert result.hops_to_all and result.ms_to_all
+    assert result.ms_to_all
+    hops = f"{counted(result.hops_to_all.p50, 'hop')} and " if result.hops_to_all else ""
     yield heading("All the updates")
     reached = style(f"{result.reached_all:,} of {result.updates:,}", fg="green", bold=True)
     yield f"  {reached} reached all {result.nodes} nodes, each checked by content."
     yield (
-        f"  The median update took {counted(result.hops_to_all.p50, 'hop')} and "
-        f"{milliseconds(result.ms_to_all.p50)} ms; "
+        f"  The median update took {hops}{milliseconds(result.ms_to_all.p50)} ms; "
         f"the slowest took {milliseconds(result.ms_to_all.max)} ms."
     )
     yield f"  A node was sent {result.copies_per_node:.2f} copies of each. It needs only one."
@@ -167,10 +171,12 @@ def delivery(result: Result) -> Iterator[str]:
 def bytes_against_the_minimum(result: Result) -> Iterator[str]:
     glyphs, sizes = _glyphs(), bytes_per_delivery(result)
     minimum, total = result.payload_bytes / result.updates, sum(sizes.values())
+    digits = max(9, len(f" {max(total, minimum):,.1f}"))
 
     def row(label: str, size: float, colour: str, note: str) -> str:
         bar = glyphs.bar * round(BAR_WIDTH * size / max(total, minimum)) or glyphs.sliver
-        return f"  {label:<11}{size:>9,.1f}  {style(bar.ljust(BAR_WIDTH), fg=colour)}  {note}"
+        figure = f"{size:,.1f}".rjust(digits)
+        return f"  {label:<11}{figure}  {style(bar.ljust(BAR_WIDTH), fg=colour)}  {note}"
 
     yield heading("Bytes sent, for each update and each node that needs it")
     meanings = dict(MEANINGS)

@@ -10,6 +10,7 @@ from click import unstyle
 
 from gossipd.lab import demo as pictures
 from gossipd.lab.bench.fleet import Account
+from gossipd.lab.result import Result, Spread
 from tests.lab.commands import GOSSIPD, gossipd, is_running
 from tests.support import wait_until
 
@@ -66,6 +67,17 @@ def test_the_picture_follows_the_senders_of_the_median_update(monkeypatch):
         "  hop 1    #  o  .  #   3 of 4  0.42 ms   n2>n1,n4",
         "  hop 2    o  o  #  o   4 of 4    31 ms   n4>n3",
     ]
+
+
+def test_an_update_whose_pieces_took_different_paths_is_reported_without_a_picture():
+    accounts = {node: Account(sender={0: sender}) for node, sender in enumerate([0, 2, 1])}
+    accounts[0].published_at[0] = 7
+    result = Result("planned", 3, 1, 1 << 20, 1, ms_to_all=Spread.of([40]), copies_per_node=1)
+
+    shown = "\n".join([*pictures.spread(accounts, {}), *pictures.delivery(result)])
+
+    assert "travels in pieces" in shown
+    assert "The median update took 40 ms" in shown
 
 
 def test_the_commands_that_stay_suggests_work(tmp_path):

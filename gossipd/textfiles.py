@@ -63,32 +63,38 @@ def read_lines(
     encoding: str | None = None,
     or_windows_1252: bool = False,
     cure: str = SAVE_AS_UTF8,
+    piece_chars: int | None = None,
 ) -> Iterator[str]:
     """Stream the lines, each with the end that it had, as `csv.reader` wants them.
 
     `or_windows_1252` reads a line that is not UTF-8 as Windows-1252, if nothing named an encoding.
     `cure` ends the error for bytes that cannot be decoded: name your --encoding option in it.
+    With `piece_chars`, the text comes in pieces of that size instead, with every line end "\\n".
     """
     name = source if isinstance(source, Path | str) else getattr(source, "name", "the input")
     try:
         with open(source, "rb") if isinstance(source, Path | str) else nullcontext(source) as raw:
             head = raw.read(HEAD_BYTES)
             known = _encoding_of(head, encoding)
-            text = io.TextIOWrapper(
-                io.BufferedReader(_Rejoined(head, raw)), known or "utf-8", __name__, newline=""
-            )
-            for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_CHARS), ""), 1):
+            whole, newline = io.BufferedReader(_Rejoined(head, raw)), None if piece_chars else ""
+            text = io.TextIOWrapper(whole, known or "utf-8", __name__, newline)
+            read, number = text.read if piece_chars else text.readline, 1
+            is_first = True
+            while line := read(piece_chars or MAX_LINE_CHARS):
                 if len(line) == MAX_LINE_CHARS:
                     raise ConfigError(f"{name}, line {number}: too long; is this a text file?")
                 if or_windows_1252 and not known and _UNDECODED.search(line):
                     line = _as_windows_1252(line)
                 if not line.isascii() and (bad := _UNDECODED.search(line)):
+                    number += line.count("\n", 0, bad.start())
                     raise ConfigError(
                         f"{name}, line {number}: byte 0x{ord(bad[0]) & 0xFF:02X} is not "
                         f"{(known or 'utf-8').upper()}; {cure}"
                     )
-                if line := line.lstrip(_MARK) if number == 1 else line:
+                if line := line.lstrip(_MARK) if is_first else line:
                     yield line
+                number += line.count("\n") if piece_chars else 1
+                is_first = False
     except UnicodeError:  # from the few decoders that take no error handler
         raise ConfigError(f"{name} is not {encoding}; {cure}") from None
     except OSError as error:

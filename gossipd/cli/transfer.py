@@ -1,5 +1,6 @@
 """`gossipd import` and `export`."""
 
+import json
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -8,15 +9,17 @@ import click
 from tqdm import tqdm
 
 from gossipd.api import entries
+from gossipd.arguments import check_ttl
 from gossipd.cli import terminal
 from gossipd.cli.client import ANSWER_S, ApiError, Client, client_options
 from gossipd.cli.data import checked_name, wait_options
-from gossipd.cli.readers import csv_rows, json_lines
+from gossipd.cli.readers import csv_rows, json_entries
 from gossipd.cli.readers.source import Row, Source, opened
 from gossipd.cli.readers.staging import Staged, staged
 from gossipd.errors import ConfigError, GossipError
 from gossipd.escapes import printable
 from gossipd.limits import KIB
+from gossipd.units import parse_duration
 
 REQUEST_BYTES = 512 * KIB
 ROWS_A_LOOK = 1000  # between looks at how far the file has been read
@@ -26,14 +29,23 @@ WAIT_TIMED_OUT = 504
 @click.command("import")
 @click.argument("file")
 @click.option("--key", metavar="COLUMN", help="Read CSV, and take each row's key from this column.")
-@click.option("--delimiter", metavar="CHAR|tab", help="CSV's delimiter.  [default: detected]")
+@click.option(
+    "--delimiter", metavar="CHAR|tab", help="What separates the CSV columns.  [default: detected]"
+)
 @click.option(
     "--header-line",
     type=click.IntRange(1, 10**9),
     metavar="N",
-    help="The line of CSV's header.  [default: the first that has the key column]",
+    help="The line that holds the CSV header.  [default: the first that has the key column]",
 )
-@click.option("--encoding", metavar="NAME", help="Such as cp1251.  [default: detected]")
+@click.option(
+    "--encoding", metavar="NAME", help="The file's encoding, such as cp1251.  [default: detected]"
+)
+@click.option(
+    "--ttl",
+    metavar="DURATION",
+    help="Let the keys expire after this long, such as 30s or 7d. An entry's own expiry wins.",
+)
 @wait_options
 @client_options
 def import_file(
@@ -43,14 +55,17 @@ def import_file(
     delimiter: str | None,
     header_line: int | None,
     encoding: str | None,
+    ttl: str | None,
     wait: str | None,
     timeout_s: float | None,
 ) -> None:
-    """Put every key of FILE, or of standard input if FILE is -.
+    """Store every key of FILE, or of standard input if FILE is -.
 
-    FILE is JSON Lines, as `export` writes them, or with --key, CSV, each row of which is stored
-    as a JSON object of strings. Nothing is written unless every row is sound. Of rows with the
-    same key, the last wins.
+    FILE holds JSON objects such as {"key": "colour", "value": "green"}: one to a line, as `export`
+    writes them, or in an array. With --key, FILE is CSV, and each row is stored as a JSON object.
+
+    The whole file is checked before anything is written. If a key comes twice, its last row wins.
+    An entry that has already expired is skipped.
     """
     if key is None and (delimiter or header_line):
         raise ConfigError("--delimiter and --header-line are for CSV; name its key column: --key")
@@ -58,30 +73,37 @@ def import_file(
         raise ConfigError("--key is empty; give the name of a column")
     delimiter = _delimiter(delimiter)
     waiting = {"wait": wait, "timeout_s": timeout_s}
+    ttl_s = None if ttl is None else _seconds(ttl)
     client.call("POST", "/v1/import", waiting, b"")  # learn of a refusal before the long read
     with opened(file, encoding, _note) as source:
         rows = (
-            csv_rows.rows(source, key, delimiter, header_line) if key else json_lines.rows(source)
+            csv_rows.rows(source, key, delimiter, header_line) if key else json_entries.rows(source)
         )
         with staged(_with_progress(rows, source)) as staging:
-            _send(client, staging, waiting)
-            terminal.write_lines(_summary(staging))
+            if ttl_s or staging.has_expiry():
+                _check_keys_can_expire(client)
+            written = _send(client, staging, ttl_s, waiting)
+            terminal.write_lines(_summary(staging, written))
 
 
 @click.command()
 @click.argument("prefix", default="")
 @client_options
 def export(client: Client, prefix: str) -> None:
-    """Write the keys that start with PREFIX and their values, in order, as JSON Lines."""
+    """Print all keys, or those that start with PREFIX, as JSON Lines that `import` reads.
+
+    Each line has a key and its value. If the key expires, the line also says when.
+    """
     checked_name(prefix, "prefix")
-    status = client.with_fields(client.get_json("/v1/status"), "ready", "keys")
-    if not status["ready"]:
-        _note("this node has not caught up with its cluster yet, so keys may be missing")
-    total = None if prefix else status["keys"]
     with (
         client.open("GET", "/v1/export", {"prefix": prefix}) as response,
-        _bar("Exporting", total, " keys", hidden=sys.stdout.isatty()) as bar,
+        _bar("Exporting", None, " keys", hidden=sys.stdout.isatty()) as bar,
     ):
+        # Asked only now, since a node that is catching up makes the export wait.
+        status = client.with_fields(client.get_json("/v1/status"), "ready", "keys")
+        if not status["ready"]:
+            _note("this node is not ready, so keys may be missing; see `gossipd status`")
+        bar.total = None if prefix else status["keys"]
         while True:
             with client.talking():
                 chunk = response.read1(64 * KIB)
@@ -99,6 +121,20 @@ def _delimiter(text: str | None) -> str | None:
     return text
 
 
+def _seconds(ttl: str) -> float:
+    try:
+        check_ttl(seconds := parse_duration(ttl))
+    except ConfigError as error:
+        raise ConfigError(f"--ttl: {str(error).removeprefix('ttl_s ')}") from None
+    return seconds
+
+
+def _check_keys_can_expire(client: Client) -> None:
+    """By an empty import, so that a node or a member that is too old stops no import halfway."""
+    with client.open("POST", "/v1/import", {"ttl_s": 1}, b""):
+        pass
+
+
 def _with_progress(rows: Iterator[Row], source: Source) -> Iterator[Row]:
     with _bar("Checking", source.size, "B") as bar:
         for count, row in enumerate(rows):
@@ -107,14 +143,15 @@ def _with_progress(rows: Iterator[Row], source: Source) -> Iterator[Row]:
             yield row
 
 
-def _send(client: Client, staging: Staged, waiting: dict[str, Any]) -> None:
-    sent = 0
+def _send(client: Client, staging: Staged, ttl_s: float | None, waiting: dict[str, Any]) -> int:
+    """Returns how many keys were written. The others had expired."""
+    sent, written = 0, 0
     with _bar("Importing", staging.keys, " keys") as bar:
         for body, count in _requests(staging):
             # A node that has the last write has all before it, so only the last one waits.
-            query = waiting if sent + count == staging.keys else None
+            query = {"ttl_s": ttl_s, **(waiting if sent + count == staging.keys else {})}
             try:
-                client.call(
+                answer = client.call(
                     "POST", "/v1/import", query, body, ANSWER_S + (waiting["timeout_s"] or 0)
                 )
             except GossipError as error:
@@ -125,14 +162,16 @@ def _send(client: Client, staging: Staged, waiting: dict[str, Any]) -> None:
                     f"{error}"
                 ) from None
             sent += count
+            written += json.loads(answer)["written"]
             bar.update(count)
+    return written
 
 
 def _requests(staging: Staged) -> Iterator[tuple[bytes, int]]:
     """Bodies, each with the number of its entries."""
     body, count = bytearray(), 0
-    for key, value in staging.entries():
-        body += b"".join(entries.base64_pieces(key, value))
+    for entry in staging.entries():
+        body += b"".join(entries.base64_pieces(*entry))
         count += 1
         if len(body) >= REQUEST_BYTES:
             yield bytes(body), count
@@ -141,8 +180,10 @@ def _requests(staging: Staged) -> Iterator[tuple[bytes, int]]:
         yield bytes(body), count
 
 
-def _summary(staging: Staged) -> Iterator[str]:
-    yield f"Imported {_counted(staging.keys, 'key')} from {_counted(staging.rows, 'row')}."
+def _summary(staging: Staged, written: int) -> Iterator[str]:
+    yield f"Imported {_counted(written, 'key')} from {_counted(staging.rows, 'row')}."
+    if written < staging.keys:
+        yield f"Skipped {_counted(staging.keys - written, 'key')} that had already expired."
     if staging.repeated_keys:
         key, first_line, last_line = staging.first_repeat()
         yield (

@@ -1,13 +1,17 @@
 import json
 import socket
+import time
 from contextlib import ExitStack
 
 import pytest
 
 import gossipd
+from gossipd.api.entry_stream import EntryStream
 from gossipd.api.routes.bulk import MOST_TRANSFERS
 from gossipd.cli.client import Client, UnreachableError
+from gossipd.errors import ConfigError
 from gossipd.limits import MAX_DATA_BYTES, MIB
+from gossipd.runtime.lifecycle import Runtime
 from tests.processes import call
 from tests.support import wait_until
 
@@ -37,6 +41,46 @@ def test_marks_blank_lines_and_repeats_are_taken(node):
     body = b'\xef\xbb\xbf{"key":"a","value":"1"}\r\n\r\n{"key":"a","value":"2"}'
     assert call(node.api_address, "POST", "/v1/import", body).json() == {"written": 2}
     assert node.kv.get("a") == b"2"
+
+
+def test_an_array_is_taken_and_an_export_goes_on_after_a_key(node):
+    body = b"// saved\n[%s]" % b",".join(lines(3))
+    assert call(node.api_address, "POST", "/v1/import", body).json() == {"written": 3}
+    assert call(node.api_address, "GET", "/v1/export?after=00001").body == lines(3)[2]
+
+
+def test_an_entry_s_own_expiry_beats_the_request_s_and_the_expired_are_counted(node):
+    now = time.time()
+    own = {"a": {}, "b": {"ttl_s": 600}, "c": {"expires_at": now + 900}, "d": {"expires_at": 1}}
+    body = "\n".join(json.dumps({"key": key, "value": "", **own[key]}) for key in own)
+    assert call(node.api_address, "POST", "/v1/import?ttl_s=0", body).status == 400
+    answer = call(node.api_address, "POST", "/v1/import?ttl_s=300", body)
+    assert answer.json() == {"written": 3, "expired": 1}
+    exported = call(node.api_address, "GET", "/v1/export").body.splitlines()
+    left = [json.loads(line)["expires_at"] - now for line in exported]
+    assert left == pytest.approx([300, 600, 900], abs=60)
+
+
+def test_an_export_does_not_start_from_an_incomplete_copy(node, monkeypatch):
+    async def never_complete(runtime):
+        raise gossipd.NotReadyError("still copying")
+
+    monkeypatch.setattr(Runtime, "wait_complete", never_complete)
+    answer = call(node.api_address, "GET", "/v1/export")
+    assert (answer.status, answer.json()["code"]) == (503, "not_ready")
+
+
+def test_entries_and_their_lines_are_the_same_wherever_the_text_is_cut():
+    text = (
+        '# one\n[ /* two\n*/ {"key": "\\ud83d\\ude00", "value": [false, -1.5e+10]},\n'
+        '{\n"key": 7, "value": "a\\"}"}] // five\n {"key" 1}'
+    )
+    for cut in range(len(text)):
+        stream, found = EntryStream(MIB), []
+        with pytest.raises(ConfigError, match="':' delimiter at column 9"):
+            for part in (stream.feed(text[:cut]), stream.feed(text[cut:]), stream.finish()):
+                found.extend((stream.line, entry.key, entry.value) for entry in part)
+        assert found == [(3, "😀", b"[false,-1.5e+10]"), (4, "7", b'a"}')] and stream.line == 6
 
 
 @pytest.mark.parametrize(

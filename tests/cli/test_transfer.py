@@ -5,6 +5,7 @@ import pty
 import subprocess
 import sys
 import termios
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -148,7 +149,16 @@ BAD_LINES = {
     "line 3: not a JSON object": LINES + "[" * 100_000,
     "line 3: the fields are ['key']": LINES + '{"key": "c"}',
     "line 3: the fields are ['key', 'value', 'ttl']": LINES + '{"key":"c","value":"","ttl":1}',
-    "line 3: the value is not a string": LINES + '{"key": "c", "value": 7}',
+    "line 3: the key is neither a string nor": LINES + '{"key": null, "value": 7}',
+    "line 3: NaN is not JSON": LINES + '{"key": "c", "value": [NaN]}',
+    "line 3: the value is nested too deeply": LINES + '{"key": "c", "value": ' + "[" * 100_000,
+    "line 3: ttl_s must be a number of seconds above 0": LINES + '{"key":"c","value":1,"ttl_s":0}',
+    'line 3: ttl_s is "1h"; give a number': LINES + '{"key": "c", "value": 1, "ttl_s": "1h"}',
+    "(not in milliseconds)": LINES + '{"key": "c", "value": 1, "expires_at": 1900000000000}',
+    "line 3: the entry has both": LINES + '{"key": "c", "value": 1, "expires_at": 9, "ttl_s": 9}',
+    "line 3: the array has no closing ]": "[" + LINES,
+    "line 3: not JSON (Expecting ':' delimiter at line 4, column 8)": LINES + '{\n "key" "c"\n}',
+    "U+00A0 (no-break space)": LINES + '{"key":\xa0"c", "value": "pasted from a page"}',
     "line 3: value_base64 is not base64": LINES + '{"key": "c", "value_base64": "é"}',
     "line 3: the key holds half a surrogate": LINES + r'{"key": "\ud800", "value": ""}',
     "line 1: not JSON Lines; for CSV, name the key column: --key": CLEAN,
@@ -209,6 +219,89 @@ def test_any_key_and_value_survive_an_export_and_import(node, load, run):
     assert dict(node.kv.items()) == items
 
 
+ARRAY = [{"key": "a", "value": "café"}, {"key": "b", "value_base64": "/wA="}]
+SHAPES = {
+    "array": json.dumps(ARRAY),
+    "indented array": json.dumps(ARRAY, indent=2).replace("\n", "\r\n"),
+    "array with a last comma": "[\n" + LINES.replace("\n", ",\n") + "]",
+    "indented objects": "\n".join(json.dumps(each, indent=2) for each in ARRAY),
+    "comments": "// March\n# {\n/* two\nlines */" + LINES.replace("\n", " // note\n") + "# end",
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_json_gives_the_same_keys_in_any_shape(load, run, shape):
+    assert load(SHAPES[shape]).stdout == "Imported 2 keys from 2 rows.\n"
+    assert run("export").stdout_bytes == LINES.encode()
+
+
+def test_typed_values_and_numeric_keys_keep_their_digits(node, load):
+    load(
+        '[{"key": 1.50, "value": 12.50}, {"key": 12345678901234567890123, "value": null},\n'
+        '{"key": "o", "value": {\n "on": true,\n "n": [1e3, -0, "caf\\u00e9 \\" 1"]\n}}]'
+    )
+    assert dict(node.kv.items()) == {
+        "1.50": b"12.50",
+        "12345678901234567890123": b"null",
+        "o": '{"on":true,"n":[1e3,-0,"café \\" 1"]}'.encode(),
+    }
+
+
+def test_expiry_survives_an_export_and_import(node, load, run):
+    node.kv.put_many({"text": b"a", "binary": b"\xff"}, ttl_s=3600)
+    node.kv.put("stays", b"b")
+    exported = run("export").stdout
+    binary, stays, text = exported.splitlines()
+    assert stays == '{"key": "stays", "value": "b"}'
+    times = [json.loads(line)["expires_at"] for line in (binary, text)]
+    assert times == pytest.approx([time.time() + 3600] * 2, abs=60)
+    node.kv.put_many({"text": b"", "binary": b""})
+    result = load(exported + '{"key": "gone", "value": "", "expires_at": 1000000000}')
+    assert result.stdout.splitlines() == [
+        "Imported 3 keys from 4 rows.",
+        "Skipped 1 key that had already expired.",
+    ]
+    again = [json.loads(line) for line in run("export").stdout.splitlines()]
+    assert [line.get("expires_at") for line in again[::2]] == pytest.approx(times, abs=1)
+    assert dict(node.kv.items()) == {"text": b"a", "binary": b"\xff", "stays": b"b"}
+
+
+def test_ttl_is_for_entries_without_an_expiry_of_their_own(load, run):
+    load('{"key": "a", "value": 1}\n{"key": "b", "value": 2, "ttl_s": 600}', "--ttl", "1h")
+    load("id\nc\n", "--key", "id", "--ttl", "2d")
+    lines = map(json.loads, run("export").stdout.splitlines())
+    left = [line["expires_at"] - time.time() for line in lines]
+    assert left == pytest.approx([3600, 600, 172_800], abs=60)
+
+
+def test_a_wait_holds_even_if_the_last_entries_have_expired(load):
+    gone = {"value": "x" * MIB, "expires_at": 1}
+    rest = "".join(json.dumps({"key": key, **gone}) for key in "yz")
+    assert "1 of 2 nodes" in load(LINES + rest, "--wait", "2", "--timeout-s", "0.01").stderr
+
+
+PRICES = 'id,item,price\n007,kettle,12.50\nA2,oven,"1,300.00"\n'
+
+
+@pytest.mark.parametrize(
+    ("row", "note", "keys"),
+    [
+        ("Total,,1312.50", "line 4 looks like a total", 3),
+        ("GRAND TOTAL:,2,1312.50", "line 4 looks like a total", 3),
+        ("East Subtotal,,1\nB3,mug,7", "line 4 looks like a total", 4),
+        ("Average,,656.25", "line 4 looks like a total", 3),
+        ("Yhteensä,,€1 312.50", "line 4 looks like a total", 3),
+        (",Summe,1312.50", "line 4 is a total ('Summe'), and is left out", 2),
+        ("(2 rows)", "line 4 is a total ('(2 rows)'), and is left out", 2),
+        ("Total Energies,fuel,1.80\nMax,mug,7\nB4,,9", "", 5),
+    ],
+)
+def test_a_row_of_totals_is_noted_with_its_line(node, load, row, note, keys):
+    result = load(PRICES + row, "--key", "id")
+    assert note in result.stderr and result.stderr.count("\n") == bool(note)
+    assert len(node.kv.list()) == keys
+
+
 def test_a_wait_that_times_out_says_that_the_import_stands(node, load):
     result = load(LINES, "--wait", "2", "--timeout-s", "0.01")
     assert result.exit_code == 1 and "1 of 2 nodes" in result.stderr
@@ -230,6 +323,8 @@ def test_wrong_usage_is_one_line(run, load, tmp_path):
         (load(CLEAN, "--key", "id", "--encoding", "klingon"), 2, "unknown encoding"),
         (load(CLEAN, "--key", "id", "--delimiter", "ab"), 2, "one character"),
         (load(LINES, "--delimiter", "tab"), 2, "are for CSV"),
+        (load(LINES, "--ttl", "0s"), 2, "--ttl: must be a number of seconds above 0"),
+        (load(LINES, "--ttl", "soon"), 2, "--ttl: 'soon' is not a duration"),
         (load(LINES, "--wait", "most"), 2, "wait must be"),
         (CliRunner().invoke(command, absent), 1, "cannot reach a node"),
     ]:
@@ -263,9 +358,14 @@ print(tracemalloc.get_traced_memory()[1], file=sys.stderr)
 def test_memory_does_not_grow_with_the_file(node):
     lines = (json.dumps({"key": f"{n:03}", "value": "x" * 100_000}) + "\n" for n in range(300))
     content = "".join(lines).encode()
-    for arguments in (["import", "-"], ["export"]):
+    array = b"[%s]" % content.replace(b"\n", b",")
+    for arguments, given in (
+        (["import", "-"], array),
+        (["import", "-"], content),
+        (["export"], b""),
+    ):
         script = [sys.executable, "-c", PEAK, *arguments, "--api", node.api_address]
-        done = subprocess.run(script, input=content, capture_output=True, check=True)
+        done = subprocess.run(script, input=given, capture_output=True, check=True)
         assert int(done.stderr) < len(content) / 5
     assert done.stdout == content
 

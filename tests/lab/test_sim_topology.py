@@ -76,6 +76,14 @@ def test_an_impossible_graph_is_refused(spec, nodes, cause):
         b"Id,Target,Source,Weight\n1,b,a,0.5\n2,c,b,\n",
         b"sep=;\ncaf\xe9;new york\nnew york;c\n",
         b'"a, b" "c d"\n"c d" e\n',
+        b"source_node,target_node\na,b\nb,c\n",
+        b"Office network,\n,\nsource,target\na,b\nb,c\n",
+        b"Links of a small office\nDrawn today\nVon;Nach\nann;bob\nbob;cy\nVon;Nach\n",
+        b"Links\nId,Target node,Source node,Weight\n1,b,a,0.5\n2,c,b,\n",
+        b"Von,Nach,Weight\na,b,1\nb,c,2\n",
+        b"u v\na b\nb c\n",
+        b"node1,node2\nnode2,node3\n",
+        b"start end\nend other\n",
         b"a b\nb a\nb b\nb c\n",
         "a \u00e9\ne\u0301 c\n".encode("utf-16"),
     ],
@@ -92,6 +100,12 @@ def test_edge_lists_as_people_write_them(tmp_path, content):
         ("a b\n\nb c 0.5\n", "line 3: .* no weight"),
         ('a "b\n', "line 1"),
         ("from,to,note\na,,b\n", "line 2"),
+        ("a b 0.5\nb c\nc a\n", "line 1: .* no weight"),
+        ("a b 1\n" * 50, "line 1: .* no weight"),
+        ("Title\n" + "a b\n" * 50 + "c\n", "line 52: 'c'"),
+        ("x y\na b\nb c\n", "disconnected"),
+        ("n1 n2\nn3 n4\nn4 n5\n", "disconnected"),
+        ("ann bob\ncy dee\n", "disconnected"),
         ("# nothing\n", "no edges"),
         ("a b\nb c\nx y\n", "disconnected: 2 of 5 nodes, such as 'x', have no path to 'a'"),
     ],
@@ -100,3 +114,9 @@ def test_a_bad_edge_list_is_refused_with_its_cause(tmp_path, content, cause):
     (tmp_path / "edges").write_text(content)
     with pytest.raises(ConfigError, match=cause):
         read_graph(tmp_path / "edges")
+
+
+def test_a_header_that_had_to_be_guessed_is_noted(tmp_path, caplog):
+    (tmp_path / "edges").write_text("Title\nleft right\na b\nb c\n")
+    read_graph(tmp_path / "edges")
+    assert "the edges start after line 2, 'left right'" in caplog.text

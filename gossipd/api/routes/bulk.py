@@ -1,5 +1,6 @@
 """The routes that move many keys at once, as JSON Lines."""
 
+import codecs
 from collections.abc import AsyncIterator, Iterator
 from contextlib import aclosing, contextmanager
 
@@ -7,17 +8,19 @@ from aiohttp import web
 
 from gossipd.api import bodies, entries
 from gossipd.api.entries import Entry
+from gossipd.api.entry_stream import EntryStream
 from gossipd.api.errors import busy
-from gossipd.api.query import WAIT_PARAMETERS, parameters, waiting
+from gossipd.api.query import WAIT_PARAMETERS, parameters, time_to_live, waiting
 from gossipd.api.routes.data import admit_writer
-from gossipd.arguments import encode_name
 from gossipd.data import kv
 from gossipd.errors import ConfigError, TooLargeError
 from gossipd.limits import MAX_DATA_BYTES, MIB
 from gossipd.runtime.lifecycle import Runtime
+from gossipd.values import Item
 
 BATCH_BYTES = MIB
-MOST_LINE_BYTES = MAX_DATA_BYTES * 3 // 2  # room for the largest value in base64
+ENTRY_OVERHEAD_BYTES = 32  # so that a batch of tiny entries is bounded too
+MOST_ENTRY_CHARS = MAX_DATA_BYTES * 3 // 2  # room for the largest value in base64
 MOST_TRANSFERS = 8  # at a time, each with a batch or a page in memory
 
 
@@ -30,42 +33,49 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
 class BulkRoutes:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._kv = kv.KeyValues(runtime)
         self._transfers = 0
 
     async def import_entries(self, request: web.Request) -> web.Response:
-        """It writes batch by batch, so a bad line far into a body finds some keys written."""
-        wait, timeout_s = waiting(parameters(request, *WAIT_PARAMETERS))
+        """It writes batch by batch, so a bad entry far into a body finds some keys written."""
+        query = parameters(request, "ttl_s", *WAIT_PARAMETERS)
+        ttl_s, (wait, timeout_s) = time_to_live(query), waiting(query)
         admit_writer(self._runtime)
-        batch: list[Entry] = []
-        size, written, number = 0, 0, 1
+        stream = EntryStream(MOST_ENTRY_CHARS)
+        batch: list[Item] = []
+        size, read, written = 0, 0, 0
         with self._transferring():
             try:
-                async for line in _lines(bodies.chunks(request)):
-                    if entry := _entry(line):
+                async for found in _entries(bodies.chunks(request), stream):
+                    now = (self._runtime.cluster_time_ms() - self._runtime.unix_lead_ms()) / 1000
+                    for key, value, expires_at, own_ttl_s in found:
+                        read += 1
+                        if expires_at is not None and expires_at <= now:
+                            continue  # or the last batch might have no write for `wait` to follow
                         if size >= BATCH_BYTES:
-                            await self._kv.put_many(batch)
-                            batch, size, written = [], 0, written + len(batch)
-                        batch.append(entry)
-                        size += len(line)
-                    number += 1
+                            written += await kv.put_items(self._runtime, batch, ttl_s)
+                            batch, size = [], 0
+                        batch.append(Item(key, value, now + own_ttl_s if own_ttl_s else expires_at))
+                        size += len(key) + len(value) + ENTRY_OVERHEAD_BYTES
             except (ConfigError, TooLargeError) as error:
                 outcome = f"the first {written:,} entries were" if written else "nothing was"
-                raise type(error)(f"line {number}: {error} ({outcome} written)") from None
-            await self._kv.put_many(batch, wait=wait, timeout_s=timeout_s)
-        return web.json_response({"written": written + len(batch)})
+                raise type(error)(f"line {stream.line}: {error} ({outcome} written)") from None
+            written += await kv.put_items(self._runtime, batch, ttl_s, wait, timeout_s)
+        expired = {"expired": read - written} if read > written else {}
+        return web.json_response({"written": written, **expired})
 
     async def export_entries(self, request: web.Request) -> web.StreamResponse:
-        prefix = parameters(request, "prefix").get("prefix", "")
-        encode_name(prefix, "prefix")  # refused while there is still a status to send
-        self._runtime.check_holds_data()
+        query = parameters(request, "prefix", "after")
+        pages = kv.pages(self._runtime, query.get("prefix", ""), query.get("after", ""))
         response = web.StreamResponse(headers={"Content-Type": entries.CONTENT_TYPE})
         with self._transferring():
-            await response.prepare(request)
-            async with aclosing(kv.pages(self._runtime, prefix)) as pages:
-                async for page in pages:
+            async with aclosing(pages):
+                # A refusal, as from a copy that is incomplete, must come while it can be a status.
+                page = await anext(pages, None)
+                await response.prepare(request)
+                while page is not None:
                     for chunk in _chunks(page):
                         await response.write(chunk)
+                    page = await anext(pages, None)
         return response
 
     @contextmanager
@@ -79,33 +89,24 @@ class BulkRoutes:
             self._transfers -= 1
 
 
-async def _lines(chunks: AsyncIterator[bytes]) -> AsyncIterator[bytearray]:
-    pending = bytearray()
-    async for chunk in chunks:
-        pending += chunk
-        if b"\n" in chunk:
-            *whole, pending = pending.split(b"\n")
-            for line in whole:
-                yield line
-        if len(pending) > MOST_LINE_BYTES:
-            raise TooLargeError(
-                f"over {MOST_LINE_BYTES // MIB} MiB long; split its value up, or use value_base64"
-            )
-    yield pending
-
-
-def _entry(line: bytearray) -> Entry | None:
+async def _entries(
+    chunks: AsyncIterator[bytes], stream: EntryStream
+) -> AsyncIterator[Iterator[Entry]]:
+    decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        text = line.decode().removeprefix("\ufeff")
-    except UnicodeDecodeError:
+        async for chunk in chunks:
+            yield stream.feed(decoder.decode(chunk))
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError as error:
+        stream.line = stream.last_line + error.object.count(b"\n", 0, error.start)
         raise ConfigError("not UTF-8; `gossipd import` reads other encodings") from None
-    return entries.parse(text) if text.strip() else None
+    yield stream.finish()
 
 
-def _chunks(page: list[Entry]) -> Iterator[bytes]:
+def _chunks(page: list[Item]) -> Iterator[bytes]:
     chunk = bytearray()
-    for key, value in page:
-        for piece in entries.pieces(key, value):
+    for item in page:
+        for piece in entries.pieces(*item):
             chunk += piece
             if len(chunk) >= bodies.SMALL_BYTES:
                 yield bytes(chunk)

@@ -1,4 +1,4 @@
-"""Reads the CSV and JSON Lines files that `gossipd import` is given.
+"""Reads the CSV and JSON files that `gossipd import` is given.
 
-Read `source.py` first: it tells which of the two a file is.
+Read `source.py` first: it opens a file, and decodes it for the other readers.
 """

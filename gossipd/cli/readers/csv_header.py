@@ -15,6 +15,7 @@ from gossipd.errors import ConfigError
 DELIMITERS = ",;\t|"
 SEARCHED_LINES = 100
 MOST_HEADER_CHARS = 100_000
+JSON_START = re.compile(r"((//|#).*\n\s*)*(\[\s*)?\{")
 QUOTED = re.compile(r'"[^"]*"')
 
 
@@ -92,8 +93,8 @@ def _no_such_column(
     text = "".join(lines).lstrip()
     if not text:
         return ConfigError(f"{source.name} has no header; CSV needs one that names its columns")
-    if text.startswith("{"):
-        return ConfigError(f"{source.name} looks like JSON Lines, not CSV; leave out --key")
+    if JSON_START.match(text):
+        return ConfigError(f"{source.name} looks like JSON, not CSV; leave out --key")
     widest = max(readings, key=lambda each: each.named)
     return ConfigError(
         f"{source.name} has no column {key!r}; give --key one of {widest.names!r:.300}, "

@@ -2,17 +2,18 @@
 
 import csv
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice, zip_longest
 
 from gossipd.api import entries
-from gossipd.cli.readers import csv_header
+from gossipd.cli.readers import csv_header, csv_totals
 from gossipd.cli.readers.csv_header import Header
 from gossipd.cli.readers.source import Row, Source
 from gossipd.errors import ConfigError, GossipError
 from gossipd.limits import MAX_DATA_BYTES, MIB
 
 MOST_ROW_CHARS = MAX_DATA_BYTES
+MOST_TOTALS_NOTED = 10
 BLANK = " \t\n\xa0\x1a"  # DOS ends a file with Ctrl-Z
 
 _json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
@@ -22,17 +23,48 @@ def rows(source: Source, key: str, delimiter: str | None, header_line: int | Non
     csv.field_size_limit(MOST_ROW_CHARS)
     header = csv_header.find(source, key, delimiter, header_line)
     key_column = header.key_column(key)
-    for line, cells in islice(_records(source, header), 1, None):
-        if not "".join(cells).strip(BLANK):
-            continue
-        if _repeats(header, cells):
-            source.note(f"line {line} repeats the header, and is left out")
-            continue
+    totals = 0
+    gap_lines: dict[int, int] = {}  # by column, the first line that leaves it empty
+    line, cells, label = 0, [""], None
+    for line, cells in _data(source, header, source.note):
+        is_short = len(cells) < len(header.names)
+        gaps = [column for column, cell in enumerate(cells) if not cell] if "" in cells else []
+        for column in gaps:
+            gap_lines.setdefault(column, line)
+        if label := csv_totals.label(cells, key_column, has_gaps=is_short or bool(gaps)):
+            if key_column in gaps or (is_short and csv_totals.is_plain_label(label)):
+                source.note(f"line {line} is a total ({label!r}), and is left out")
+                continue
+            if not is_short and (totals := totals + 1) <= MOST_TOTALS_NOTED:
+                _note_total(source, line, cells[key_column])
         try:
             value = _json(_fields(header, cells)).encode()
             yield line, *entries.checked(cells[key_column], value)
         except GossipError as error:
             raise source.error(line, error) from None
+    if totals > MOST_TOTALS_NOTED:
+        source.note(f"{totals - MOST_TOTALS_NOTED:,} more lines look like totals")
+    if not label and line in gap_lines.values():  # the last row is unlike all the others
+        above = (each for number, each in _data(source, header, lambda _: None) if number < line)
+        if csv_totals.adds_up(cells, above, key_column):
+            _note_total(source, line, cells[key_column])
+
+
+def _note_total(source: Source, line: int, key: str) -> None:
+    source.note(
+        f"line {line} looks like a total rather than data, but is imported as the key {key!r:.60}; "
+        "if it is a total, remove that key with `gossipd del`"
+    )
+
+
+def _data(
+    source: Source, header: Header, note: Callable[[str], None]
+) -> Iterator[tuple[int, list[str]]]:
+    for line, cells in islice(_records(source, header), 1, None):
+        if _repeats(header, cells):
+            note(f"line {line} repeats the header, and is left out")
+        elif "".join(cells).strip(BLANK):
+            yield line, cells
 
 
 def _records(source: Source, header: Header) -> Iterator[tuple[int, list[str]]]:

@@ -11,11 +11,13 @@ from contextlib import ExitStack, contextmanager
 from typing import BinaryIO
 
 from gossipd.errors import ConfigError, GossipError
+from gossipd.limits import KIB
 from gossipd.textfiles import read_lines
 
-Row = tuple[int, str, bytes]
-"""The line on which it starts, its key and its value."""
+Row = tuple[int, str, bytes, float | None, float | None]
+"""The line on which it starts, and then the fields of its `Entry`."""
 
+PIECE_CHARS = 64 * KIB
 NAME_THE_ENCODING = "name the file's encoding with --encoding, such as cp1252 or cp1251"
 NOT_TEXT = {
     b"PK\x03\x04": "is a spreadsheet or a zip archive; save it as CSV",
@@ -45,14 +47,20 @@ class Source:
 
     def lines(self) -> Iterator[str]:
         """From the first. Each ends in "\\n", whatever its end was."""
-        return (line.rstrip("\r\n") + "\n" for line in self._lines(self._encoding))
+        return (line.rstrip("\r\n") + "\n" for line in self._read(self._encoding, None))
+
+    def pieces(self) -> Iterator[str]:
+        """For text that may be all on one line. Each line end is made "\\n"."""
+        return self._read(self._encoding)
 
     def error(self, line: int, problem: GossipError | str) -> ConfigError:
         return ConfigError(f"{self.name}, line {line}: {problem}")
 
-    def _lines(self, encoding: str | None) -> Iterator[str]:
+    def _read(self, encoding: str | None, piece_chars: int | None = PIECE_CHARS) -> Iterator[str]:
         self.file.seek(self._start)
-        return read_lines(self.file, encoding=encoding, cure=NAME_THE_ENCODING)
+        return read_lines(
+            self.file, encoding=encoding, cure=NAME_THE_ENCODING, piece_chars=piece_chars
+        )
 
     def _refuse_if_not_text(self) -> None:
         self.file.seek(self._start)
@@ -63,7 +71,7 @@ class Source:
 
     def _guess_encoding(self) -> str | None:
         try:
-            deque(self._lines(None), maxlen=0)
+            deque(self._read(None), maxlen=0)
         except ConfigError:
             if not self._looks_western():
                 raise
@@ -73,8 +81,8 @@ class Source:
 
     def _looks_western(self) -> bool:
         try:
-            lines = self._lines("cp1252")
-            return all(line.isascii() or not NOT_WESTERN.search(line) for line in lines)
+            pieces = self._read("cp1252")
+            return all(piece.isascii() or not NOT_WESTERN.search(piece) for piece in pieces)
         except ConfigError:
             return False
 

@@ -3,24 +3,21 @@
 import csv
 import re
 import shlex
+import sys
 import unicodedata
 from collections.abc import Iterator
+from itertools import chain, islice
 from pathlib import Path
 
 from gossipd.errors import ConfigError
 from gossipd.lab.sim import memory
+from gossipd.lab.sim.edgelist_head import MOST_HEAD_LINES, Names, edge_columns, head_length
 from gossipd.lab.sim.scenario import Graph
 from gossipd.lab.sim.topology import from_edges, unreachable
+from gossipd.logs import log
 from gossipd.textfiles import read_lines
 
 SHORTEST_USUAL_LINE_BYTES = 8
-HEADINGS = (
-    ("source", "target"),
-    ("source", "destination"),
-    ("from", "to"),
-    ("src", "dst"),
-    ("node1", "node2"),
-)
 SEPARATORS = "\t;,|"
 EMPTY_ROW = re.compile(rf'[\s"{SEPARATORS}]*')
 # A comment, Excel's hint of its separator, or the empty attributes that networkx writes.
@@ -46,26 +43,49 @@ def read_graph(path: Path) -> Graph:
         raise ConfigError(
             f"{path} is disconnected: {len(cut_off)} of {len(names)} nodes, such as "
             f"{names[cut_off[0]]!r}, have no path to {names[0]!r}; "
-            "add an edge between them, or start a heading line with #"
+            "add an edge between them, or put # before a line that is no edge"
         )
     return graph
 
 
-def _named_edges(path: Path) -> Iterator[tuple[str, str]]:
-    columns: list[int] | None = None
-    for position, (number, text) in enumerate(_content(path)):
+def _named_edges(path: Path) -> Iterator[Names]:
+    content = _content(path)
+    first = list(islice(content, MOST_HEAD_LINES))
+    columns, header = _header([_split(text) for _, text in first])
+    lines: list[Names] = []
+    places = []  # of the first lines, and of a bad line after them
+    for position, (number, text) in enumerate(chain(first, content)):
         fields = _split(text)
-        if position == 0 and (columns := _headed_columns(fields)):
-            continue
-        if columns:
+        if columns and position >= header:
             fields = [fields[column] for column in columns if column < len(fields)]
-        names = [field for field in fields if field]
+        lines.append(tuple(sys.intern(field) for field in fields if field))
+        if position < len(first) or len(lines[-1]) != 2:
+            places.append((number, text, lines[-1]))
+            if position >= len(first):
+                break
+    head = header + 1 if columns else head_length(lines)
+    for number, text, names in places[head:]:
         if len(names) != 2:
             raise ConfigError(
                 f"{path}, line {number}: {text[:60]!r} is not an edge; "
                 "write two node names and no weight, or start the line with #"
             )
-        yield names[0], names[1]
+    if head > 1 or (head and not columns):
+        number, text, _ = places[head - 1]
+        log("warning", f"{path}: the edges start after line {number}, {text[:60]!r}")
+    # Where files were joined, the header comes again.
+    return (names for names in islice(lines, head, None) if not head or names != lines[head - 1])
+
+
+def _header(first: list[list[str]]) -> tuple[list[int] | None, int]:
+    """The columns that a header names for the nodes, and its position among these lines."""
+    for position, fields in enumerate(first):
+        if columns := edge_columns(fields, is_first_line=position == 0):
+            # Below edges, such a line is a bad edge rather than a header.
+            below = {name for line in first[position + 1 :] for name in line if name}
+            if not any(below.issuperset(line[:2]) for line in first[:position]):
+                return columns, position
+    return None, 0
 
 
 def _content(path: Path) -> Iterator[tuple[int, str]]:
@@ -75,14 +95,6 @@ def _content(path: Path) -> Iterator[tuple[int, str]]:
         text = unicodedata.normalize("NFC", IGNORED.sub("", line.translate(INVISIBLE)))
         if not EMPTY_ROW.fullmatch(text):
             yield number, text.rstrip()
-
-
-def _headed_columns(fields: list[str]) -> list[int] | None:
-    lowered = [field.lower() for field in fields]
-    for heading in HEADINGS:
-        if all(word in lowered for word in heading):
-            return [lowered.index(word) for word in heading]
-    return None
 
 
 def _split(text: str) -> list[str]:

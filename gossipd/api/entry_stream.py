@@ -1,0 +1,105 @@
+"""Finds the entries in JSON text that arrives in pieces, and holds only one of them at a time.
+
+They may stand one to a line, run over several lines, or fill an array. Comments may come between.
+"""
+
+import json
+import re
+from collections.abc import Iterator
+
+from gossipd.api import entries
+from gossipd.api.entries import Entry
+from gossipd.errors import ConfigError, TooLargeError
+from gossipd.limits import MIB
+
+# Joined files keep their byte-order marks, and DOS ends a file with Ctrl-Z.
+PADDING = re.compile(r"[\s,\ufeff\u200b\x1a]*")
+COMMENT = re.compile(r"(?://|#)[^\r\n]*[\r\n]|/\*.*?\*/", re.S)
+LONGEST_TOKEN = 12  # a word, or a pair of \u escapes, that the end of a piece may have cut
+
+
+class NotJsonError(ConfigError):
+    """The text does not even start as JSON."""
+
+
+class EntryStream:
+    def __init__(self, most_entry_chars: int) -> None:
+        self.line = 1  # where the entry that was last given, or last refused, starts
+        self.last_line = 1  # of all the text so far
+        self._most_chars = most_entry_chars
+        self._pending: list[str] = []
+        self._pending_chars = 0
+        self._next_try_chars = 0
+        self._first_column = 0  # of the pending text
+        self._in_array = False
+        self._has_started = False
+
+    def feed(self, text: str) -> Iterator[Entry]:
+        self._pending.append(text)
+        self._pending_chars += len(text)
+        self.last_line += text.count("\n")
+        if self._pending_chars >= self._next_try_chars:
+            yield from self._take(is_last=False)
+
+    def finish(self) -> Iterator[Entry]:
+        yield from self._take(is_last=True)
+        if self._in_array:
+            raise ConfigError(
+                "the array has no closing ], so the text may be cut short; complete it"
+            )
+
+    def _take(self, is_last: bool) -> Iterator[Entry]:
+        text, start, end = "".join(self._pending), 0, 0
+        while True:
+            previous, start = start, PADDING.match(text, end).end()  # type: ignore[union-attr]
+            self.line += text.count("\n", previous, start)
+            if text.startswith("{", start):
+                entry, end = self._entry(text, start, is_last)
+                if entry:
+                    yield entry
+            else:
+                end = self._skip(text, start, is_last)
+            if end == start:
+                break
+        self._first_column = self._column(text, start)
+        self._pending, self._pending_chars = [text[start:]], len(text) - start
+        if self._pending_chars > self._most_chars:
+            raise TooLargeError(
+                f"over {self._most_chars // MIB} MiB long; split its value up, or use value_base64"
+            )
+        # Reading a long entry again for every piece would take quadratic time.
+        self._next_try_chars = min(2 * self._pending_chars, self._most_chars + 1)
+
+    def _entry(self, text: str, start: int, is_last: bool) -> tuple[Entry | None, int]:
+        """With its end, or with `start` if more text may complete it."""
+        self._has_started = True
+        try:
+            decoded, end = entries.DECODER.raw_decode(text, start)
+            return entries.from_json(decoded), end
+        except RecursionError:
+            raise ConfigError("the value is nested too deeply; store it as a string") from None
+        except json.JSONDecodeError as error:
+            is_cut = error.msg.startswith("Unterminated") or len(text) - error.pos <= LONGEST_TOKEN
+            if is_cut and not is_last:
+                return None, start
+            line = self.line + text.count("\n", start, error.pos)
+            place = f"line {line}, " if line > self.line else ""
+            place += f"column {self._column(text, error.pos) + 1}"
+            raise entries.not_json(error, place) from None
+
+    def _skip(self, text: str, start: int, is_last: bool) -> int:
+        """Past a bracket or a comment. Gives `start` if only more text can tell what is there."""
+        if text.startswith("]" if self._in_array else "[", start):
+            self._in_array, self._has_started = not self._in_array, True
+            return start + 1
+        if comment := COMMENT.match(text, start):
+            return comment.end()
+        if start == len(text) or (is_last and text.startswith(("//", "#"), start)):
+            return len(text)
+        if not is_last and (text.startswith("/*", start) or text.find("\n", start) < 0):
+            return start
+        raise (ConfigError if self._has_started else NotJsonError)(entries.NOT_AN_OBJECT)
+
+    def _column(self, text: str, position: int) -> int:
+        line_end = text.rfind("\n", 0, position)
+        return position - line_end - 1 if line_end >= 0 else self._first_column + position

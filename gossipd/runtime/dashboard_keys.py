@@ -1,11 +1,16 @@
 """Keys and values as a dashboard shows them: a page of keys, or the start of one value."""
 
 import codecs
+import json
 import re
+import time
 from typing import Any
 
+from gossipd.engine import Engine
+from gossipd.errors import NotReadyError
 from gossipd.limits import MIB
-from gossipd.store.reader import Readable
+from gossipd.store.runner import Storage
+from gossipd.store.state import Page, Stored
 
 KEYS_SHOWN = 12
 LISTED_BYTES = 120  # of each value in a page of keys
@@ -15,25 +20,68 @@ PAGE_READS_BYTES = 20 * MIB
 CONTROLS = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")  # white space and colours are still text
 
 
-def page_of_keys(store: Readable, prefix: bytes, after: bytes) -> dict[str, Any]:
-    """Once it has read `PAGE_READS_BYTES` of values, it lists the other keys without theirs."""
-    keys = store.state.keys(prefix, after, KEYS_SHOWN + 1)
-    rows, read = [], 0
-    for key in keys[:KEYS_SHOWN]:
-        value = store.state.get(key) if read < PAGE_READS_BYTES else None
-        read += len(value or b"")
-        rows.append(_row(key, value))
-    return {"keys": rows, "more": len(keys) > KEYS_SHOWN}
+class KeyAnswers:
+    def __init__(self, engine: Engine, storage: Storage) -> None:
+        self._engine = engine
+        self._storage = storage
 
+    async def page(self, search: str) -> dict[str, Any]:
+        """`search` is a prefix and the key to go on after, in JSON.
 
-def start_of(value: bytes) -> dict[str, Any]:
-    text = _as_text(value, TEXT_BYTES)
-    return {
-        "bytes": len(value),
-        "binary": text is None,
-        "start": value[:BINARY_BYTES].hex(" ") if text is None else text,
-        "shown_bytes": min(len(value), BINARY_BYTES if text is None else TEXT_BYTES),
-    }
+        Once it has read `PAGE_READS_BYTES` of values, it lists the other keys without theirs.
+        An older dashboard gives no search, and cannot show such keys.
+        """
+        prefix, after = map(str.encode, json.loads(search) if search else ("", ""))
+        keys: list[bytes] = []
+        through: bytes | None = after
+        while through is not None and len(keys) <= KEYS_SHOWN:
+            found, through = await self._scan(prefix, through)
+            keys += [row[0] for row in found]
+        rows, read = [], 0
+        for key in keys[:KEYS_SHOWN]:
+            if read < PAGE_READS_BYTES and (stored := await self._stored(key)):
+                read += len(stored.value)
+                rows.append(_row(key, stored.value))
+            elif search:
+                rows.append(_row(key, None))
+        return {"keys": rows, "more": len(keys) > KEYS_SHOWN}
+
+    async def start_of_value(self, key: str) -> dict[str, Any]:
+        answer = {"node": self._engine.me.name, "bytes": None}
+        if not (stored := await self._stored(key.encode())):
+            return answer
+        value, expires_ms = stored.value, stored.expires_ms
+        text = _as_text(value, TEXT_BYTES)
+        return answer | {
+            "bytes": len(value),
+            "binary": text is None,
+            "start": value[:BINARY_BYTES].hex(" ") if text is None else text,
+            "shown_bytes": min(len(value), BINARY_BYTES if text is None else TEXT_BYTES),
+            "ttl_s": expires_ms and max(0, expires_ms - self._time_ms()) / 1000,
+        }
+
+    async def whole_value(self, key: str) -> bytes:
+        stored = await self._stored(key.encode())
+        return stored.value if stored else b""
+
+    async def _scan(self, prefix: bytes, after: bytes) -> Page:
+        self._check_complete()
+        time_ms = self._time_ms()
+        return await self._storage.read(
+            lambda store: store.state.page(prefix, after, KEYS_SHOWN + 1, time_ms, False)
+        )
+
+    async def _stored(self, key: bytes) -> Stored | None:
+        self._check_complete()
+        time_ms = self._time_ms()
+        return await self._storage.read(lambda store: store.state.find(key, time_ms))
+
+    def _check_complete(self) -> None:
+        if self._engine.is_incomplete(time.monotonic()):
+            raise NotReadyError("this node is still copying the cluster's keys; try again shortly")
+
+    def _time_ms(self) -> int:
+        return self._engine.cluster_time_ms(time.monotonic())
 
 
 def _row(key: bytes, value: bytes | None) -> dict[str, Any]:

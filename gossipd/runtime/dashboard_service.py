@@ -16,7 +16,7 @@ from gossipd.engine import Engine
 from gossipd.errors import GossipError
 from gossipd.net.seal_and_count import Gate
 from gossipd.problems import Problem
-from gossipd.runtime import dashboard_keys
+from gossipd.runtime.dashboard_keys import KeyAnswers
 from gossipd.runtime.peer_requests import Services
 from gossipd.store.runner import Storage
 from gossipd.wire import update
@@ -52,11 +52,12 @@ class Watching:
         self._problems = problems
         self._arrivals: dict[str, Answer] = {}  # by trace; empty until the update comes
         self._expiries: dict[str, asyncio.TimerHandle] = {}
+        keys = KeyAnswers(engine, storage)
         self._questions: dict[str, Callable[[str], Awaitable[Answer | bytes]]] = {
             "figures": self._figures,
-            "keys": self._keys,
-            "key": self._key,
-            "value": self._value,
+            "keys": keys.page,
+            "key": keys.start_of_value,
+            "value": keys.whole_value,
             "arm": self._arm,
             "publish": self._publish,
             "arrival": self._arrival,
@@ -117,21 +118,6 @@ class Watching:
         problems = self._problems()
         one_of_each = {problem.code: problem for problem in problems}.values()
         return list(dict.fromkeys([*one_of_each, *problems]))[:PROBLEMS_TOLD]
-
-    async def _keys(self, search: str) -> Answer:
-        prefix, after = map(str.encode, json.loads(search) if search else ("", ""))
-        page = await self._storage.read(lambda s: dashboard_keys.page_of_keys(s, prefix, after))
-        if not search:  # an older dashboard, which can only show a key with its size
-            page["keys"] = [row for row in page["keys"] if row["bytes"] is not None]
-        return page
-
-    async def _key(self, key: str) -> Answer:
-        value = await self._storage.read(lambda s: s.state.get(key.encode()))
-        found = {"bytes": None} if value is None else dashboard_keys.start_of(value)
-        return found | {"node": self._engine.me.name, "ttl_s": None}
-
-    async def _value(self, key: str) -> bytes:
-        return await self._storage.read(lambda s: s.state.get(key.encode())) or b""
 
     async def _arm(self, trace: str) -> Answer:
         if trace not in self._arrivals:

@@ -185,6 +185,19 @@ async def test_a_large_value_travels_whole_only_when_it_is_downloaded(start):
     assert "gone" in (await cluster.get("download", 404, key="d"))["error"]
 
 
+async def test_a_coordinator_shows_a_keys_time_to_live_until_it_expires(start):
+    cluster = await start(1)
+    await cluster.nodes[0].kv.put("slow", b"v", ttl_s=1000)
+    await cluster.nodes[0].kv.put("quick", b"v", ttl_s=0.1)
+    assert 900 < (await cluster.get("key", key="slow"))["ttl_s"] <= 1000
+
+    async def has_gone():
+        return (await cluster.get("key", key="quick"))["bytes"] is None
+
+    await eventually(has_gone)
+    assert [row["key"] for row in (await cluster.get("keys"))["keys"]] == ["slow"]
+
+
 async def test_a_search_without_a_node_says_so(start):
     cluster = await start(0)
     assert "start one" in (await cluster.get("keys", 503, prefix="a"))["error"]

@@ -1,5 +1,6 @@
 """Drives the dashboard in headless Chromium, against real processes."""
 
+import json
 import re
 import shutil
 from urllib.parse import quote
@@ -115,7 +116,7 @@ def test_the_page_shows_rounds_where_the_protocol_waits_for_them(page, daemons, 
     expect(page.locator(".node.reached .delay")).to_have_text(re.compile(f"^{note}$"))
 
 
-def test_members_are_grouped_by_zone(page, daemons):
+def test_members_are_grouped_by_zone_and_show_their_tags(page, daemons):
     first = daemons.start("--name", "a", "--zone", "west")
     for name, zone in ("b", ["--zone", NAME]), ("c", ["--zone", "west"]), ("d", []):
         daemons.launch("--name", name, "--join", first.address, "--api", "off", *zone)
@@ -129,8 +130,11 @@ def test_members_are_grouped_by_zone(page, daemons):
             *("Zone west · 2 members", "a", "c"),
         ]
     )
-    assert page.locator("main img").count() == 0
-    assert first.run("members").stdout.split(b"\n")[1].split()[-1] == b"west"
+    assert b"west" in first.run("members").stdout.split(b"\n")[1].split()
+    assert first.call("PUT", "/v1/tags", json.dumps({"role": "web", KEY: NAME})).status == 204
+    tags = page.get_by_role("list", name="Tags of a").get_by_role("listitem")
+    expect(tags).to_have_text([f"{KEY}={NAME}", "role=web"])
+    assert page.locator("main img, main script").count() == 0
 
 
 def test_any_key_can_be_found_and_viewed_by_keyboard(page, daemons, tmp_path):
@@ -140,7 +144,7 @@ def test_any_key_can_be_found_and_viewed_by_keyboard(page, daemons, tmp_path):
         put(node, key, f"{VALUE} of {key!a}".encode())
     for index in range(15):
         put(node, f"user/{index:02}", b"")
-    put(node, "binary", b"\x00\xff")
+    put(node, "binary", b"\x00\xff", "?ttl_s=36000")
     put(node, "large", large := b"0123456789abcdef" * 2**20)
     page.goto(f"http://{node.api}/")
     page.get_by_label("API token").fill(token)
@@ -163,6 +167,7 @@ def test_any_key_can_be_found_and_viewed_by_keyboard(page, daemons, tmp_path):
     expect(viewer).to_contain_text("does not expire")
     view("binary")
     expect(viewer.get_by_label("The value")).to_have_text("00 ff")
+    expect(viewer).to_contain_text("expires in 10 hours")
 
     view("large")
     expect(viewer).to_contain_text("Only the first 16 kB are shown")
@@ -188,7 +193,7 @@ def test_any_key_can_be_found_and_viewed_by_keyboard(page, daemons, tmp_path):
 
 
 def test_the_page_fits_a_phone(browser, daemons):
-    node = daemons.start("--name", "n" * 200, "--zone", "z" * 60)
+    node = daemons.start("--name", "n" * 200, "--zone", "z" * 60, "--tag", "t=" + "x" * 400)
     for index in range(13):
         put(node, f"{index:02}{'k' * 300}", b"v" * 5000)
 

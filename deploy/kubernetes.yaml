@@ -67,7 +67,7 @@ spec:
               app.kubernetes.io/name: gossipd
       containers:
         - name: gossipd
-          image: gossipd:0.1.0 # put your registry's name for it here
+          image: gossipd:0.2.0 # put your registry's name for it here
           args: [node]
           env:
             - name: GOSSIPD_NAME

@@ -10,7 +10,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PATH = re.compile(r"`(\w[\w/]*(?:/|\.py|\.md))`")
 LINK = re.compile(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)")
-FOR_THE_READER_TO_WRITE = {"gossipd/protocols/papers/brief.py"}
+FOR_THE_READER_TO_WRITE = {"gossipd/protocols/papers/brief.py", "app.py"}
 
 
 def missing(text, *folders):
@@ -24,14 +24,21 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings}
 
 
+def leads_somewhere(page, path, anchor):
+    target = page.parent / (path or page.name)
+    return target.exists() and (not anchor or anchor in anchors(target))
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_names_only_files_and_headings_that_exist(page):
     text = page.read_text()
     assert missing(text) == []
-    for path, anchor in LINK.findall(text):
-        target = page.parent / (path or page.name)
-        assert target.exists()
-        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+    assert [link for link in LINK.findall(text) if not leads_somewhere(page, *link)] == []
+
+
+def test_the_readme_lists_every_page():
+    listed = {ROOT / path for path, _ in LINK.findall(PAGES[0].read_text().split("## Manual")[1])}
+    assert listed == set(PAGES[1:])
 
 
 def test_the_diagram_of_layers_shows_every_package_and_no_other():

@@ -19,7 +19,7 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: The cluster has several coordinators. Check the network and the key files.
+          summary: The cluster has several coordinators. Check the network and the cluster keys.
       - alert: GossipdNotReady
         expr: gossipd_ready == 0
         for: 10m
@@ -75,4 +75,4 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: A sender has the wrong key, or none, or replays packets.
+          summary: A sender has the wrong cluster key, or none, or replays packets.

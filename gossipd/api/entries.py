@@ -54,6 +54,8 @@ def not_json(error: json.JSONDecodeError, place: str) -> ConfigError:
     found = error.doc[error.pos : error.pos + 1]
     odd = not found.isascii() and odd_character(found)
     cure = f"the character there is {odd}, so delete it or type a plain one" if odd else SHAPE
+    if found in ("}", "]") and error.doc[: error.pos].rstrip().endswith(","):
+        cure = f"take out the comma before the {found}"
     return ConfigError(f"not JSON ({error.msg.removesuffix(' at')} at {place}); {cure}")
 
 
@@ -150,7 +152,7 @@ def _seconds(fields: dict[str, Any], name: str) -> float | None:
     if (number := fields.get(name)) is None:
         return None
     if not isinstance(number, _Number):
-        raise ConfigError(f"{name} is {_compact(number):.40}; give a number of seconds")
+        raise ConfigError(f"{name} is {_compact(number):.40}; give a number, without quotes")
     return float(number)
 
 

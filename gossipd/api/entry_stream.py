@@ -14,7 +14,8 @@ from gossipd.limits import MIB
 
 # Joined files keep their byte-order marks, and DOS ends a file with Ctrl-Z.
 PADDING = re.compile(r"[\s,\ufeff\u200b\x1a]*")
-COMMENT = re.compile(r"(?://|#)[^\r\n]*[\r\n]|/\*.*?\*/", re.S)
+LINE_COMMENT_STARTS = ("//", "#", "```")  # the last is left by copying from Markdown
+COMMENT = re.compile(rf"(?:{'|'.join(LINE_COMMENT_STARTS)})[^\r\n]*[\r\n]|/\*.*?\*/", re.S)
 LONGEST_TOKEN = 12  # a word, or a pair of \u escapes, that the end of a piece may have cut
 
 
@@ -94,7 +95,7 @@ class EntryStream:
             return start + 1
         if comment := COMMENT.match(text, start):
             return comment.end()
-        if start == len(text) or (is_last and text.startswith(("//", "#"), start)):
+        if start == len(text) or (is_last and text.startswith(LINE_COMMENT_STARTS, start)):
             return len(text)
         if not is_last and (text.startswith("/*", start) or text.find("\n", start) < 0):
             return start

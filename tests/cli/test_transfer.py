@@ -74,6 +74,7 @@ SAVED = {
     "title": 'Customers of 5" disks, by id\n"Exported today",,\n\n' + CLEAN,
     "title that is the key's name": "ID\n" + CLEAN,
     "padded header": CLEAN.replace("id,name,note", " id ,name,note,,"),
+    "copied from Markdown": f"```csv\n{CLEAN}```\n",
     "joined files": CLEAN.replace("\n1e3", "\n\ufeffid,name,note\n1e3"),
 }
 
@@ -134,6 +135,7 @@ BAD_CSV = {
     "line 6: the row has 4 fields": CLEAN + "4,too,many,fields\n",
     "line 6: a quoted field": CLEAN + '4,"open,\n5,b,c\n',
     "line 6: the key is empty": CLEAN + ",no,key\n",
+    "line 2: the key is empty": "id,name\n,Max\n",
     "line 6: the key has over 1,024 bytes": CLEAN + "é" * 513 + ",a,b\n",
     "line 6: byte 0xE9 is not UTF-8": CLEAN.encode() + b"4,caf\xe9,\n",
     "line 1: 2 columns are named 'a'": "id,a,a\n1,2,3\n",
@@ -156,6 +158,7 @@ BAD_LINES = {
     'line 3: ttl_s is "1h"; give a number': LINES + '{"key": "c", "value": 1, "ttl_s": "1h"}',
     "(not in milliseconds)": LINES + '{"key": "c", "value": 1, "expires_at": 1900000000000}',
     "line 3: the entry has both": LINES + '{"key": "c", "value": 1, "expires_at": 9, "ttl_s": 9}',
+    "take out the comma before the }": LINES + '{"key": "c", "value": 1, }',
     "line 3: the array has no closing ]": "[" + LINES,
     "line 3: not JSON (Expecting ':' delimiter at line 4, column 8)": LINES + '{\n "key" "c"\n}',
     "U+00A0 (no-break space)": LINES + '{"key":\xa0"c", "value": "pasted from a page"}',
@@ -225,6 +228,7 @@ SHAPES = {
     "indented array": json.dumps(ARRAY, indent=2).replace("\n", "\r\n"),
     "array with a last comma": "[\n" + LINES.replace("\n", ",\n") + "]",
     "indented objects": "\n".join(json.dumps(each, indent=2) for each in ARRAY),
+    "copied from Markdown": f"```json\n{LINES}```",
     "comments": "// March\n# {\n/* two\nlines */" + LINES.replace("\n", " // note\n") + "# end",
 }
 

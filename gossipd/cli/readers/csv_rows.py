@@ -14,6 +14,7 @@ from gossipd.limits import MAX_DATA_BYTES, MIB
 
 MOST_ROW_CHARS = MAX_DATA_BYTES
 MOST_TOTALS_NOTED = 10
+MARKDOWN_FENCE = "```"
 BLANK = " \t\n\xa0\x1a"  # DOS ends a file with Ctrl-Z
 
 _json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
@@ -28,14 +29,16 @@ def rows(source: Source, key: str, delimiter: str | None, header_line: int | Non
     line, cells, label = 0, [""], None
     for line, cells in _data(source, header, source.note):
         is_short = len(cells) < len(header.names)
-        gaps = [column for column, cell in enumerate(cells) if not cell] if "" in cells else []
+        named = cells[: len(header.names)]
+        gaps = [column for column, cell in enumerate(named) if not cell] if "" in named else []
         for column in gaps:
             gap_lines.setdefault(column, line)
         if label := csv_totals.label(cells, key_column, has_gaps=is_short or bool(gaps)):
-            if key_column in gaps or (is_short and csv_totals.is_plain_label(label)):
+            if (is_short or key_column in gaps) and csv_totals.is_plain_label(label):
                 source.note(f"line {line} is a total ({label!r}), and is left out")
                 continue
-            if not is_short and (totals := totals + 1) <= MOST_TOTALS_NOTED:
+            is_entry = not is_short and key_column not in gaps
+            if is_entry and (totals := totals + 1) <= MOST_TOTALS_NOTED:
                 _note_total(source, line, cells[key_column])
         try:
             value = _json(_fields(header, cells)).encode()
@@ -63,7 +66,7 @@ def _data(
     for line, cells in islice(_records(source, header), 1, None):
         if _repeats(header, cells):
             note(f"line {line} repeats the header, and is left out")
-        elif "".join(cells).strip(BLANK):
+        elif "".join(cells).strip(BLANK) not in ("", MARKDOWN_FENCE):
             yield line, cells
 
 

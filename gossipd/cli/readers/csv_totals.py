@@ -24,7 +24,8 @@ def is_plain_label(cell: str) -> bool:
 
 def label(cells: list[str], key_column: int, has_gaps: bool) -> str | None:
     """The key or the first text of the row, if it is a word such as "Total"."""
-    for cell in (*cells[key_column : key_column + 1], next(filter(str.strip, cells), "")):
+    first_text = next(filter(str.strip, cells), "")
+    for cell in dict.fromkeys([*cells[key_column : key_column + 1], first_text]):
         if is_plain_label(cell):
             return cell
         if has_gaps and len(cell) <= LONGEST_LABEL and LOOSE_LABEL.fullmatch(cell):

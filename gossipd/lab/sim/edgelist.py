@@ -19,9 +19,10 @@ from gossipd.textfiles import read_lines
 
 SHORTEST_USUAL_LINE_BYTES = 8
 SEPARATORS = "\t;,|"
-EMPTY_ROW = re.compile(rf'[\s"{SEPARATORS}]*')
-# A comment, Excel's hint of its separator, or the empty attributes that networkx writes.
-IGNORED = re.compile(r"^\s*%.*|(^|\s)#.*|^sep=.*|\s\{\}\s*$")
+EMPTY_ROW = re.compile(rf'[\s"{SEPARATORS}=+-]*')  # or a header's underline
+# A comment, a Markdown fence, Excel's hint of its separator, or networkx's empty attributes.
+IGNORED = re.compile(r"^\s*(%|```).*|(^|\s)#.*|^sep=.*|\s\{\}\s*$")
+SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|REF!|VALUE!|NAME\?|NUM!)")
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a\0"))  # left by pasting and by exports
 QUOTED = re.compile(r'"[^"]*"')
 
@@ -92,7 +93,9 @@ def _content(path: Path) -> Iterator[tuple[int, str]]:
     """The lines that say something, with their numbers."""
     # Names are only compared with each other, so any single-byte code page reads well enough.
     for number, line in enumerate(read_lines(path, or_windows_1252=True), 1):
-        text = unicodedata.normalize("NFC", IGNORED.sub("", line.translate(INVISIBLE)))
+        if failed := SPREADSHEET_ERROR.match(line.lstrip()):  # it would pass for a comment
+            raise ConfigError(f"{path}, line {number}: {failed[0]} is not a node; mend the cell")
+        text = unicodedata.normalize("NFKC", IGNORED.sub("", line.translate(INVISIBLE)))
         if not EMPTY_ROW.fullmatch(text):
             yield number, text.rstrip()
 

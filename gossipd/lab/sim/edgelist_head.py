@@ -16,7 +16,9 @@ START = re.compile(
 END = re.compile(
     r"(target|destination|dest|dst|to|end|child)([\W_]?(node|id|name))*|node[\W_]?[2b]|v|j"
 )
-ATTRIBUTE = re.compile(r"|weight|cost|distance|length|latency\w*|capacity|label|type|id|notes?")
+ATTRIBUTE = re.compile(
+    r"|weight|cost|distance|length|latency\w*|capacity|label|type|id|(note|remark|comment)s?"
+)
 
 
 def edge_columns(fields: list[str], is_first_line: bool) -> list[int] | None:

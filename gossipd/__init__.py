@@ -1,11 +1,13 @@
 """Get every update to every node of a cluster, fast, in close to the fewest bytes.
 
-Read `node.py` first: it is the class that a program embeds. `docs/architecture.md` maps the rest.
+Read `node.py` first: it is the class that a program embeds, and `client/` has its methods for
+a node in another process. `docs/architecture.md` maps the rest.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from gossipd.client.errors import ApiError, UnreachableError, WriteInDoubtError
 from gossipd.errors import (
     ClosedError,
     ConfigError,
@@ -21,11 +23,16 @@ from gossipd.errors import (
 
 if TYPE_CHECKING:
     from gossipd.blocking import BlockingNode
+    from gossipd.client.asynchronous import Client
+    from gossipd.client.blocking import BlockingClient
     from gossipd.node import Node
     from gossipd.values import Member, Update
 
 __all__ = [
+    "ApiError",
+    "BlockingClient",
     "BlockingNode",
+    "Client",
     "ClosedError",
     "ConfigError",
     "CursorError",
@@ -37,13 +44,17 @@ __all__ = [
     "StoreError",
     "TooLargeError",
     "UnknownMemberError",
+    "UnreachableError",
     "Update",
     "WaitTimeoutError",
+    "WriteInDoubtError",
 ]
 
-# Imported on first use, so that a client command starts without the engine.
+# Imported on first use, so that a client starts without the engine.
 _HOMES = {
+    "BlockingClient": "client.blocking",
     "BlockingNode": "blocking",
+    "Client": "client.asynchronous",
     "Member": "values",
     "Node": "node",
     "Update": "values",

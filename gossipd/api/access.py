@@ -12,8 +12,8 @@ DEFAULT_API = f"127.0.0.1:{DEFAULT_API_PORT}"
 TOKEN = re.compile(r"[!-~]{1,1024}")
 
 
-def read_token(path: Path) -> str:
-    lines = (line.strip() for line in read_secrets(path, "--api-token-file"))
+def read_token(path: Path, option: str = "--api-token-file") -> str:
+    lines = (line.strip() for line in read_secrets(path, option))
     found = [line for line in lines if line and not line.startswith("#")]
     if len(found) != 1 or not TOKEN.fullmatch(found[0]):
         raise ConfigError(

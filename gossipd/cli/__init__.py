@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from gossipd.errors import ConfigError, GossipError
+from gossipd.errors import ConfigError, GossipError, UnknownConflictError, UnknownMemberError
 
 # Command name -> "module:function". Loaded on use, so that no command pays for another's imports.
 COMMANDS = {
@@ -28,6 +28,7 @@ COMMANDS = {
     "export": "transfer:export",
     "backup": "backup:backup",
     "members": "cluster:members",
+    "tags": "cluster:tags",
     "forget": "cluster:forget",
     "status": "cluster:status",
     "conflicts": "database:conflicts",
@@ -71,6 +72,8 @@ class Commands(click.Group):
         except click.UsageError as error:
             command = (error.ctx or ctx).command_path
             raise Failure(f"{error.format_message()} See `{command} --help`.", 2) from None
+        except (UnknownMemberError, UnknownConflictError) as error:  # not found, as for a key
+            raise Failure(str(error), 1) from None
         except ConfigError as error:
             raise Failure(str(error), 2) from None
         except GossipError as error:

@@ -11,7 +11,8 @@ from pathlib import Path
 import click
 
 from gossipd.cli import terminal
-from gossipd.cli.client import ApiError, Client, UnreachableError, client_options
+from gossipd.cli.client import Client, client_options
+from gossipd.client.errors import UnreachableError
 from gossipd.errors import ConfigError, GossipError
 from gossipd.escapes import printable
 from gossipd.limits import MIB
@@ -24,10 +25,12 @@ SQLITE_HEADER = b"SQLite format 3\0"
 @click.argument("file")
 @client_options
 def backup(client: Client, file: str) -> None:
-    """Write a consistent copy of a running node's store to a new FILE, or with - to stdout.
+    """Write a consistent copy of a running node's store to a new FILE.
 
-    To restore it, put the file into an empty directory as gossipd.db, and start a node with that
-    directory as its --data.
+    If FILE is -, the copy goes to standard output.
+
+    To restore a backup, put the file into an empty directory as gossipd.db, and start a node with
+    that directory as its --data.
     """
     with closing(_download(client)) as pieces:
         if file != "-":
@@ -44,24 +47,20 @@ def backup(client: Client, file: str) -> None:
 
 
 def _download(client: Client) -> Generator[bytes, None, None]:
-    try:
-        with client.open("GET", "/v1/backup", timeout_s=COPY_S) as response:
+    with client.open("GET", "/v1/backup", timeout_s=COPY_S, feature="`backup`") as response:
+        with client.talking():
+            piece = response.read(MIB)
+        if response.length is None or not piece.startswith(SQLITE_HEADER):
+            raise client.endpoint.not_gossipd()
+        while piece:
+            yield piece
             with client.talking():
                 piece = response.read(MIB)
-            if response.length is None or not piece.startswith(SQLITE_HEADER):
-                raise client.not_gossipd()
-            while piece:
-                yield piece
-                with client.talking():
-                    piece = response.read(MIB)
-            if response.length:
-                raise UnreachableError(
-                    f"the node at {client.address} broke the backup off; see its log, and try again"
-                )
-    except ApiError as error:
-        if error.status == 404:
-            raise client.too_old("backup") from None
-        raise
+        if response.length:
+            raise UnreachableError(
+                f"the node at {client.endpoint.address} broke the backup off; "
+                "see its log, and try again"
+            )
 
 
 def _save(pieces: Iterator[bytes], path: Path) -> int:

@@ -3,73 +3,89 @@
 import json
 import os
 import sys
-import time
-from collections.abc import Iterator
 from contextlib import suppress
+from typing import cast
 
 import click
 
+from gossipd.arguments import WAIT_S, Wait, checked_data, encode_key, encode_name
 from gossipd.cli import terminal
-from gossipd.cli.client import ANSWER_S, ApiError, Client, UnreachableError, client_options
+from gossipd.cli.client import Client, client_options
 from gossipd.cli.config import Command
-from gossipd.errors import ConfigError, GossipError, TooLargeError
-from gossipd.limits import MAX_DATA_BYTES, MAX_NAME_BYTES, MIB
+from gossipd.errors import ConfigError, GossipError
+from gossipd.limits import LONGEST_TTL_S, MAX_DATA_BYTES
+from gossipd.units import parse_duration
 
 LONGEST_WAIT_S = 24 * 3600.0
-PAGE_KEYS = 10_000
-RECONNECT_S = 0.2
 
 
 def wait_options(command: Command) -> Command:
     wait = click.option(
-        "--wait", metavar="N|all", help="Return once N nodes, or all live ones, have stored it."
+        "--wait",
+        metavar="N|all",
+        help="Return only once N nodes, or all live nodes, have stored the write.",
     )
     timeout = click.option(
         "--timeout-s",
         type=click.FloatRange(0, LONGEST_WAIT_S, min_open=True),
         metavar="SECONDS",
-        help="How long to --wait.  [default: 10]",
+        help="How long --wait may take.  [default: 10]",
     )
     return wait(timeout(command))
 
 
 @click.command()
 @click.argument("data", required=False)
-@click.option("--topic", default="", metavar="NAME", help="The update's topic.")
+@click.option("--topic", default="", metavar="NAME", help="Publish the update under this topic.")
 @wait_options
 @client_options
 def publish(
     client: Client, data: str | None, topic: str, wait: str | None, timeout_s: float | None
 ) -> None:
-    """Send one update: DATA, or else standard input."""
-    query = {"topic": checked_name(topic, "topic"), "wait": wait, "timeout_s": timeout_s}
-    client.call("POST", "/v1/publish", query, _body(data, "an update"), _patience(timeout_s))
+    """Send one update to every node.
+
+    Without DATA, the update is read from standard input.
+    """
+    encode_name(topic, "topic")  # before standard input is read
+    client.run(client.calls.publish(_body(data, "an update"), topic, *_waiting(wait, timeout_s)))
 
 
 @click.command()
 @click.argument("key")
 @click.argument("value", required=False)
+@click.option(
+    "--ttl",
+    metavar="DURATION",
+    help="Let the key expire after this long, such as 30s or 7d. Put it again to renew it.",
+)
 @wait_options
 @client_options
 def put(
-    client: Client, key: str, value: str | None, wait: str | None, timeout_s: float | None
+    client: Client,
+    key: str,
+    value: str | None,
+    ttl: str | None,
+    wait: str | None,
+    timeout_s: float | None,
 ) -> None:
-    """Set a key to VALUE, or else to standard input."""
-    query = {"wait": wait, "timeout_s": timeout_s}
-    client.call("PUT", _path(key), query, _body(value, "a value"), _patience(timeout_s))
+    """Set a key to a value.
+
+    Without VALUE, the value is read from standard input.
+    """
+    encode_key(key)  # these two before standard input is read
+    ttl_s = None if ttl is None else _ttl_s(ttl)
+    client.run(client.calls.put(key, _body(value, "a value"), ttl_s, *_waiting(wait, timeout_s)))
 
 
 @click.command()
 @click.argument("key")
 @client_options
 def get(client: Client, key: str) -> None:
-    """Write a key's value, byte for byte."""
-    try:
-        terminal.write(client.call("GET", _path(key)))
-    except ApiError as error:
-        if error.status == 404:
-            raise GossipError(f"no key {key!r} on this node; `gossipd ls` lists them") from None
-        raise
+    """Print a key's value, byte for byte."""
+    value = client.run(client.calls.get(key))
+    if value is None:
+        raise GossipError(f"no key {key!r} on this node; `gossipd ls` lists the keys")
+    terminal.write(value)
 
 
 @click.command("del")
@@ -77,9 +93,11 @@ def get(client: Client, key: str) -> None:
 @wait_options
 @client_options
 def delete(client: Client, key: str, wait: str | None, timeout_s: float | None) -> None:
-    """Delete a key. It is no error if it is absent."""
-    query = {"wait": wait, "timeout_s": timeout_s}
-    client.call("DELETE", _path(key), query, None, _patience(timeout_s))
+    """Delete a key.
+
+    It is not an error if the key does not exist.
+    """
+    client.run(client.calls.delete(key, *_waiting(wait, timeout_s)))
 
 
 @click.command()
@@ -90,85 +108,80 @@ def delete(client: Client, key: str, wait: str | None, timeout_s: float | None) 
 def ls(client: Client, prefix: str, after: str, as_json: bool) -> None:
     """List the keys that start with PREFIX, in order.
 
-    Control characters are shown as escapes; --json gives such keys exactly.
+    Control characters are shown as escapes. Use --json to get such keys exactly.
     """
-    query = {
-        "prefix": checked_name(prefix, "prefix"),
-        "after": checked_name(after, "key"),
-        "limit": PAGE_KEYS,
-    }
-    while query["after"] is not None:
-        page = client.with_fields(client.get_json("/v1/kv", query), "keys", "next")
-        terminal.write_lines(map(json.dumps, page["keys"]) if as_json else page["keys"])
-        query["after"] = page["next"]
+    rest: str | None = after
+    while rest is not None:
+        keys, rest = client.run(client.calls.page_of_keys(prefix, rest))
+        terminal.write_lines(map(json.dumps, keys) if as_json else keys)
 
 
 @click.command()
-@click.option("--topic", metavar="NAME", help="Updates published to this topic.")
-@click.option("--prefix", metavar="PREFIX", help="Changes to keys that start so; '' for all.")
+@click.option("--topic", metavar="NAME", help="Show the updates published to this topic.")
 @click.option(
-    "--after", metavar="CURSOR|now", help="Where to start.  [default: at the oldest update kept]"
+    "--topic-prefix", metavar="TEXT", help="Show the updates of every topic that starts with TEXT."
+)
+@click.option(
+    "--prefix",
+    metavar="PREFIX",
+    help="Show changes to the keys that start with PREFIX. Give '' for all keys.",
+)
+@click.option(
+    "--after",
+    metavar="CURSOR|now",
+    help="Start after this cursor, or with the next update.  [default: at the oldest update kept]",
 )
 @client_options
-def watch(client: Client, topic: str | None, prefix: str | None, after: str | None) -> None:
-    """Follow updates, as JSON Lines, until Ctrl-C.
+def watch(
+    client: Client,
+    topic: str | None,
+    topic_prefix: str | None,
+    prefix: str | None,
+    after: str | None,
+) -> None:
+    """Follow updates as JSON Lines, until Ctrl-C.
 
-    With neither --topic nor --prefix, it shows every topic and every key.
+    Unless you choose topics or keys, it shows every topic and every key. A key that expires is
+    shown as a delete with "expired": true.
     """
-    query = {
-        "topic": topic and checked_name(topic, "topic"),
-        "prefix": prefix and checked_name(prefix, "prefix"),
-        "after": after,
-    }
+    from gossipd.client.watches import UpdateWatch  # here, so that other commands start sooner
+
+    updates = UpdateWatch(
+        client.calls, bytes, after or None, topic=topic, topic_prefix=topic_prefix, prefix=prefix
+    )
+
+    def cure() -> str:
+        return f"go on with --after {updates.after}" if updates.after else "run this again"
+
     with suppress(KeyboardInterrupt):
-        _show_updates(client, query)
-        try:
-            while True:  # a node also cuts a watcher whose reader pauses for long
-                time.sleep(RECONNECT_S)
-                _show_updates(client, query)
-        except (UnreachableError, ApiError) as error:
-            if isinstance(error, ApiError) and error.status != 503:
-                raise
-        cure = f"go on with --after {query['after']}" if query["after"] else "run this again"
-        raise GossipError(f"the node at {client.address} has gone; once it is back, {cure}")
-
-
-def _show_updates(client: Client, query: dict[str, str | None]) -> None:
-    """Until the stream ends. It keeps `after` in the query up to date."""
-    with client.open("GET", "/v1/watch", query) as response, suppress(UnreachableError):
-        if response.headers.get_content_type() != "text/event-stream":
-            raise client.not_gossipd()
-        for event in _events(client.lines(response)):
-            if event.get(b"event") == b"error":
-                raise GossipError(json.loads(event[b"data"])["error"])
-            if b"data" in event:
-                terminal.write(event[b"data"] + b"\n")
-            if b"id" in event:
-                query["after"] = event[b"id"].decode()
-
-
-def _events(lines: Iterator[bytes]) -> Iterator[dict[bytes, bytes]]:
-    fields: dict[bytes, bytes] = {}
-    for line in lines:
-        if line == b"\n":
-            yield fields
-            fields = {}
-        else:
-            name, _, value = line[:-1].partition(b": ")
-            fields[name] = value
+        for line in client.follow(updates, cure):
+            terminal.write(line + b"\n")
 
 
 def checked_name(text: str, what: str) -> str:
     """Checked here too, since a very long one would not fit into a URL."""
-    if len(text.encode(errors="replace")) > MAX_NAME_BYTES:
-        raise TooLargeError(f"a {what} may have at most {MAX_NAME_BYTES:,} bytes; shorten it")
+    encode_name(text, what)
     return text
 
 
-def _path(key: str) -> str:
-    if not key:  # before standard input is read
-        raise ConfigError("a key may not be empty; give it at least one character")
-    return f"/v1/kv/{checked_name(key, 'key')}"
+def _ttl_s(text: str) -> float:
+    try:
+        seconds = parse_duration(text)
+    except ConfigError as error:
+        raise ConfigError(f"--ttl: {error}") from None
+    if not 0 < seconds <= LONGEST_TTL_S:
+        raise ConfigError(
+            f"--ttl must be above 0 and at most 100 years, not {text!r:.40}; "
+            "leave it out for a key that stays"
+        )
+    return seconds
+
+
+def _waiting(wait: str | None, timeout_s: float | None) -> tuple[Wait, float]:
+    """Text that is no number is passed on as it is, for the call to accept or refuse."""
+    is_count = wait and wait.isascii() and wait.isdigit() and len(wait) < 19
+    nodes = int(wait) if wait and is_count else cast(Wait, wait)
+    return nodes, WAIT_S if timeout_s is None else timeout_s
 
 
 def _body(argument: str | None, what: str) -> bytes:
@@ -184,10 +197,4 @@ def _body(argument: str | None, what: str) -> bytes:
         raise ConfigError(
             f"cannot read standard input ({error.strerror}); give {what} as an argument"
         ) from None
-    if len(data) > MAX_DATA_BYTES:
-        raise TooLargeError(f"{what} may have at most {MAX_DATA_BYTES // MIB} MiB; split it up")
-    return data
-
-
-def _patience(timeout_s: float | None) -> float:
-    return ANSWER_S + (timeout_s if timeout_s and timeout_s > 0 else 0)  # "nan" is not above 0
+    return checked_data(data, what)

@@ -4,15 +4,16 @@ import json
 import sqlite3
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import click
 
 from gossipd.cli import terminal
-from gossipd.cli.client import ApiError, Client, client_options
+from gossipd.cli.client import Client, client_options
 from gossipd.cli.cluster import json_option
+from gossipd.client.plans import Request
 from gossipd.errors import ConfigError
 from gossipd.escapes import printable
 from gossipd.limits import MIB
@@ -22,45 +23,58 @@ CONFLICT_FIELDS = ("id", "kind", "table", "cause")
 
 @click.command()
 @json_option
-@click.option("--restore", metavar="ID", help="Put this one back, with the rows that refer to it.")
-@click.option("--discard", metavar="ID|all", help="Delete this one for good, with those rows.")
+@click.option(
+    "--restore",
+    metavar="ID",
+    help="Put this conflict's rows back, and the rows that refer to them.",
+)
+@click.option(
+    "--discard",
+    metavar="ID|all",
+    help="Delete this conflict's rows for good, and the rows that refer to them.",
+)
 @client_options
 def conflicts(client: Client, as_json: bool, restore: str | None, discard: str | None) -> None:
-    """List the rows and schema changes that lost a conflict, or settle one on every node."""
+    """List the rows and schema changes that lost a conflict.
+
+    --restore and --discard settle a conflict on every node.
+    """
     if restore is not None and discard is not None:
         raise ConfigError("give --restore or --discard, not both")
-    with _needing_new_node(client, "conflicts"):
-        if restore is not None:
-            _settle(client, "POST", f"{_checked(restore)}/restore", "restored", as_json)
-        elif discard is not None:
-            _settle(client, "DELETE", _checked(discard), "discarded", as_json)
-        else:
-            _list(client, as_json)
+    if restore is not None:
+        _settle(client, "POST", f"{_checked(restore)}/restore", "restored", as_json)
+    elif discard is not None:
+        _settle(client, "DELETE", _checked(discard), "discarded", as_json)
+    else:
+        _list(client, as_json)
 
 
 @click.command()
 @click.argument("file", type=click.Path(path_type=Path))
 @client_options
 def rollback(client: Client, file: Path) -> None:
-    """Make the cluster's database equal to FILE, an older copy of it, on every node.
+    """Set the cluster's database back to FILE, an older copy of it.
 
-    What has been written since is deleted, so copy the present file first if you may want it.
+    Every node loses what was written after that copy was made. If you may need those writes,
+    copy the present file first.
     """
-    with tempfile.TemporaryDirectory() as directory, _needing_new_node(client, "rollback"):
+    with tempfile.TemporaryDirectory() as directory:
         copy = Path(directory, "copy.sqlite")
         _copy(file, copy)
         with copy.open("rb") as source:
             pieces = iter(lambda: source.read(MIB), b"")
-            with client.open("POST", "/v1/rollback", body=pieces, timeout_s=None):
+            with client.open(
+                "POST", "/v1/rollback", body=pieces, timeout_s=None, feature="`rollback`"
+            ):
                 pass
-    click.echo(f"The database is now as in {printable(str(file))}; other nodes follow.", err=True)
+    click.echo(
+        f"The database is now as in {printable(str(file))}; other nodes will follow.", err=True
+    )
 
 
 def _list(client: Client, as_json: bool) -> None:
-    found = client.get_json("/v1/conflicts")
-    if not isinstance(found, list):
-        raise client.not_gossipd()
-    found = [client.with_fields(each, *CONFLICT_FIELDS) for each in found]
+    request = Request("GET", "/v1/conflicts", feature="`conflicts`")
+    found = client.run(client.calls.listed(request, *CONFLICT_FIELDS))
     if as_json:
         terminal.write_lines([json.dumps(found)])
     elif found:
@@ -84,10 +98,8 @@ def _checked(id_: str) -> str:
 
 
 def _settle(client: Client, method: str, path: str, done: str, as_json: bool) -> None:
-    try:
-        answer = client.with_fields(json.loads(client.call(method, f"/v1/conflicts/{path}")), done)
-    except json.JSONDecodeError:
-        raise client.not_gossipd() from None
+    request = Request(method, f"/v1/conflicts/{path}", feature="`conflicts`")
+    answer = client.with_fields(client.run(client.calls.json(request)), done)
     terminal.write_lines([json.dumps(answer) if as_json else f"{done} {answer[done]}"])
 
 
@@ -104,13 +116,3 @@ def _copy(file: Path, copy: Path) -> None:
             target.execute("PRAGMA journal_mode = DELETE")
     except sqlite3.Error as error:
         raise ConfigError(f"cannot read {file} as SQLite ({error}); nothing changed") from None
-
-
-@contextmanager
-def _needing_new_node(client: Client, command: str) -> Iterator[None]:
-    try:
-        yield
-    except ApiError as error:
-        if str(error).startswith("no such route"):
-            raise client.too_old(command) from None
-        raise

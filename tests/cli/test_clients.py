@@ -9,10 +9,12 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 from click.testing import CliRunner
 
-from gossipd.cli import client, data, gossipd
+from gossipd.cli import gossipd
+from gossipd.client import calls
 from gossipd.limits import MAX_DATA_BYTES
+from tests import certificates, release
 from tests.processes import GOSSIPD, Daemons, environment
-from tests.support import free_port, need
+from tests.support import free_port, need, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -84,7 +86,7 @@ def test_an_empty_value_is_not_read_from_standard_input(node):
 
 
 def test_ls_reads_every_page_and_escapes_what_would_steer_a_terminal(node, monkeypatch):
-    monkeypatch.setattr(data, "PAGE_KEYS", 2)
+    monkeypatch.setattr(calls, "PAGE_KEYS", 2)
     keys = ["ls/\x1b[2J", "ls/a\nb", "ls/a+b c", "ls/\x9b", "ls/\u202e", "ls/日本\u3000語"]
     for key in keys:
         invoke(node.api, "put", key, "")
@@ -111,6 +113,19 @@ def test_members_and_status_as_tables_and_as_json(cluster, node):
         (["put", "k", "v", "--wait", "3", "--timeout-s", "0.1"], 1, "of 3 nodes confirmed"),
         (["put", "k", "v", "--wait", "some"], 2, "wait must be"),
         (["put", "k", "v", "--timeout-s", "nan"], 2, "timeout_s must be"),
+        (["put", "k", "--ttl", "0"], 2, "--ttl must be above 0"),
+        (["put", "k", "--ttl", "-5s"], 2, "--ttl"),
+        (["put", "k", "--ttl", "nan"], 2, "--ttl"),
+        (["put", "k", "--ttl", "soon"], 2, "--ttl"),
+        (["tags", "role"], 2, "KEY=VALUE"),
+        (["tags", "a=1", "--delete", "a"], 2, "both set and deleted"),
+        (["tags", "--delete", "a=1"], 2, "without its value"),
+        (["tags", "a=" + "x" * 600], 1, "512 bytes"),
+        (["members", "--tag", "=web"], 2, "KEY=VALUE"),
+        (["watch", "--topic", "a", "--topic-prefix", "a"], 2, "not both"),
+        (["forget", "nobody"], 1, "no member is named"),
+        (["ls", "--api", "ftp://a"], 2, "https://HOST:PORT"),
+        (["ls", "--api-ca-file", os.devnull], 2, "holds no certificate"),
         (["put", "", "v"], 2, "may not be empty"),
         (["put", "\udcff", "v"], 2, "not valid Unicode"),
         (["get", "k" * 20_000], 1, "1,024 bytes"),
@@ -133,7 +148,7 @@ def test_an_address_that_is_no_api_is_explained(node):
     answers = [b"200 OK\r\n\r\n" + body for body in (b"<html>", b"{}", b"[1]", b"[{}]")]
     for answer in [*answers, b"404 No\r\n\r\n<html>"]:
         for command in ("ls", "members", "status", "watch", "export"):
-            with answering(b"HTTP/1.0 " + answer) as api:
+            with answering(*[b"HTTP/1.0 " + answer] * 2) as api:
                 assert "does not answer as gossipd" in failure(invoke(api, command))[1]
 
 
@@ -153,7 +168,7 @@ def test_closed_output_stops_no_command(node, stream):
 
 
 def test_a_busy_node_is_asked_again(monkeypatch):
-    monkeypatch.setattr(client, "RETRY_S", 0)
+    monkeypatch.setattr(calls, "RETRY_S", 0)
     busy = b'HTTP/1.0 429 Busy\r\n\r\n{"error": "busy"}'
     with answering(busy, busy, b"HTTP/1.0 200 OK\r\n\r\nvalue") as api:
         assert invoke(api, "get", "k").stdout == "value"
@@ -168,6 +183,20 @@ def test_the_token_comes_from_a_file_and_a_health_check_needs_none(daemons, tmp_
     (tmp_path / "c.toml").write_text(f'api = "{node.api}"\napi_token_file = "token"')
     assert invoke(None, "ls", "--config", str(tmp_path / "c.toml")).exit_code == 0
     assert invoke(node.api.replace("127.0.0.1", "0.0.0.0"), "status", "--ready").exit_code == 0
+
+
+def test_tls_is_used_and_checked(daemons, tmp_path):
+    made, other = certificates.make(tmp_path), certificates.make(tmp_path, "other")
+    api = daemons.start(*made.flags).api.removeprefix("https://")
+    for address in api, f"https://{api}":
+        assert invoke(address, "put", "k", "v", "--api-ca-file", str(made.ca)).exit_code == 0
+    assert '"k"' in invoke(api, "export", "--api-ca-file", str(made.ca)).stdout
+    for flags in [], ["--api-ca-file", str(other.ca)]:
+        status, line = failure(invoke(f"https://{api}", "ls", *flags))
+        assert status == 1 and "not trusted" in line and "--api-ca-file" in line
+    assert "https://" in failure(invoke(api, "ls"))[1]
+    (tmp_path / "node.toml").write_text(f'api = "{api}"\napi_tls_cert = "{made.cert.name}"')
+    assert invoke(None, "get", "k", "--config", str(tmp_path / "node.toml")).stdout == "v"
 
 
 def test_a_node_that_is_not_ready_fails_the_health_check(daemons):
@@ -185,6 +214,49 @@ def test_watch_follows_another_nodes_updates_until_ctrl_c(cluster):
             assert json.loads(line)["data"] == text and b"\x1b" not in line
         watcher.send_signal(signal.SIGINT)
         assert (watcher.wait(), watcher.stderr.read()) == (0, b"")
+
+
+def test_watch_shows_a_topic_prefix_and_an_expiry(node):
+    for topic in "logs", "log/a", "other":
+        invoke(node.api, "publish", "--topic", topic, "")
+    assert invoke(node.api, "put", "lease", "held", "--ttl", "200ms").exit_code == 0
+    with running(node, "watch", "--topic-prefix", "log/", "--prefix", "lease") as watcher:
+        published, put, expiry = (json.loads(watcher.stdout.readline()) for _ in range(3))
+    assert (published["topic"], put["data"], put.get("expired", False)) == ("log/a", "held", False)
+    assert (expiry["key"], expiry["deleted"], expiry["expired"]) == ("lease", True, True)
+
+
+def test_tags_are_changed_shown_as_text_and_followed(daemons):
+    web = daemons.start("--name", "web", "--tag", "role=web")
+    plain = daemons.start("--name", "plain", "--join", web.address)
+    wait_until(lambda: len(plain.call("GET", "/v1/members").json()) == 2)
+    with running(plain, "members", "--watch", "--tag", "role=web") as watcher:
+        assert json.loads(watcher.stdout.readline())["name"] == "web"
+        shown = invoke(web.api, "tags", "\x1b[2J=a=b\n\x9b").stdout
+        assert shown.splitlines() == [r"\x1b[2J=a=b\n\x9b", "role=web"]
+        both = {"\x1b[2J": "a=b\n\x9b", "role": "web"}
+        line = watcher.stdout.readline()
+        assert line.isascii() and b"\x1b" not in line and json.loads(line)["tags"] == both
+        assert json.loads(invoke(web.api, "tags", "--json").stdout) == both
+        for command in "members", "status":
+            shown = invoke(web.api, command).stdout
+            assert r"\x1b[2J" in shown and shown.replace("\n", "").isprintable()
+        header, row = invoke(plain.api, "members", "--tag", "role=web").stdout.splitlines()
+        assert header.endswith("TAGS") and row.startswith("web ") and row.endswith(",role=web")
+        neither = invoke(plain.api, "members", "--json", "--tag", "role=web", "--tag", "role=db")
+        assert neither.stdout == "[]\n"
+        assert invoke(web.api, "tags", "--delete", "role", "--delete", "\x1b[2J").stdout == ""
+        assert json.loads(watcher.stdout.readline())["tags"] == {}  # it leaves the selection
+        assert "TAGS" not in invoke(plain.api, "members").stdout
+        plain.stop()
+        assert watcher.wait() == 1 and b"has gone" in watcher.stderr.read()
+
+
+def test_new_flags_say_that_a_released_node_is_too_old(daemons, tmp_path):
+    old = daemons.start(env=release.export(tmp_path))
+    for command in "put k v --ttl 1s", "tags", "members --watch", "watch --topic-prefix a":
+        assert "too old" in failure(invoke(old.api, *command.split()))[1]
+    assert invoke(old.api, "members", "--json", "--tag", "a=b").stdout == "[]\n"
 
 
 def test_watch_resumes_a_stream_that_was_cut():

@@ -76,6 +76,7 @@ async def test_bad_tags_get_their_cause_and_change_nothing(serve):
         ("PUT", b'{"port": null}', 400, "not text"),
         ("PATCH", b'{"a": {"b": "c"}}', 400, "not text"),
         ("PUT", b'{"a=b": "c"}', 400, "'='"),
+        ("PATCH", b'{"long=x": null}', 400, "'='"),
         ("PUT", rb'{"a": "\ud800"}', 400, "not valid Unicode"),
         ("PATCH", json.dumps({"more": "x" * 400}), 413, "512 bytes"),
         ("PUT", b" " * 70_000, 413, "64 KiB"),

@@ -76,7 +76,7 @@ KEYS = {
             parameter(
                 "limit",
                 f"The most keys to give. A page never has more than {data.MOST_PAGE_KEYS:,}.",
-                typed("integer", minimum=1, maximum=10**15, default=data.DEFAULT_PAGE_KEYS),
+                typed("integer", minimum=1, exclusiveMaximum=10**18, default=data.DEFAULT_PAGE_KEYS),
             ),
         ],
     ),
@@ -116,10 +116,10 @@ KEYS = {
         "importKeys",
         "Set many keys",
         "Writes batch by batch. An error names its line, and says how many keys were written.",
-        _object_with("written", "integer", "How many keys were written."),
+        {200: answer("The whole body has been read.", ref("Imported"))},
         [parameter("ttl_s", "Seconds to live, for lines that give no expiry.", TTL), *WAITING],
         body=request_body(
-            "JSON Lines. Each line follows the schema `Entry`. Any Content-Type will do.",
+            "JSON Lines or a JSON array, of the schema `Entry`. Any Content-Type will do.",
             "text/plain",
             TEXT | {"examples": ['{"key": "greeting", "value": "hello"}\n']},
             required=False,
@@ -173,8 +173,8 @@ MEMBERS = {
     "GET /v1/members/watch": operation(
         "watchMembers",
         "Follow the members",
-        "Sends every member now, and then each one whose state or tags change. A member that "
-        "stops matching `tag` is sent once more. A new connection starts over.",
+        "Sends every member now, and then each one whose state or tags change. A live member "
+        "that stops matching `tag` is sent once more. A new connection starts over.",
         _events("Member"),
         [TAG],
     ),

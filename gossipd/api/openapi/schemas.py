@@ -125,6 +125,11 @@ SCHEMAS = {
     "Conflict": CONFLICT,
     "Entry": ENTRY,
     "Error": ERROR,
+    "Imported": record(
+        "The outcome of an import.",
+        {"written": typed("integer", "How many keys were written.")},
+        {"expired": typed("integer", "How many were left out because they had expired, if any.")},
+    ),
     "KeyPage": record(
         "Keys, in the order of their UTF-8 bytes.",
         {

@@ -29,6 +29,8 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
 
     async def merge(request: web.Request) -> web.Response:
         changes = await _object_in(request)  # first, so that no other change can come between
+        for key in changes:
+            checked_tags({key: ""})  # to delete "role=web" would do nothing, in silence
         merged = {key: value for key, value in (current() | changes).items() if value is not None}
         runtime.set_tags(checked_tags(merged))
         return web.Response(status=204)

@@ -76,7 +76,9 @@ KEYS = {
             parameter(
                 "limit",
                 f"The most keys to give. A page never has more than {data.MOST_PAGE_KEYS:,}.",
-                typed("integer", minimum=1, exclusiveMaximum=10**18, default=data.DEFAULT_PAGE_KEYS),
+                typed(
+                    "integer", minimum=1, exclusiveMaximum=10**18, default=data.DEFAULT_PAGE_KEYS
+                ),
             ),
         ],
     ),

@@ -9,17 +9,15 @@ import click
 from tqdm import tqdm
 
 from gossipd.api import entries
-from gossipd.arguments import check_ttl
 from gossipd.cli import terminal
 from gossipd.cli.client import ANSWER_S, ApiError, Client, client_options
-from gossipd.cli.data import checked_name, wait_options
+from gossipd.cli.data import _ttl_s, checked_name, wait_options
 from gossipd.cli.readers import csv_rows, json_entries
 from gossipd.cli.readers.source import Row, Source, opened
 from gossipd.cli.readers.staging import Staged, staged
 from gossipd.errors import ConfigError, GossipError
 from gossipd.escapes import printable
 from gossipd.limits import KIB
-from gossipd.units import parse_duration
 
 REQUEST_BYTES = 512 * KIB
 ROWS_A_LOOK = 1000  # between looks at how far the file has been read
@@ -73,7 +71,7 @@ def import_file(
         raise ConfigError("--key is empty; give the name of a column")
     delimiter = _delimiter(delimiter)
     waiting = {"wait": wait, "timeout_s": timeout_s}
-    ttl_s = None if ttl is None else _seconds(ttl)
+    ttl_s = None if ttl is None else _ttl_s(ttl)
     client.call("POST", "/v1/import", waiting, b"")  # learn of a refusal before the long read
     with opened(file, encoding, _note) as source:
         rows = (
@@ -121,17 +119,9 @@ def _delimiter(text: str | None) -> str | None:
     return text
 
 
-def _seconds(ttl: str) -> float:
-    try:
-        check_ttl(seconds := parse_duration(ttl))
-    except ConfigError as error:
-        raise ConfigError(f"--ttl: {str(error).removeprefix('ttl_s ')}") from None
-    return seconds
-
-
 def _check_keys_can_expire(client: Client) -> None:
     """By an empty import, so that a node or a member that is too old stops no import halfway."""
-    with client.open("POST", "/v1/import", {"ttl_s": 1}, b""):
+    with client.open("POST", "/v1/import", {"ttl_s": 1}, b"", feature="keys that expire"):
         pass
 
 

@@ -327,7 +327,7 @@ def test_wrong_usage_is_one_line(run, load, tmp_path):
         (load(CLEAN, "--key", "id", "--encoding", "klingon"), 2, "unknown encoding"),
         (load(CLEAN, "--key", "id", "--delimiter", "ab"), 2, "one character"),
         (load(LINES, "--delimiter", "tab"), 2, "are for CSV"),
-        (load(LINES, "--ttl", "0s"), 2, "--ttl: must be a number of seconds above 0"),
+        (load(LINES, "--ttl", "0s"), 2, "--ttl must be above 0"),
         (load(LINES, "--ttl", "soon"), 2, "--ttl: 'soon' is not a duration"),
         (load(LINES, "--wait", "most"), 2, "wait must be"),
         (CliRunner().invoke(command, absent), 1, "cannot reach a node"),

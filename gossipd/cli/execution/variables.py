@@ -4,12 +4,12 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from gossipd.client.endpoint import LOOPBACK_FOR
 from gossipd.config import PARENT_API_VARIABLE
 from gossipd.logs import log
 from gossipd.settings import Settings
 from gossipd.wire.addresses import format_address, is_ip, parse_address
 
-LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 NOT_PASSED_DOWN = ("GOSSIPD_EXEC", "GOSSIPD_API", PARENT_API_VARIABLE)
 
 

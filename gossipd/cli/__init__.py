@@ -3,6 +3,7 @@
 Read `serve.py` first for the daemon, and `data.py` for a client command.
 """
 
+import gc
 import importlib
 import os
 import sys
@@ -90,4 +91,5 @@ def main() -> None:
     for name in ("stdout", "stderr"):
         if getattr(sys, name) is None:  # closed, as by `2>&-`
             setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115
+    gc.freeze()  # the modules stay, so no collection need look at them, even at the exit
     gossipd(prog_name="gossipd")

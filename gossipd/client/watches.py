@@ -158,7 +158,7 @@ class MemberWatch(EventFollower[Member]):
         if self._listed:
             for name in sorted(self._known.keys() - self._listed):
                 if self._known[name].state in ("alive", "suspect"):
-                    self._note(replace(self._known[name], state="left"))
+                    self._note(replace(self._known[name], state="dead"))
                 del self._known[name]
 
     def _note(self, member: Member) -> None:

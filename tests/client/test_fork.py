@@ -72,7 +72,7 @@ async def finish():
     assert len(connections) == before
     await client.close()
 
-loop = asyncio.new_event_loop()
+loop = new_event_loop()
 updates = loop.run_until_complete(begin())
 before = len(connections)
 for ending in "close", "drop":
@@ -80,11 +80,18 @@ for ending in "close", "drop":
         asyncio.run(in_child(ending))
         del client, updates
         gc.collect()
-        sys.exit()
+        leave(0)
     assert succeeded(child)
 loop.run_until_complete(finish())
 loop.close()
 """
+
+SCRIPTS = {
+    "BlockingClient": BLOCKING,
+    "Client": "from asyncio import new_event_loop; leave = sys.exit" + ASYNCHRONOUS,
+    # At a normal exit, libuv crashes as it joins threads that the child does not have.
+    "Client on uvloop": "from uvloop import new_event_loop; leave = os._exit" + ASYNCHRONOUS,
+}
 
 
 @pytest.fixture(scope="module", params=["http", "https"])
@@ -98,7 +105,7 @@ def variables(request, tmp_path_factory):
         yield environment({"GOSSIPD_API": api, "GOSSIPD_API_CA_FILE": made.ca})
 
 
-@pytest.mark.parametrize("script", [BLOCKING, ASYNCHRONOUS], ids=["BlockingClient", "Client"])
+@pytest.mark.parametrize("script", SCRIPTS.values(), ids=SCRIPTS)
 def test_a_child_uses_its_own_connections_and_leaves_its_parents_whole(variables, script):
     command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", SHARED + script]
     done = subprocess.run(command, env=variables, capture_output=True, text=True, timeout=120)

@@ -102,7 +102,7 @@ async def test_a_resumed_watch_of_members_gives_only_the_changes(connect, script
     events = connect(scripted(stream(alive + before), stream(alive + since)).api).watch_members()
     await take(events, 4)
     changes = [(each.name, each.state, each.tags) for each in await take(events, 3)]
-    assert changes == [("b", "alive", {"role": "db"}), ("c", "left", {}), ("e", "alive", {})]
+    assert changes == [("b", "alive", {"role": "db"}), ("c", "dead", {}), ("e", "alive", {})]
 
 
 async def test_items_go_on_after_a_cut_and_never_end_early_in_silence(connect, scripted):

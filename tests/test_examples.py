@@ -1,5 +1,6 @@
 import json
 import runpy
+import signal
 import sqlite3
 import subprocess
 import sys
@@ -9,7 +10,6 @@ from pathlib import Path
 from random import Random
 
 import gossipd
-from tests.processes import call
 from tests.support import wait_until
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -58,23 +58,41 @@ def test_balances_applies_each_payment_once_through_kills(tmp_path):
     assert killed_midway and balances() == paid
 
 
-def test_web_cache_serves_from_its_cache_until_another_worker_changes_the_page(tmp_path):
+def test_web_cache_shares_a_page_until_it_changes_or_expires(tmp_path, monkeypatch):
     database = tmp_path / "pages.db"
+    with gossipd.BlockingNode(api="127.0.0.1:0") as node:
+        monkeypatch.setenv("GOSSIPD_API", node.api_address)
+        create_app = runpy.run_path(str(EXAMPLES / "web_cache.py"))["create_app"]
+        first, second = (create_app(database).test_client() for _ in range(2))
+        assert first.get("/home").status_code == 404
+        first.put("/home", data=b"old")
+        assert first.get("/home").data == b"old"
+        query(database, "UPDATE pages SET body = CAST('unannounced' AS BLOB)")
+        assert second.get("/home").data == b"old"
+
+        first.put("/home", data=b"new")
+        hasty = create_app(database, ttl_s=0.3).test_client()
+        assert hasty.get("/home").data == b"new"
+        query(database, "UPDATE pages SET body = CAST('unannounced' AS BLOB)")
+        wait_until(lambda: second.get("/home").data == b"unannounced")
+
+
+def test_discovery_follows_servers_that_appear_drain_and_die():
     with (
         gossipd.BlockingNode() as seed,
-        running("web_cache.py", database, seed.address, "0") as first,
-        running("web_cache.py", database, seed.address, "0") as second,
+        running("discovery.py", "serve", seed.address, "http://a") as first,
+        running("discovery.py", "follow", seed.address) as balancer,
     ):
-        writer, reader = (worker.stdout.readline().split()[-1] for worker in (first, second))
-        assert call(reader, "GET", "/home").status == 404
-        query(database, "INSERT INTO pages VALUES ('/home', CAST('old' AS BLOB))")
-        assert call(reader, "GET", "/home").body == call(writer, "GET", "/home").body == b"old"
-        query(database, "UPDATE pages SET body = CAST('unannounced' AS BLOB)")
-        assert call(reader, "GET", "/home").body == b"old"
-
-        call(writer, "PUT", "/home", b"new")
-        assert call(writer, "GET", "/home").body == b"new"
-        wait_until(lambda: call(reader, "GET", "/home").body == b"new")
+        assert balancer.stdout.readline() == "servers: http://a\n"
+        with running("discovery.py", "serve", seed.address, "http://b") as second:
+            assert balancer.stdout.readline() == "servers: http://a http://b\n"
+            first.send_signal(signal.SIGINT)
+            assert balancer.stdout.readline() == "servers: http://b\n"
+            assert first.poll() is None
+            second.kill()
+            assert balancer.stdout.readline() == "servers:\n"
+        first.send_signal(signal.SIGINT)
+        assert first.wait(30) == 0
 
 
 def test_balances_skips_a_payment_that_is_nested_too_deeply(capsys):

@@ -60,7 +60,8 @@ def network_namespace():
 
 
 def manual_example(word):
-    """The block of code that has this word, from the page on whole databases."""
+    """The block of Python or Ruby that has this word, from the page on whole databases."""
     page = (Path(__file__).parent.parent / "docs" / "databases.md").read_text()
-    (block,) = (code for code in re.findall(r"```\w+\n(.*?)```", page, re.DOTALL) if word in code)
+    blocks = re.findall(r"```(?:python|ruby)\n(.*?)```", page, re.DOTALL)
+    (block,) = (code for code in blocks if word in code)
     return block

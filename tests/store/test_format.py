@@ -65,7 +65,8 @@ def test_peers_are_served_from_its_log_and_its_state(store):
     page = bulk.unpack_rows(
         store.run(jobs.ReadPage(PageAsk(21, 4, ((1, 0, 2), (3, 0, 7)), b"")), 0)
     )
-    assert page.rows == (
+    assert not any(row.expires_ms for row in page.rows)
+    assert tuple(row[:6] for row in page.rows) == (
         (b"a first page", 60, 4, 2, False, b"half a snapshot"),
         (b"from a snapshot", 50, 3, 7, False, b"\xff\0"),
         (b"outlived its log", 100, 1, 1, False, b"old"),

@@ -120,7 +120,7 @@ def test_a_missing_or_mistyped_field_is_refused(fields):
 
 
 def test_a_field_from_a_later_version_is_ignored():
-    assert CODEC.decode(envelope(6, 1, 2, 3, "new")) == Ack(1, 2, 3)
+    assert CODEC.decode(envelope(6, 1, 2, 3, (), "new")) == Ack(1, 2, 3)
 
 
 @pytest.mark.parametrize(

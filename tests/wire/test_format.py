@@ -104,6 +104,19 @@ BODIES = [
     (m.Common(1, (2,), ((3, "n"),)), "0a019102919203a16e"),
     (m.TableHashes(1, (2, 3), True, 4), "0401920203c304"),
     (m.Ack(1, 2, 3), "06010203"),
+    (m.Ack(1, 2, 3, (4, 5, 1)), "0601020393040501"),
+    (m.Welcome(1, (), (), (4, 5, 1)), "0201909093040501"),
+    (
+        m.Join(1, RECORD, 2, 3, ("a", 4), (), False, ("b", 6), (4, 5, 1)),
+        "01019901020304a33a3a3105a16ec3c2020392a1610490c292a1620693040501",
+    ),
+    (
+        m.News(1, (m.Record(1, 2, 0, 3, "h", 4, "n", level=2, tags=(("k", "v"),)),), True, True),
+        "0301919e01020003a16804a16ec2c202c200a09192a16ba176c3c3",
+    ),
+    (m.Heard(1, 2), "0c0102"),
+    (m.Equal(1, True, ((2, 3),)), "2101c391920203"),
+    (m.PageAsk(1, 2, (), b"a", 0, False, True), "25010290c4016100c2c3"),
     (m.PingFor(1, 2, 3, True), "07010203c3"),
     (m.Nack(1, 2, True), "080102c3"),
     (m.Detour(1, 2, 3, 1, b"x"), "0b01020301c40178"),
@@ -147,7 +160,8 @@ def test_a_message(message, body):
 def test_an_update():
     assert UPDATE.hex() == "00000000000000071005000000000001000000000000000977006b657976616c7565"
     names = ["PUBLISH", "PUT", "DELETE", "PUT_AGAIN", "TABLE", "DELETE_AGAIN"]
-    assert [update.Kind[name] for name in names] == [0, 1, 2, 3, 4, 5]
+    names += ["PUT_EXPIRING", "PUT_EXPIRING_AGAIN"]
+    assert [update.Kind[name] for name in names] == [0, 1, 2, 3, 4, 5, 6, 7]
 
 
 def test_a_page_and_a_run_of_updates():

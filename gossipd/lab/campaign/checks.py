@@ -1,5 +1,6 @@
 """What must hold once the faults are over."""
 
+from gossipd.lab.campaign.expiry import Expiries
 from gossipd.lab.campaign.history import History, demand
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Host
@@ -7,7 +8,7 @@ from gossipd.protocols.planned.paced import Planned
 from gossipd.replica.jobs import MOST_UNSTORED_BYTES
 from gossipd.replica.streams import MOST_EARLY_BYTES
 from gossipd.wire.messages import LEVEL
-from gossipd.wire.update import Kind
+from gossipd.wire.update import PREFIX_BYTES, Fields, Kind
 
 SETTLE_S = 180.0
 QUIET_S = 4.0
@@ -57,12 +58,14 @@ def _unrest(world: World) -> str | None:
             return f"{host.name} has queues that do not drain"
         if not replica.caught_up:
             return f"{host.name} has not caught up"
+        if not host.engine.cluster.time.is_sure:
+            return f"{host.name} still doubts the time"
         if host.store.state.to_revive(1 << 62):
             return f"{host.name} still doubts a key"
     return world.disagreement() or (None if world.data_is_equal() else "the data differ again")
 
 
-def check_data(world: World, history: History) -> None:
+def check_data(world: World, history: History, expiries: Expiries) -> None:
     heads = history.with_retired(world.replicas[0].store.log.heads())
     for stream, owed in history.owed.items():
         demand(heads.get(stream, 0) >= owed, "an acknowledged write was lost")
@@ -72,7 +75,8 @@ def check_data(world: World, history: History) -> None:
             demand(history.subscribers[host.name].seen == heads, "a subscriber missed an update")
     first, *others = (_keys_of(host) for host in world.replicas)
     demand(all(other == first for other in others), "equal hashes hide different data")
-    _check_keys(first, history, heads, any(h.store.state.collected for h in world.hosts))
+    collected = any(host.store.state.collected for host in world.hosts)
+    _check_keys(first, history, expiries, heads, collected)
 
 
 def _keys_of(host: Host) -> dict[bytes, bytes]:
@@ -80,17 +84,29 @@ def _keys_of(host: Host) -> dict[bytes, bytes]:
 
 
 def _check_keys(
-    held: dict[bytes, bytes], history: History, heads: dict[int, int], collected: bool
+    held: dict[bytes, bytes],
+    history: History,
+    expiries: Expiries,
+    heads: dict[int, int],
+    collected: bool,
 ) -> None:
     """Every value is unique, so it names its write."""
     writes = history.keyed_writes(heads)
     overwritten = {history.replaced.get(write[:2]) for write in writes}
     demand(overwritten.isdisjoint(held.values()), "a deleted or overwritten value came back")
     for key, last in {write.name: write for write in writes}.items():
-        expected = last.data if last.kind == Kind.PUT else None
-        # Once tombstones are collected, an old put that its deleter never saw may win.
-        is_old_put = collected and any(w.data == held.get(key) for w in writes if w.name == key)
-        demand(
-            held.get(key) in (expected, *history.orphans(last, heads)) or is_old_put,
-            "a key does not hold its last write",
-        )
+        candidates = [last, *history.orphans(last, heads)]
+        if collected:  # then an old put that its deleter never saw may win
+            candidates += [w for w in writes if w.name == key and _value_of(w) == held.get(key)]
+        allowed = [value for write in candidates for value in _outcomes(write, expiries)]
+        demand(held.get(key) in allowed, "a key does not hold its last write")
+
+
+def _value_of(write: Fields) -> bytes:
+    return write.data[PREFIX_BYTES[write.kind] :]
+
+
+def _outcomes(write: Fields, expiries: Expiries) -> list[bytes | None]:
+    if write.kind == Kind.PUT_EXPIRING:
+        return expiries.may_be((write.stream, write.number), _value_of(write))
+    return [write.data if write.kind == Kind.PUT else None]

@@ -6,7 +6,8 @@ from itertools import permutations
 from random import Random
 from typing import NamedTuple
 
-from gossipd.lab.campaign import checks
+from gossipd.lab.campaign import checks, tags
+from gossipd.lab.campaign.expiry import TTLS_S, Expiries
 from gossipd.lab.campaign.faults import Faults
 from gossipd.lab.campaign.history import BrokenPromiseError, History, demand
 from gossipd.lab.campaign.workers import recycle
@@ -26,6 +27,7 @@ KINDS = [Kind.PUBLISH, Kind.PUT, Kind.PUT, Kind.DELETE]
 SHORT_RETENTIONS = [Retention(3, 4096, 3600), Retention(2, 2048, 4)]
 # Of the seeds that write large updates: one that goes in pieces, and one that is also striped.
 LARGE, LARGE_SIZES = 0.2, [70_000, 600_000]
+EXPIRING = 0.5  # of the seeds: half of their puts have a time to live
 RECYCLING = 0.06  # of the seeds: longer, with workers that come and go, so that streams are retired
 
 
@@ -37,6 +39,7 @@ class Outcome(NamedTuple):
     writes: int
     snapshots: int
     retired: int  # streams
+    expired: int
 
 
 def play(seed: int) -> Outcome:
@@ -59,7 +62,8 @@ def play(seed: int) -> Outcome:
             far = permutations(zones, 2)
             world.network.delays_s = {pair: random.uniform(0.02, 0.2) for pair in far}
         large = protocol == DEFAULT_PROTOCOL and random.random() < LARGE
-        episode, problem = Episode(world, recycling, large), None
+        expiring = Random(f"expiring {seed}").random() < EXPIRING
+        episode, problem = Episode(world, recycling, large, expiring), None
         try:
             episode.play()
         except BrokenPromiseError as error:
@@ -70,16 +74,21 @@ def play(seed: int) -> Outcome:
         snapshots = sum(n.event == "snapshot complete" for h in world.hosts for n in h.notices)
         writes = len(episode.history.acknowledged)
         retired = len(episode.history.retired)
-        return Outcome(seed, problem, setting, episode.faults.story, writes, snapshots, retired)
+        story, expired = episode.faults.story, episode.expiries.count
+        return Outcome(seed, problem, setting, story, writes, snapshots, retired, expired)
 
 
 class Episode:
-    def __init__(self, world: World, recycling: bool = False, large: bool = False) -> None:
+    def __init__(
+        self, world: World, recycling: bool = False, large: bool = False, expiring: bool = False
+    ) -> None:
+        self._expiring = expiring
         self._large = large
         self._recycling = recycling
         self._world = world
         self._random = world.random
-        self.history = History()
+        self.expiries = Expiries(world)
+        self.history = History(self.expiries.on_expired)
         self.faults = Faults(world, self.history, stretch=5 if recycling else 1)
 
     def play(self) -> None:
@@ -87,17 +96,35 @@ class Episode:
         demand(world.form(random.randint(2, 6), random.random() < 0.2), "the cluster did not form")
         for host in world.hosts:
             self.history.watch(host)
+        if self._expiring:
+            self._prepare_for_expiry()
         seconds = 150 if self._recycling else random.choice([3, 10, 30])
         for _ in range(60 * self._recycling):
             at = random.uniform(0, seconds - 5)
             world.schedule.after(at, recycle, world, self.faults, self.history, self._use_at)
-        for action, times in ((self.faults.inject, random.randint(2, 10)), (self._use, 40)):
+        for action, times in (
+            (self.faults.inject, random.randint(2, 10)),
+            (self._use, 40),
+            (lambda: tags.change_tags(world), 6),
+        ):
             for _ in range(times):
                 world.schedule.after(random.uniform(0, seconds), action)
         world.run(seconds)
         self.faults.heal()
         checks.check_settled(world)
-        checks.check_data(world, self.history)
+        self.expiries.slack_s += self.faults.small_clock_error_s
+        checks.check_data(world, self.history, self.expiries)
+        tags.check_tags(world)
+        if self._expiring:
+            self.expiries.check_past()
+            self.expiries.check_one_more()
+
+    def _prepare_for_expiry(self) -> None:
+        self.faults.only_wrong_clock = self._random.choice(self._world.hosts)
+        if self._random.random() < 0.5:
+            self.faults.story.append(f"at first, jump_clock {self.faults.jump_clock()}")
+        if self._random.random() < 0.7:
+            self.expiries.write_lasting_key()
 
     def _use(self) -> None:
         """A burst of writes at one node, whose subscriber may read on."""
@@ -110,7 +137,11 @@ class Episode:
             kind, key = random.choice(KINDS), random.choice(KEYS)
             size = random.choice(LARGE_SIZES if self._large and random.random() < 0.1 else SIZES)
             data = b"" if kind == Kind.DELETE else random.randbytes(size)
-            number, old = host.write(kind, key, data), host.store.state.get(key)
+            if self._expiring and kind == Kind.PUT and random.random() < 0.5:
+                number = self.expiries.write(host, key, data, random.choice(TTLS_S))
+            else:
+                number = host.write(kind, key, data)
+            old = host.store.state.get(key)
             if number and old and kind != Kind.PUBLISH:
                 history.replaced[host.engine.replica.stream, number] = old
         checks.check_queues(host)

@@ -12,6 +12,7 @@ from gossipd.wire.messages import FIRST_LEVEL, LEVEL
 from gossipd.wire.sends import Send
 
 YEAR_S = 365 * 24 * 3600.0
+CLOCK_ERRORS_S = [0.5, 30, YEAR_S]
 MOST_HOSTS = 9
 FEWEST_NODES = 2
 
@@ -28,6 +29,8 @@ class Faults:
         self._stranger: Stranger | None = None
         self.retired: list[Host] = []
         self.story: list[str] = []
+        self.only_wrong_clock: Host | None = None  # expiry is promised with one, not with many
+        self.small_clock_error_s = 0.0  # the worst that a restart could take for a stop
         self._kinds: list[Callable[[], str | None]] = [
             self.storm,
             self.partition,
@@ -218,8 +221,10 @@ class Faults:
         return f"{host.name} for {seconds:.2f} s"
 
     def jump_clock(self) -> str:
-        host = self._victim()
-        host.wall_error_s = self._random.choice([-1, 1]) * self._random.choice([0.5, 30, YEAR_S])
+        host, error_s = self.only_wrong_clock or self._victim(), self._random.choice(CLOCK_ERRORS_S)
+        host.wall_error_s = self._random.choice([-1, 1]) * error_s
+        if error_s < YEAR_S:
+            self.small_clock_error_s += 2 * error_s
         return f"{host.name} by {host.wall_error_s} s"
 
     def join(self) -> str | None:

@@ -1,11 +1,11 @@
 """What the campaign's writers were told and its subscribers saw, to check the cluster against."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from gossipd.errors import CursorError
 from gossipd.lab.engine_sim.host import Host
-from gossipd.replica.jobs import Append
+from gossipd.replica.jobs import Append, LogRow
 from gossipd.store.database import Database
 from gossipd.store.log import Log
 from gossipd.wire import update
@@ -13,6 +13,7 @@ from gossipd.wire.update import Fields, Kind
 
 Id = tuple[int, int]
 """An update's stream and number."""
+USERS_KINDS = (Kind.PUT, Kind.PUT_EXPIRING, Kind.DELETE)
 
 
 class BrokenPromiseError(AssertionError):
@@ -34,7 +35,8 @@ class Subscriber:
 
 
 class History:
-    def __init__(self) -> None:
+    def __init__(self, on_expired: Callable[[Host, list[LogRow]], None]) -> None:
+        self._on_expired = on_expired
         self.acknowledged: dict[Id, Fields] = {}
         self.owed: dict[int, int] = {}  # by stream, the last number that must never be lost
         self.replaced: dict[Id, bytes] = {}  # the value that a write's writer had, and overwrote
@@ -44,7 +46,7 @@ class History:
 
     def watch(self, host: Host) -> None:
         host.on_appended, host.on_failed = self.on_appended, self.on_failed
-        host.on_retired = self.on_retired
+        host.on_retired, host.on_expired = self.on_retired, self._on_expired
 
     def on_retired(self, heads: Mapping[int, int]) -> None:
         self.retired = self.with_retired(heads)
@@ -85,7 +87,8 @@ class History:
             position = None if cursor is None else store.cursors.position(cursor, store.log.end)
             while rows := store.log.read(position)[0]:
                 for row in rows:
-                    self._deliver(subscriber, update.unpack(row[5]), host)
+                    if row[2]:  # or it is an expiry
+                        self._deliver(subscriber, update.unpack(row[5]), host)
                 position = rows[-1][0]
                 subscriber.cursor = store.cursors.at(position)
         except CursorError:
@@ -108,16 +111,17 @@ class History:
         kept = (
             write
             for write in self.acknowledged.values()
-            if write.kind in (Kind.PUT, Kind.DELETE) and write.number <= heads.get(write.stream, 0)
+            if write.kind in USERS_KINDS and write.number <= heads.get(write.stream, 0)
         )
         return sorted(kept, key=lambda write: (write.stamp, write.stream, write.number))
 
-    def orphans(self, last: Fields, heads: dict[int, int]) -> list[bytes | None]:
-        """Later values of its key, whose updates are lost, but which a snapshot may have saved."""
+    def orphans(self, last: Fields, heads: dict[int, int]) -> list[Fields]:
+        """Later writes of its key, whose updates are lost, but which a snapshot may have saved."""
         return [
-            write.data if write.kind == Kind.PUT else None
+            write
             for write in self.acknowledged.values()
-            if (write.name, write.kind) in ((last.name, Kind.PUT), (last.name, Kind.DELETE))
+            if write.name == last.name
+            and write.kind in USERS_KINDS
             and write.stamp > last.stamp
             and write.number > heads.get(write.stream, 0)
         ]

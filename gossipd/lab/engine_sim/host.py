@@ -14,7 +14,7 @@ from gossipd.lab.engine_sim.network import Network
 from gossipd.lab.engine_sim.simulated_time import Schedule
 from gossipd.membership.outbox import Notice
 from gossipd.presets import PRESETS, Tuning
-from gossipd.replica.jobs import Append, Job, Retire
+from gossipd.replica.jobs import Append, Expire, Job, LogRow, Retire
 from gossipd.settings import RETENTION_BYTES_ON_DISK, WEEK_S, Settings
 from gossipd.store.database import Database
 from gossipd.store.store import Retention, Store
@@ -73,6 +73,7 @@ class Host:
         self.on_appended: Callable[[Host, Append], None] = lambda host, job: None
         self.on_failed: Callable[[Host], None] = lambda host: None
         self.on_retired: Callable[[Mapping[int, int]], None] = lambda heads: None  # as the leader
+        self.on_expired: Callable[[Host, list[LogRow]], None] = lambda host, rows: None
         # May end the process before it has sent all of these, and return those that got out.
         self.intercept: Callable[[Host, list[Send]], list[Send]] | None = None
         self._boot = 0
@@ -240,6 +241,8 @@ class Host:
             self.on_retired(result.heads)
         if type(job) is Append:
             self.on_appended(self, job)
+        if type(job) is Expire:
+            self.on_expired(self, result.rows)
 
     def _send(self) -> None:
         sends, notices = self.engine.drain()

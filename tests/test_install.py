@@ -11,14 +11,16 @@ from pathlib import Path
 
 import pytest
 
+from tests import certificates
+from tests.processes import environment
 from tests.support import need
 
 ROOT = Path(__file__).parent.parent
 
 
-def run(*command, cwd, **environment):
+def run(*command, cwd, **variables):
     done = subprocess.run(
-        command, cwd=cwd, env=os.environ | environment, capture_output=True, text=True
+        command, cwd=cwd, env=environment(variables), capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -37,21 +39,46 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize("packaged", [wheel, git_url])
-def test_the_demo_runs_once_installed(packaged, tmp_path):
-    source, target = tmp_path / "source", tmp_path / "installed"
+def install(packaged, directory):
+    """Returns the folder that it is installed in."""
+    source, target = directory / "source", directory / "installed"
     shutil.copytree(ROOT / "gossipd", source / "gossipd", ignore=shutil.ignore_patterns("*.pyc"))
     for name in "pyproject.toml", "README.md", ".gitignore":
         shutil.copy(ROOT / name, source)
     flags = ["--no-deps", "--no-index", "--no-build-isolation", "--no-compile", "--target", target]
-    run(sys.executable, "-m", "pip", "install", *flags, packaged(source), cwd=tmp_path)
+    run(sys.executable, "-m", "pip", "install", *flags, packaged(source), cwd=directory)
     expected, installed = (
         {path.relative_to(top) for path in top.glob("gossipd/**/*.*")} for top in (source, target)
     )
     shutil.rmtree(source)
+    assert installed == expected
+    return target
+
+
+@pytest.fixture(scope="module")
+def from_wheel(tmp_path_factory):
+    return install(wheel, tmp_path_factory.mktemp("wheel"))
+
+
+@pytest.fixture
+def from_git_url(tmp_path):
+    return install(git_url, tmp_path)
+
+
+@pytest.mark.parametrize("installed", ["from_wheel", "from_git_url"])
+def test_the_demo_runs_once_installed(installed, request, tmp_path):
+    target = request.getfixturevalue(installed)
     outside = {"cwd": tmp_path, "PYTHONPATH": str(target)}
 
-    assert installed == expected
     home = run(sys.executable, "-c", "import gossipd; print(gossipd.__file__)", **outside)
     assert home.startswith(str(target))
     assert "reached all 3 nodes" in run(target / "bin/gossipd", "demo", "--nodes=3", **outside)
+
+
+def test_a_program_that_knows_only_the_public_names_works_on_the_wheel(from_wheel, tmp_path):
+    program = shutil.copy(ROOT / "tests/interface_program.py", tmp_path)
+    arguments = from_wheel / "bin/gossipd", *certificates.make(tmp_path)
+
+    said = run(sys.executable, program, *arguments, cwd=tmp_path, PYTHONPATH=str(from_wheel))
+
+    assert said.startswith(f"all is well with {from_wheel}")

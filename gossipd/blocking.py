@@ -28,7 +28,9 @@ class BlockingNode:
 
     @classmethod
     def from_config(cls, path: FilePath | None = None, **options: Unpack[Options]) -> Self:
-        return cls(**node_options(path, options))
+        blocking = cls(**node_options(path, options))
+        blocking._node._has_read_variables = True
+        return blocking
 
     def __enter__(self) -> Self:
         self.start()

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
+from datetime import timedelta
 from os import PathLike
 from typing import Any, Literal, Self, TypedDict, Unpack
 
@@ -12,12 +13,13 @@ from gossipd.data import updates
 from gossipd.data.kv import KeyValues
 from gossipd.data.updates import Selection
 from gossipd.errors import ClosedError
-from gossipd.runtime import member_events, status
+from gossipd.runtime import embedding, member_events, status
 from gossipd.runtime.lifecycle import Runtime
 from gossipd.settings import Settings
 from gossipd.values import Member, Update
 
 FilePath = str | PathLike[str]
+Duration = float | str | timedelta  # text has its unit, as in "7d"
 
 READY_POLL_S = 0.02
 STARTS_ONCE = "a node starts only once; make a new one"
@@ -36,7 +38,7 @@ class Options(TypedDict, total=False):
     data_dir: FilePath | None
     protocol: str
     params: Mapping[str, float]
-    round_ms: float | None
+    round_ms: Duration | None
     lockstep: bool
     preset: Literal["lan", "wan"]
     transport: Literal["auto", "udp", "tcp"]
@@ -47,9 +49,9 @@ class Options(TypedDict, total=False):
     api_tls_cert: FilePath | None
     api_tls_key: FilePath | None
     api_hosts: Sequence[str]
-    retention_s: float
-    retention_bytes: int | None
-    tombstone_grace_s: float
+    retention_s: Duration
+    retention_bytes: int | str | None
+    tombstone_grace_s: Duration
     sqlite: FilePath | None
     tables: Sequence[str]
     skip_tables: Sequence[str]
@@ -66,9 +68,11 @@ class Node:
 
     _dedicated = False
     _owns_process = False  # no other code runs in it, which might drop SQLite's locks
+    _has_read_variables = False
 
     def __init__(self, **options: Unpack[Options]) -> None:
-        self._runtime = Runtime(Settings.checked(options), self._dedicated)
+        settings = Settings.checked(options)
+        self._runtime = Runtime(settings, self._dedicated, embedded=not self._owns_process)
         self._parts = AsyncExitStack()
         self._api_address: str | None = None
         self._starting: asyncio.Task[None] | None = None
@@ -81,7 +85,9 @@ class Node:
 
         Without a path, GOSSIPD_CONFIG names the file, if there is one.
         """
-        return cls(**node_options(path, options))
+        node = cls(**node_options(path, options))
+        node._has_read_variables = True
+        return node
 
     async def __aenter__(self) -> Self:
         await self.start()
@@ -191,6 +197,8 @@ class Node:
         """All that can be refused is checked first. Heavy parts are imported only if wanted."""
         runtime, settings, on_stop = self._runtime, self._runtime.settings, self._parts
         api = None
+        if not self._has_read_variables:  # first, since it may be why the start fails
+            embedding.warn_of_ignored_variables(settings.model_fields_set)
         if settings.sqlite:
             from gossipd.tables.replicator import TableReplicator
 
@@ -224,6 +232,7 @@ class Daemon(Node):
     """What `gossipd node` runs."""
 
     _owns_process = True
+    _has_read_variables = True
 
 
 class DedicatedCoordinator(Daemon):

@@ -1,7 +1,6 @@
 """The HTTP API's server: its socket, its routes, and its start and end."""
 
 import asyncio
-import errno
 import logging
 import os
 import socket
@@ -25,6 +24,7 @@ from gossipd.errors import ConfigError, GossipError
 from gossipd.net import resolving
 from gossipd.net.binding import cure_for
 from gossipd.net.listening import accept_connections
+from gossipd.runtime.embedding import advice_for_workers
 from gossipd.runtime.lifecycle import Runtime
 from gossipd.wire.addresses import Address, format_address
 
@@ -68,7 +68,7 @@ class ApiServer:
             )
         self._guard = Guard(settings)
         self._certificate = Certificate.from_settings(settings)
-        self._socket = self._exit.enter_context(_listen(address))
+        self._socket = self._exit.enter_context(_listen(address, self._runtime.embedded))
         return format_address(self._socket.getsockname()[:2])
 
     async def serve(self) -> None:
@@ -121,7 +121,7 @@ async def _finish(runner: web.AppRunner, connections: Connections) -> None:
         await asyncio.sleep(0)  # transports close their sockets on the loop's next turn
 
 
-def _listen(address: Address) -> socket.socket:
+def _listen(address: Address, embedded: bool) -> socket.socket:
     is_ipv6 = ":" in address[0]
     try:
         return socket.create_server(
@@ -130,9 +130,8 @@ def _listen(address: Address) -> socket.socket:
             dualstack_ipv6=is_ipv6 and socket.has_dualstack_ipv6(),
         )
     except OSError as error:
-        cause, cure = os.strerror(error.errno or 0), cure_for(error, address, "--api")
-        if error.errno == errno.EADDRINUSE:
-            cure += " (or --api off)"
+        advice = ("api=", advice_for_workers("api=")) if embedded else ("--api", " (or --api off)")
+        cause, cure = os.strerror(error.errno or 0), cure_for(error, address, *advice)
         where = format_address(address)
         raise GossipError(f"the API cannot listen on {where} ({cause}); {cure}") from None
 

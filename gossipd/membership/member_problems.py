@@ -44,7 +44,9 @@ def _duplicates(members: Members) -> Iterator[Problem]:
             where = ", ".join(sorted(format_address(each.address) for each in namesakes)[:4])
             message = (
                 f"{len(namesakes)} live members are named {name} ({where}), so their writes and "
-                "logs cannot be told apart. Give each its own --name"
+                "logs cannot be told apart. Give each its own --name (name= in Python). If they "
+                "are a web server's workers, leave the name out, or run one `gossipd node` and "
+                "give each worker a gossipd.BlockingClient"
             )
             yield Problem("duplicate_name", message, name)
 

@@ -23,7 +23,7 @@ Sockets = tuple[socket.socket, socket.socket]
 """TCP's listener, and the UDP socket."""
 
 
-def bind_both(address: Address) -> Sockets:
+def bind_both(address: Address, flag: str = "--bind", if_taken: str = "") -> Sockets:
     host, port = address
     tries = TRIES_FOR_ANY_PORT if port == 0 else 1
     while True:
@@ -32,7 +32,7 @@ def bind_both(address: Address) -> Sockets:
         except OSError as error:
             tries -= 1
             if not tries or error.errno not in PORT_IS_TAKEN:
-                where, cure = format_address(address), cure_for(error, address, "--bind")
+                where, cure = format_address(address), cure_for(error, address, flag, if_taken)
                 raise GossipError(f"cannot listen on {where} ({error.strerror}); {cure}") from None
         # Windows reserves ports by the hundred for one protocol, and may offer the next in line.
         port = secrets.choice(DYNAMIC_PORTS)
@@ -46,10 +46,11 @@ def refuse_to_fragment(udp: socket.socket) -> None:
             udp.setsockopt(socket.IPPROTO_IPV6, IPV6_MTU_DISCOVER, NEVER_FRAGMENT)
 
 
-def cure_for(error: OSError, address: Address, flag: str) -> str:
+def cure_for(error: OSError, address: Address, flag: str, if_taken: str) -> str:
+    """`if_taken` is further advice, for a port that is in use."""
     match error.errno:
         case errno.EADDRINUSE:
-            return f"stop what is using it, or choose another port with {flag}"
+            return f"stop what is using it, or choose another port with {flag}{if_taken}"
         case errno.EADDRNOTAVAIL:
             return f"give {flag} an address of this machine"
         case errno.EACCES if 0 < address[1] < 1024:

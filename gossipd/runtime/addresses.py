@@ -11,6 +11,7 @@ from gossipd.net import resolving
 from gossipd.net.binding import Sockets, bind_both
 from gossipd.problems import Problem
 from gossipd.runtime.driver import Driver
+from gossipd.runtime.embedding import advice_for_workers
 from gossipd.settings import Settings
 from gossipd.wire.addresses import DEFAULT_PORT, Address, is_ip, parse_address
 
@@ -21,13 +22,15 @@ LONGEST_RETRY_S = 30.0
 PEERS_CONSIDERED = 8
 
 
-async def listen(settings: Settings) -> Sockets:
+async def listen(settings: Settings, embedded: bool) -> Sockets:
     address = await resolving.resolve_own(settings.bind, DEFAULT_PORT, "bind")
     if not (resolving.is_loopback(address[0]) or settings.key_file or settings.insecure):
         raise ConfigError(
             f"anyone who can reach {settings.bind} could read and write this cluster; run "
             "`gossipd keygen > cluster.key` and pass --key-file cluster.key, or pass --insecure"
         )
+    if embedded:
+        return bind_both(address, "bind=", advice_for_workers("bind="))
     return bind_both(address)
 
 

@@ -20,6 +20,7 @@ from gossipd.net.seal_and_count import Gate
 from gossipd.problems import Problem
 from gossipd.replica.delay_histogram import Delays
 from gossipd.replica.jobs import Append, Expire, InstallPage, Job
+from gossipd.runtime import embedding
 from gossipd.runtime.addresses import Addresses, listen
 from gossipd.runtime.dashboard_service import Watching
 from gossipd.runtime.driver import Driver
@@ -65,9 +66,11 @@ class Runtime:
         dedicated: bool = False,
         repair: bool = True,
         random: Random | None = None,
+        embedded: bool = False,
     ) -> None:
         self.settings = settings
         self.dedicated = dedicated
+        self.embedded = embedded  # in a program, whose author writes keywords and not flags
         self.running = False
         self.received_updates = 0
         self.received_bytes = 0  # of users' data: what one copy of each update would have cost
@@ -294,7 +297,7 @@ class Runtime:
         settings, on_exit = self.settings, self._exit.push_async_callback
         self.stream = random_id()  # only now, or workers forked from one node would share it
         keys = self._key_file()
-        sockets = await listen(settings)
+        sockets = await listen(settings, self.embedded)
         for each in sockets:
             self._exit.callback(each.close)
         addresses = Addresses(settings, sockets)
@@ -302,7 +305,10 @@ class Runtime:
 
         self.storage = Storage(settings)
         on_exit(self.storage.close)
-        await self.storage.open(self.stream)
+        try:
+            await self.storage.open(self.stream)
+        except StoreError as error:
+            raise (embedding.with_advice(error) if self.embedded else error) from None
         remembers = await self._assemble(sockets, address, keys)
         addresses.attach(self.engine, self.driver)
         self.report_problems_of(addresses.problems)
@@ -316,6 +322,8 @@ class Runtime:
             self._in_background(keys.keep_reloading())
             self.report_problems_of(lambda: keys.problems(self._members_that_stayed))
         self.running = True
+        if not (settings.join or remembers):
+            embedding.tell_of_new_cluster(settings, self.address, self.embedded)
         if self.engine.has_seeds or remembers:
             await until(lambda: self.engine.seated, JOIN_S)
 

@@ -71,7 +71,10 @@ class Bridge:
             return await work()
 
         if self._is_forked():
-            raise ClosedError("this node was started before a fork; start one in each worker")
+            raise ClosedError(
+                "this node was started before a fork; start one in each worker, "
+                "or use a gossipd.BlockingClient, which works across a fork"
+            )
         with self._lock:
             if loop := self._loop:
                 return asyncio.run_coroutine_threadsafe(run(), loop)

@@ -166,9 +166,9 @@ async def test_a_start_that_fails_frees_the_port():
     api = f"127.0.0.1:{free_port()}"
     with socket.create_server(("127.0.0.1", 0)) as taken:
         address = f"127.0.0.1:{taken.getsockname()[1]}"
-        with pytest.raises(GossipError, match=f"API cannot listen on {address}.*--api"):
+        with pytest.raises(GossipError, match=f"API cannot listen on {address}.*api="):
             await Node(api=address).start()
-        with pytest.raises(GossipError, match="--bind"):
+        with pytest.raises(GossipError, match="bind="):
             await Node(api=api, bind=address).start()
     async with Node(api=api) as node:
         assert node.api_address == api

@@ -86,7 +86,7 @@ async def test_port_zero_finds_a_port_outside_a_reserved_range(monkeypatch):
 
 async def test_a_reserved_port_is_not_blamed_on_being_low(monkeypatch):
     reserve_for_udp(monkeypatch, [port := free_port()])
-    with pytest.raises(gossipd.GossipError, match=r"reserves or forbids.*another with --bind"):
+    with pytest.raises(gossipd.GossipError, match=r"reserves or forbids.*another with bind="):
         await gossipd.Node(bind=f"127.0.0.1:{port}").start()
 
 

@@ -124,7 +124,8 @@ def node_options(path: ConfigPath, keywords: Mapping[str, Any]) -> dict[str, Any
     """
     given = configured(path, {flag.setting for flag in NODE_FLAGS} - keywords.keys())
     if "api" in given and _is_for_clients(given["api"].value):
-        del given["api"]
+        for setting in ("api", "api_tls_cert", "api_tls_key"):
+            given.pop(setting, None)
     return {**given, **keywords}
 
 

@@ -171,6 +171,11 @@ class Settings(BaseModel):
         ):
             if value and not self.sqlite:
                 raise ConfigError(f"{flag} needs --sqlite: name the file")
+        if (self.api_tls_cert or self.api_tls_key) and "api" not in self.model_fields_set:
+            raise ConfigError(
+                "api_tls_cert and api_tls_key are for the HTTP API, and this node has none; "
+                'give api= an address, or pass api="off" to run without one'
+            )
         if self.tables and self.skip_tables:
             raise ConfigError("--skip-table is for a whole database; leave it or --table out")
         if self.read_only and self.existing_rows == "merge":

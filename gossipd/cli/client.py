@@ -93,12 +93,6 @@ class Client:
                     raise refusal(self.endpoint, request, answer)
             yield response
 
-    def lines(self, response: HTTPResponse) -> Iterator[bytes]:
-        """An answer that is cut short is an error."""
-        with self.talking():
-            while line := response.readline():
-                yield line
-
     @contextmanager
     def talking(self, writing: bool = False) -> Iterator[None]:
         try:

@@ -54,6 +54,13 @@ def refusal(endpoint: Endpoint, request: Request, answer: Answer) -> GossipError
         case "unauthorized":
             cure = f"pass the node's token file with {endpoint.option('api_token_file')}"
             return ApiError(status, f"{message.partition(';')[0]}; {cure}", code)
+        case "tls_required":
+            message = (
+                f"the node at {endpoint.address} serves its API over TLS; use "
+                f"https://{endpoint.address}, and if its certificate is a private one, "
+                f"give the issuer's with {endpoint.option('api_ca_file')}"
+            )
+            return ApiError(status, message, code)
         case "no_such_route" | "no_such_parameter" if request.feature:
             return errors.OldMembersError(
                 f"the node at {endpoint.address} is too old for {request.feature}; upgrade it"

@@ -147,7 +147,9 @@ class Writes:
                 await future
         except TimeoutError:
             holders, live = self._engine.tally(number)
-            raise WaitTimeoutError(holders, wait if isinstance(wait, int) else live) from None
+            wanted = wait if isinstance(wait, int) else live
+            if holders < wanted:  # the time may run out before the receipts are next checked
+                raise WaitTimeoutError(holders, wanted) from None
         finally:
             self._engine.forget_receipts(number)
 

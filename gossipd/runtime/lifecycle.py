@@ -164,7 +164,17 @@ class Runtime:
 
     @property
     def ready(self) -> bool:
-        return self.joined and self.caught_up and self.disks_work and not self.why_tables_wait
+        return not self.why_not_ready
+
+    @property
+    def why_not_ready(self) -> str | None:
+        if not self.disks_work:
+            return "its disk does not answer, or cannot be written"
+        if not self.joined:
+            return "it has not joined yet"
+        if not self.caught_up:
+            return "it is catching up with the cluster"
+        return self.why_tables_wait
 
     def peers(self) -> list[Record]:
         """The other live members that hold data."""

@@ -63,9 +63,6 @@ class State:
         stored = self.find(key, time_ms)
         return stored.value if stored else None
 
-    def keys(self, prefix: bytes, after: bytes, limit: int) -> list[bytes]:
-        return [row[0] for row in self.page(prefix, after, limit, with_values=False).rows]
-
     def find(self, key: bytes, time_ms: int = 0) -> Stored | None:
         """A key is gone once its time is up, though `expire` may not have reached it yet."""
         row = self._db.execute(

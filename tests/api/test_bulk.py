@@ -137,5 +137,5 @@ def test_an_export_that_is_cut_short_is_an_error(node):
     client = Client(node.api_address)
     with client.open("GET", "/v1/export") as response:
         node.stop()
-        with pytest.raises(UnreachableError):
-            list(client.lines(response))
+        with pytest.raises(UnreachableError), client.talking():
+            response.read()

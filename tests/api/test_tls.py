@@ -82,6 +82,17 @@ async def test_bad_files_are_refused_before_anything_is_made(made, tmp_path):
         assert not (tmp_path / "d").exists()
 
 
+async def test_a_certificate_needs_an_api_unless_that_is_turned_off(made, monkeypatch):
+    with pytest.raises(ConfigError, match="give api= an address"):
+        Node(api_tls_cert=made.cert, api_tls_key=made.key)
+    monkeypatch.setenv("GOSSIPD_API_TLS_CERT", str(made.cert))
+    monkeypatch.setenv("GOSSIPD_API_TLS_KEY", str(made.key))
+    for api in ("off", "https://127.0.0.1:1"):  # a URL names another node's API
+        monkeypatch.setenv("GOSSIPD_API", api)
+        async with Node.from_config() as node:
+            assert node.api_address is None
+
+
 async def test_one_file_saved_on_windows_may_hold_both(serve, made):
     both = made.cert.read_text() + made.key.read_text()
     made.cert.write_text(both, encoding="utf-8-sig", newline="\r\n")

@@ -175,7 +175,7 @@ async def test_the_certificate_and_its_name_are_checked(connect, embedded, tmp_p
         for call in client.publish(b""), client.wait_ready():
             with pytest.raises(UnreachableError, match="not trusted"):
                 await call
-    with pytest.raises(gossipd.GossipError, match="https://"):
+    with pytest.raises(gossipd.ApiError, match=r"over TLS; use https://.*api_ca_file="):
         await connect(f"127.0.0.1:{port}").status()
     plain = await embedded.start(api=ANY_PORT)
     with pytest.raises(UnreachableError, match="does not answer with TLS"):

@@ -8,6 +8,7 @@ from contextlib import closing, contextmanager
 import pytest
 
 import gossipd
+from gossipd.data.writes import Writes
 from gossipd.limits import MIB
 from tests.embedded import data_of, numbered, status_of
 from tests.support import eventually
@@ -31,6 +32,13 @@ async def test_wait_returns_only_once_that_many_nodes_hold_the_write(embedded):
         assert raised.value.stored < raised.value.wanted == 3
     await a.publish(b"", wait=3)
     assert await c.kv.get("all") == b"3"
+
+
+async def test_a_wait_that_is_met_does_not_time_out(embedded, monkeypatch):
+    node = await embedded.start()
+    monkeypatch.setattr(Writes, "check_receipts", lambda self: None)
+    await node.kv.put("k", b"v", wait="all", timeout_s=1e-9)
+    assert await node.kv.get("k") == b"v"
 
 
 async def test_waits_of_different_sizes_do_not_hold_each_other_up(embedded):

@@ -24,6 +24,10 @@ SHORT = Retention(log_s=20, log_bytes=1 << 20, tombstone_s=20, boots=8)
 PAST_S = 60  # longer than the retention, and than the time around a departure that is kept
 
 
+def keys_of(host):
+    return [row[0] for row in host.store.state.page(b"", b"", 9, with_values=False).rows]
+
+
 def boot(world, seed, *writes):
     """A worker without a data directory joins, writes and leaves. Returns its stream."""
     worker = world.add([seed.address])
@@ -137,7 +141,7 @@ def test_a_node_returns_with_writes_that_nobody_else_got(seed, absence):
         assert [data for data in log_of(first) if data.endswith(b"shared")] == [b"unshared"]
         world.run(PAST_S)
         for host in world.replicas:
-            assert host.store.state.keys(b"", b"", 9) == [b"unshared"]
+            assert keys_of(host) == [b"unshared"]
         assert snapshots(first) == 0
 
 
@@ -213,7 +217,7 @@ def test_both_sides_of_a_partition_retire(seed):
         assert world.settle()
         world.run(2 * PAST_S)
         for host in world.replicas:
-            assert host.store.state.keys(b"", b"", 9) == [b"both", b"left", b"right"]
+            assert keys_of(host) == [b"both", b"left", b"right"]
 
 
 @pytest.mark.parametrize("wall_error_s", [0, -1e7, 1e7])

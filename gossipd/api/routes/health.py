@@ -17,7 +17,7 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
         return web.json_response({"alive": True})
 
     async def get_readiness(request: web.Request) -> web.Response:
-        if reason := _why_not_ready(runtime):
+        if reason := _reason_with_problems(runtime):
             raise NotReadyError(f"not ready: {reason}")
         return web.json_response({"ready": True})
 
@@ -26,21 +26,12 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
     app.router.add_get("/readyz", get_readiness)
 
 
-def _why_not_ready(runtime: Runtime) -> str | None:
+def _reason_with_problems(runtime: Runtime) -> str | None:
     if not runtime.running:
         return "the node is stopping"
     problems = runtime.problems()
-    if runtime.ready:
-        return None
-    if not runtime.disks_work:
-        reason = "its disk does not answer, or cannot be written"
-    elif not runtime.joined:
-        reason = "it has not joined yet"
-    elif not runtime.caught_up:
-        reason = "it is catching up with the cluster"
-    else:
-        reason = runtime.why_tables_wait or ""
-    if not problems:
+    reason = runtime.why_not_ready
+    if not (reason and problems):
         return reason
     if runtime.settings.api_token_file:  # this route needs no token, and messages name paths
         codes = ", ".join(sorted({each.code for each in problems}))

@@ -77,17 +77,8 @@ class Supervisor:
 async def _wait_until_ready(node: Node) -> None:
     told, told_at = "", 0.0
     while not await node.wait_ready(LOOK_S):
-        reason = _why_not_ready(node)
+        reason = node._runtime.why_not_ready or told
         if reason != told or time.monotonic() > told_at + REMIND_S:
             problems = [problem.message for problem in node._runtime.problems()]
             log("warning", "the command waits for the node", reason=reason, problems=problems)
             told, told_at = reason, time.monotonic()
-
-
-def _why_not_ready(node: Node) -> str:
-    runtime = node._runtime
-    if not runtime.disks_work:
-        return "its disk hangs, or takes no writes"
-    if not runtime.joined:
-        return "it has not joined yet"
-    return runtime.why_tables_wait or "it is catching up with the cluster"

@@ -304,8 +304,16 @@ class Engine:
 
     def unix_lead_ms(self, now: float) -> int:
         """How far the cluster's time is ahead of the wall clocks: 0, unless one was wrong."""
-        lead_ms = self._time.read_ms(now) - int(self.cluster.wall_clocks.read_corrected(now) * 1000)
+        time_ms, walls = self._time.read_ms(now), self.cluster.wall_clocks
+        lead_ms = time_ms - int(walls.read_corrected(now) * 1000)
+        if len(self.members.live) == 1:
+            # Each of two members takes its own clock for the wrong one, so the cluster's decides.
+            lead_ms = min(lead_ms, time_ms - int(walls.read(now) * 1000), key=abs)
         return lead_ms if abs(lead_ms) > AGREE_MS else 0
+
+    @property
+    def has_unsaved_time(self) -> bool:
+        return self.replica.expiry.has_unsaved_time
 
     def check_keys_can_expire(self) -> None:
         self.replica.expiry.check_all_can_read()

@@ -59,6 +59,13 @@ class Expiry:
             due_ms = min(due_ms, self._first_ms)
         return max(self._not_before, self._time.when(due_ms))
 
+    @property
+    def has_unsaved_time(self) -> bool:
+        """Whether a restart would now misjudge how long the node was down. A save is then due."""
+        if not (self._first_ms and self._time.is_sure):
+            return False
+        return self._saved is None or self._is_saved_wrongly(self._saved)
+
     def check_all_can_read(self) -> None:
         if old := self._members.old_names():
             raise OldMembersError(f"members that run 0.1.0 cannot expire keys; upgrade {old}")

@@ -45,6 +45,7 @@ T = TypeVar("T")
 
 JOIN_S = 2.0  # how long a start waits for the cluster; it goes on trying afterwards
 COMPLETE_S = 30.0  # how long a read waits for a joiner to get the keys
+SAVE_TIME_S = 1.0  # how long a stop waits for the store to save the cluster's time
 
 
 class Runtime:
@@ -325,6 +326,7 @@ class Runtime:
         on_exit(self._shut_down)
         await self.driver.start()
         on_exit(leave, self.engine, self.driver, self.writes)
+        on_exit(self._save_time)
         self._in_background(addresses.keep_resolving())
         self._in_background(addresses.keep_address_current())
         self._in_background(self.driver.keep_testing_store())
@@ -405,6 +407,11 @@ class Runtime:
             await asyncio.wait([task])
 
         self._exit.push_async_callback(cancel)
+
+    async def _save_time(self) -> None:
+        """People set a clock and restart at once. The step must not count as time spent down."""
+        self.driver.check_clocks()
+        await until(lambda: not self.engine.has_unsaved_time, SAVE_TIME_S)
 
     async def _shut_down(self) -> None:
         await self.services.stop()

@@ -229,3 +229,60 @@ def test_old_nodes_join_a_new_coordinator_that_asks_for_pacing(daemons, old, sea
     for node in nodes:
         check_log(node, owed)
     check_all_was_readable([clock, *nodes])
+
+
+def tags_by_name(node):
+    return {each["name"]: each["tags"] for each in node.call("GET", "/v1/members").json()}
+
+
+def test_an_old_member_bars_expiry_and_new_tags_but_bears_the_tags_that_nodes_start_with(
+    daemons, old
+):
+    older = daemons.start("--name", "older", env=old)
+    a, b = (
+        daemons.launch("--name", name, "--join", older.address, "--tag", f"role={name}")
+        for name in "ab"
+    )
+    nodes = [older, a.await_start(), b.await_start()]
+    tags = {"older": {}, "a": {"role": "a"}, "b": {"role": "b"}}
+    wait_until(lambda: tags_by_name(a) == tags_by_name(b) == tags, PATIENCE_S)
+    for request in [
+        ("PUT", "/v1/kv/k?ttl_s=60", b"v"),
+        ("POST", "/v1/import", b'{"key": "k", "value": "v", "ttl_s": 60}'),
+        ("PUT", "/v1/tags", b'{"role": "other"}'),
+    ]:
+        refusal = a.call(*request)
+        assert refusal.status == 409
+        assert b"upgrade older" in refusal.body
+    assert a.call("PUT", "/v1/kv/plain?wait=3", b"v").status == 204
+    assert [node.status()["keys"] for node in nodes] == [1, 1, 1]
+    assert tags_by_name(a) == tags
+    check_all_was_readable(nodes)
+    assert older.stop() == 0
+    wait_until(lambda: a.call("PUT", "/v1/kv/k?ttl_s=60", b"v").status == 204, PATIENCE_S)
+
+
+def test_an_upgraded_node_applies_the_expiring_puts_that_it_had_only_stored(daemons, tmp_path, old):
+    def put(key, value, ttl_s=None):
+        query = f"?ttl_s={ttl_s}" if ttl_s else ""
+        assert newer.call("PUT", f"/v1/kv/{key}{query}", value).status == 204
+
+    newer = daemons.start()
+    put("replaced", b"first")
+    put("replaced", b"second", 3600)
+    put("gone", b"first")
+    put("gone", b"second", 0.01)
+    put("kept", b"first", 0.01)
+    put("kept", b"second")
+    flags = "--data", tmp_path / "data", "--join", newer.address
+    node = daemons.start(*flags, env=old)
+    wait_until(lambda: node.call("GET", "/v1/kv/kept").body == b"second", PATIENCE_S)
+    assert node.call("GET", "/v1/kv/replaced").body == b"first"
+    assert node.stop() == 0
+
+    node = daemons.start(*flags)
+    replaced, gone, kept = (node.call("GET", f"/v1/kv/{k}") for k in ("replaced", "gone", "kept"))
+    assert (replaced.body, gone.status, kept.body) == (b"second", 404, b"second")
+    assert 3000 < float(replaced.headers["Gossipd-TTL"]) <= 3600
+    assert "Gossipd-TTL" not in kept.headers
+    wait_until(lambda: node.status()["state_hash"] == newer.status()["state_hash"], PATIENCE_S)

@@ -11,6 +11,7 @@ from typing import Any
 
 import click
 
+from gossipd.cli.ranges import word_ranges
 from gossipd.errors import ConfigError, GossipError, UnknownConflictError, UnknownMemberError
 
 # Command name -> "module:function". Loaded on use, so that no command pays for another's imports.
@@ -58,6 +59,7 @@ class Commands(click.Group):
             return None
         module, function = COMMANDS[cmd_name].split(":")
         command: click.Command = getattr(importlib.import_module(f"{__name__}.{module}"), function)
+        word_ranges(command)
         return command
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -84,7 +86,11 @@ class Commands(click.Group):
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="gossipd")
 def gossipd() -> None:
-    """Get every update to every node, fast, in close to the fewest bytes."""
+    """Get every update to every node, fast, in close to the fewest bytes.
+
+    Start with `gossipd demo`, or run `gossipd node` and then use `put` and `get` in another
+    terminal. `gossipd COMMAND --help` explains each command.
+    """
 
 
 def main() -> None:

@@ -25,9 +25,10 @@ SQLITE_HEADER = b"SQLite format 3\0"
 @click.argument("file")
 @client_options
 def backup(client: Client, file: str) -> None:
-    """Write a consistent copy of a running node's store to a new FILE.
+    """Copy a running node's keys and log to a new FILE.
 
-    If FILE is -, the copy goes to standard output.
+    The copy is consistent, even while the node takes writes. If FILE is -, the copy goes to
+    standard output.
 
     To restore a backup, put the file into an empty directory as gossipd.db, and start a node with
     that directory as its --data.
@@ -58,7 +59,7 @@ def _download(client: Client) -> Generator[bytes, None, None]:
                 piece = response.read(MIB)
         if response.length:
             raise UnreachableError(
-                f"the node at {client.endpoint.address} broke the backup off; "
+                f"the node at {client.endpoint.address} stopped sending the backup; "
                 "see its log, and try again"
             )
 

@@ -37,7 +37,9 @@ CONFLICT_FIELDS = ("id", "kind", "table", "cause")
 def conflicts(client: Client, as_json: bool, restore: str | None, discard: str | None) -> None:
     """List the rows and schema changes that lost a conflict.
 
-    --restore and --discard settle a conflict on every node.
+    When two nodes make clashing changes to a --sqlite database at the same time, one change wins.
+    gossipd keeps the other for you to decide on. --restore and --discard settle a conflict on every
+    node.
     """
     if restore is not None and discard is not None:
         raise ConfigError("give --restore or --discard, not both")

@@ -20,7 +20,7 @@ def node(config: Path | None, **flags: Any) -> None:
     """Run one node, until SIGTERM or Ctrl-C.
 
     With --exec, the node runs for as long as the command does. The command finds the node through
-    GOSSIPD_API, gets the signals that are sent to the node, and gives it its exit status.
+    GOSSIPD_API. The node passes signals on to the command, and exits with the command's status.
     """
     _serve(config, flags, dedicated=False)
 
@@ -30,14 +30,15 @@ def node(config: Path | None, **flags: Any) -> None:
 def coordinator(config: Path | None, **flags: Any) -> None:
     """Run a member that only times the rounds, and holds no data.
 
-    Nodes join it as they join any member. In a cluster without one, a node times the rounds.
+    You do not need one: in a cluster without it, one of the nodes does this work. Nodes join it as
+    they join any member.
     """
     _serve(config, flags, dedicated=True)
 
 
 @click.command()
 def keygen() -> None:
-    """Print a new secret, to use as a cluster key or as an API token."""
+    """Print a new secret, for a cluster key or an API token."""
     from gossipd.runtime.key_file import new_key
 
     echo(new_key())

@@ -88,7 +88,9 @@ def import_file(
 @click.argument("prefix", default="")
 @client_options
 def export(client: Client, prefix: str) -> None:
-    """Print all keys, or those that start with PREFIX, as JSON Lines that `import` reads.
+    """Print keys and their values as JSON Lines.
+
+    It prints all keys, or those that start with PREFIX, in the form that `import` reads.
 
     Each line has a key and its value. If the key expires, the line also says when.
     """

@@ -127,22 +127,22 @@ class Findings:
                 return Problem("wrong_cluster_name", message, there)
             case Outcome.KEY_REJECTED:
                 message = (
-                    f"wrong key: the node at {there} hangs up on this node's key. Copy its "
-                    "--key-file to this machine. If the files are equal, a proxy may be hanging up "
-                    "because no node runs behind it"
+                    f"wrong key: the node at {there} rejects this node's cluster key. Copy its "
+                    "--key-file to this machine. If the two files are already equal, that address "
+                    "may be a proxy with no node behind it"
                 )
                 return Problem("wrong_key", message, there)
             case Outcome.KEY_NEEDED:
                 message = (
-                    f"the node at {there} hangs up on this node, which has no key. Copy its key "
-                    "file to this machine, and pass --key-file. If it has no key either, a proxy "
-                    "may be hanging up because no node runs behind it"
+                    f"the node at {there} rejects this node, which has no cluster key. Copy its "
+                    "key file to this machine, and pass --key-file. If it has no key either, that "
+                    "address may be a proxy with no node behind it"
                 )
                 return Problem("key_needed", message, there)
             case Outcome.KEY_UNWANTED:
                 message = (
-                    f"this node has a key, but the node at {there} runs without one. Start that "
-                    "node with the same --key-file"
+                    f"this node has a cluster key, but the node at {there} runs without one. Start "
+                    "that node with the same --key-file"
                 )
                 return Problem("key_missing_there", message, there)
             case Outcome.INVITED if host:

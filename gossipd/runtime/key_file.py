@@ -79,8 +79,9 @@ class KeyFile:
         if boots := {int.from_bytes(boot) for boot, count in unopened if count >= UNOPENED_TO_WARN}:
             for name in (member.name for member in members() if member.boot in boots):
                 message = (
-                    f"the packets of {name} no longer open, so that member or this one has the "
-                    f"wrong key; give both the same keys (this node's are in {self._path})"
+                    f"the packets of {name} can no longer be decrypted, so that member or this one "
+                    "has the wrong key; give both the same cluster keys "
+                    f"(this node's are in {self._path})"
                 )
                 yield Problem("keys_differ", message, name)
 

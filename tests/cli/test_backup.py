@@ -107,7 +107,7 @@ def test_a_backup_that_is_cut_short_leaves_no_file(tmp_path):
         with server.accept()[0] as connection:
             connection.recv(4096)
             connection.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 8192\r\n\r\nSQLite format 3\0")
-        assert b"broke the backup off" in command.result().stderr
+        assert b"stopped sending the backup" in command.result().stderr
     assert names(tmp_path) == []
 
 

@@ -209,7 +209,7 @@ def test_serf_gets_the_same_work_and_is_charged_for_gossip_alone():
         ("--input /no/such/file", 2, "cannot read /no/such/file"),
         ("--rate nan", 2, "not a number"),
         ("--rate 1e-320", 2, "never end"),
-        ("--round-ms 0", 2, "'--round-ms': 0.0 is not in the range 1"),
+        ("--round-ms 0", 2, "'--round-ms': give a number that is at least 1 and"),
         ("--lockstep --churn 5", 2, "--lockstep is for the bare protocols"),
         ("--against serf", 1, "apt install serf"),
     ],

@@ -45,7 +45,7 @@ def test_a_run_that_gives_up_says_so():
         ("--engines --nodes 10000000", "GiB of memory"),
         ("--engines --rate nan", "not a number"),
         ("--engines --rate 1e-320", "never end"),
-        ("--engines --round-ms 0.1", "'--round-ms': 0.1 is not in the range 1"),
+        ("--engines --round-ms 0.1", "'--round-ms': give a number that is at least 1 and"),
     ],
 )
 def test_options_that_make_no_sense_are_refused(options, complaint):

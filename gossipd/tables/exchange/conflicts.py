@@ -26,6 +26,11 @@ PAGE = 500
 MOST_ROWS_SHOWN = 1000  # of those that have a value in a column that lost
 LOST_DEFINITION = "another node changed it at the same time, and that change won"
 ROLLED_BACK = "it was held when the database was rolled back"
+# These reasons are stored in files and compared, so they are put plainly only when shown.
+SHOWN_AS = {
+    AWAITS_PARENT: "a row that it refers to has lost a conflict, or has not arrived yet",
+    ROLLED_BACK: "it had lost a conflict before the database was rolled back",
+}
 # SQL: a held row that is out of its table, and not just for now or on this node.
 IS_CONFLICT = (
     f"shown IS NULL AND NOT due AND reason != '{AWAITS_INSERT.replace(chr(39), chr(39) * 2)}'"
@@ -57,7 +62,7 @@ def page(file: File, after: Place | None) -> Page:
             "id": each.id,
             "kind": "row",
             "table": file.scope.name_of(each.tracked),
-            "cause": each.reason,
+            "cause": SHOWN_AS.get(each.reason, each.reason),
             "values": _as_json(_by_name(file, each.tracked, each.state)),
         }
         for each in losers
@@ -159,7 +164,7 @@ def _check_restorable(
             )
     for loser in losers:
         if loser.reason == AWAITS_PARENT:
-            raise ConfigError("this row is held with the row that it refers to; put that one back")
+            raise ConfigError("this row waits for the row that it refers to; put that one back")
         if not _home(file, loser.tracked):
             raise ConfigError("this row's table is gone; create it again, or discard the row")
 
@@ -211,7 +216,8 @@ def _restore(file: File, loser: Loser) -> int:
     assert home
     key = new_keys[loser.tracked, loser.key]
     if file.states.get(home, key).shown is None:
-        cause = file.states.reason(home, key)
+        reason = file.states.reason(home, key) or ""
+        cause = SHOWN_AS.get(reason, reason)
         raise ConfigError(f"this row cannot go back: {cause}; write it by hand, and discard this")
     return len(new_keys)
 

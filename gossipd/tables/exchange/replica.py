@@ -183,5 +183,5 @@ def _existing_rows(options: Options, strangers: dict[str, int]) -> ExistingRowsE
     )
     return ExistingRowsError(
         f"{options.path} has rows that the cluster never had ({listed}); start with "
-        f"--existing-rows replace to take the cluster's rows and keep this file beside it{merge}"
+        f"--existing-rows replace to take the cluster's rows and keep a copy of this file{merge}"
     )

@@ -175,7 +175,7 @@ def _other_problems(file: File, scope: WholeDatabase) -> Iterator[Problem]:
         yield Problem(
             "table_assigns_keys",
             f"two nodes that insert at once into {', '.join(map(repr, sorted(at_risk)))} may get "
-            "the same key from SQLite, and then one row is held as a conflict; declare the key "
+            "the same key from SQLite, and then one row loses a conflict; declare the key "
             "INTEGER PRIMARY KEY AUTOINCREMENT, give each row its key, or insert on one node only",
         )
     for name in scope.unknown_skips():
@@ -185,6 +185,6 @@ def _other_problems(file: File, scope: WholeDatabase) -> Iterator[Problem]:
         yield Problem(
             "schema_differs",
             f"no trigger writes the full-text index {name!r}, and its rows cannot be read back, so "
-            "each node's stays as it is; keep it up with triggers",
+            "each node's stays as it is; add triggers that keep it up to date",
             name,
         )

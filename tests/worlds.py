@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Setup
 from gossipd.wire import update
-from gossipd.wire.update import Kind
+from gossipd.wire.update import EXPIRY, Kind
 
 
 @contextmanager
@@ -23,6 +23,11 @@ def publish(host, data=b"x"):
 
 def put(host, key, value):
     assert host.write(Kind.PUT, key, value)
+
+
+def put_expiring(host, key, value, ttl_s):
+    expires_ms = host.engine.cluster_time_ms(host.now) + int(ttl_s * 1000)
+    assert host.write(Kind.PUT_EXPIRING, key, EXPIRY.pack(expires_ms) + value)
 
 
 def delete(host, key):

@@ -58,7 +58,7 @@ class Choices:
 
     def rumor(self):
         stream, number, stamp = (self.of(int) for _ in range(3))
-        kind = self.below(6)
+        kind = self.below(len(update.Kind) + 1)  # and one of a later version
         return update.pack(stream, number % 2**48, stamp, kind, b"w", self.blob(), self.blob())
 
     def of(self, shape):

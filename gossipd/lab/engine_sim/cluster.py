@@ -60,10 +60,17 @@ class World:
         return host
 
     def form(self, nodes: int, dedicated: bool = False) -> bool:
-        """Start a cluster, and run until it agrees. A dedicated coordinator is one host more."""
+        self.add_cluster(nodes, dedicated)
+        return self.start()
+
+    def add_cluster(self, nodes: int, dedicated: bool = False) -> None:
+        """A dedicated coordinator is one host more."""
         first = self.add([], dedicated)
         for _ in range(nodes - 1 + dedicated):
             self.add([first.address])
+
+    def start(self) -> bool:
+        """Start every host, and run until they agree."""
         for host in self.hosts:
             host.start()
         return self.run_until(lambda: self.disagreement() is None, FORM_S, 0.25)

@@ -1,0 +1,186 @@
+"""Each node deletes a key when its time is up, by the cluster's time and with no message."""
+
+import pytest
+
+from gossipd.errors import OldMembersError
+from gossipd.lab.engine_sim.cluster import World
+from gossipd.store.store import Retention
+from tests.worlds import bytes_in, cluster, delete, isolate, publish, put, put_expiring, values
+
+YEAR_S = 365 * 24 * 3600
+a_year_off = pytest.mark.parametrize("error_s", [YEAR_S, -YEAR_S], ids=["ahead", "behind"])
+
+
+def assert_expires_at(world, key, at, within_s=0.3):
+    world.run(at - within_s - world.schedule.now)
+    assert None not in values(world, key)
+    world.run(2 * within_s)
+    assert values(world, key) == {None}
+
+
+def lease(world, writer, ttl_s):
+    """Write a key that expires, let it spread, and give the true time of its expiry."""
+    put_expiring(writer, b"lease", b"held", ttl_s)
+    ends_at = world.schedule.now + ttl_s
+    world.run(1)
+    return ends_at
+
+
+def count_expiries(world):
+    counts = dict.fromkeys(world.hosts, 0)
+
+    def count(host, rows):
+        counts[host] += len(rows)
+
+    for host in world.hosts:
+        host.on_expired = count
+    return counts
+
+
+def test_all_expire_a_key_together_though_its_writer_is_dead():
+    with cluster(5) as world:
+        ends_at = lease(world, world.hosts[2], 20)
+        world.hosts[2].crash()
+        assert_expires_at(world, b"lease", ends_at, 0.05)
+        assert world.data_is_equal()
+
+
+def test_expiry_sends_nothing():
+    with cluster(4) as world:
+        for number in range(1000):
+            put_expiring(world.hosts[0], b"%d" % number, b"v", 35)
+        world.run(10)
+        idle, expiring = bytes_in(world, 20), bytes_in(world, 20)
+        assert values(world, b"999") == {None}
+        assert expiring.keys() == idle.keys()
+        assert sum(expiring.values()) < 1.1 * sum(idle.values())
+
+
+@pytest.mark.parametrize("restarted", [1, 3], ids=["one node", "every node"])
+def test_the_time_of_a_stop_counts(restarted):
+    with cluster(3) as world:
+        ends_at = lease(world, world.hosts[0], 60)
+        for host in world.hosts[:restarted]:
+            host.crash()
+        world.run(30)
+        for host in world.hosts[:restarted]:
+            host.start()
+        assert_expires_at(world, b"lease", ends_at)
+
+
+def test_a_node_that_was_down_at_the_time_expires_the_key_once():
+    with cluster(3) as world:
+        counts, away = count_expiries(world), world.hosts[1]
+        lease(world, world.hosts[0], 5)
+        for _ in range(2):
+            away.kill()
+            world.run(30)
+            away.start()
+            world.run(10)
+            assert values(world, b"lease") == {None}
+        assert set(counts.values()) == {1}
+        assert world.settle()
+
+
+def test_a_snapshot_carries_the_expiry():
+    with cluster(2, retention=Retention(1e6, 4096, 1e6)) as world:
+        writer = world.hosts[0]
+        ends_at = lease(world, writer, 120)
+        put_expiring(writer, b"gone", b"v", 1)
+        for _ in range(60):
+            publish(writer, bytes(100))
+        world.run(15)
+        assert writer.store.log.trimmed
+        world.add([writer.address]).start()
+        assert world.settle()
+        assert values(world, b"gone") == {None}
+        assert_expires_at(world, b"lease", ends_at)
+
+
+@a_year_off
+@pytest.mark.parametrize(("nodes", "wrong"), [(2, 0), (2, 1), (3, 0), (3, 2)])
+@pytest.mark.parametrize("writer", [0, 1])
+def test_a_clock_that_is_wrong_from_the_start_changes_nothing(error_s, nodes, wrong, writer):
+    with World(1) as world:
+        world.add_cluster(nodes)
+        world.hosts[wrong].wall_error_s = error_s
+        assert world.start()
+        assert_expires_at(world, b"lease", lease(world, world.hosts[writer], 30))
+
+
+@a_year_off
+@pytest.mark.parametrize("while_down", [False, True], ids=["running", "down"])
+def test_a_clock_that_is_set_later_changes_nothing(error_s, while_down):
+    with cluster(2) as world:
+        wrong = world.hosts[0]
+        ends_at = lease(world, wrong, 60)
+        if while_down:
+            wrong.kill()
+            world.run(10)
+        wrong.wall_error_s = error_s
+        if while_down:
+            wrong.start()
+        assert_expires_at(world, b"lease", ends_at)
+
+
+@a_year_off
+def test_a_key_written_before_joining_keeps_its_time_to_live(error_s):
+    with cluster(3) as world:
+        older_ends_at = world.schedule.now + 50
+        put_expiring(world.hosts[0], b"older", b"v", 50)
+        late = world.add([world.hosts[0].address])
+        late.wall_error_s = error_s
+        isolate(world, late)
+        late.start()
+        ends_at = lease(world, late, 60)
+        world.network.heal()
+        assert_expires_at(world, b"older", older_ends_at)
+        assert_expires_at(world, b"lease", ends_at)
+
+
+def test_a_renewal_made_in_time_wins_though_it_arrives_after_the_expiry():
+    with cluster(3) as world:
+        holder, other = world.hosts[2], world.hosts[0]
+        lease(world, holder, 5)
+        isolate(world, holder)
+        ends_at = lease(world, holder, 90)
+        world.run(20)
+        assert other.store.state.get(b"lease") is None
+        world.network.heal()
+        assert world.settle()
+        assert_expires_at(world, b"lease", ends_at)
+
+
+def test_an_older_value_that_arrives_after_the_expiry_stays_beaten():
+    with cluster(3) as world:
+        isolate(world, world.hosts[2])
+        put(world.hosts[2], b"lease", b"older")
+        world.run(1)
+        lease(world, world.hosts[0], 2)
+        world.run(10)
+        world.network.heal()
+        assert world.settle()
+        assert values(world, b"lease") == {None}
+
+
+def test_a_later_put_or_delete_ends_the_expiry():
+    with cluster(2) as world:
+        counts, (first, second) = count_expiries(world), world.hosts
+        for key in (b"kept", b"deleted"):
+            put_expiring(first, key, b"v", 5)
+        world.run(1)
+        put(second, b"kept", b"for good")
+        delete(second, b"deleted")
+        world.run(10)
+        assert values(world, b"kept") == {b"for good"}
+        assert set(counts.values()) == {0}
+
+
+def test_no_key_may_expire_while_a_member_could_not_delete_it():
+    with cluster(2) as world:
+        old = world.add([world.hosts[0].address])
+        old.level = 0
+        old.start()
+        assert world.settle()
+        with pytest.raises(OldMembersError, match="upgrade n2"):
+            world.hosts[0].engine.check_keys_can_expire()

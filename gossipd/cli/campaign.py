@@ -41,12 +41,13 @@ def campaign(seeds: int, first: int, jobs: int | None) -> None:
     from gossipd.lab.campaign.episode import play
 
     outcomes = in_order(play, range(first, first + seeds), min(jobs or cores(), seeds))
-    failed = faults = writes = snapshots = retired = 0
+    failed = faults = writes = snapshots = retired = expired = 0
     for outcome in tqdm(outcomes, total=seeds, unit=" seeds", disable=None, leave=False):
         faults += len(outcome.faults)
         writes += outcome.writes
         snapshots += outcome.snapshots
         retired += outcome.retired
+        expired += outcome.expired
         if outcome.problem:
             failed += 1
             lines = [f"seed {outcome.seed}: {outcome.problem}", outcome.setting, *outcome.faults]
@@ -54,7 +55,8 @@ def campaign(seeds: int, first: int, jobs: int | None) -> None:
             tqdm.write("\n  ".join([*lines, replay]))
     echo(
         f"{seeds - failed:,} of {seeds:,} seeds passed: {faults:,} faults, "
-        f"{writes:,} acknowledged writes, {snapshots:,} snapshots, {retired:,} retired streams"
+        f"{writes:,} acknowledged writes, {snapshots:,} snapshots, {retired:,} retired streams, "
+        f"{expired:,} expiries"
     )
     if failed:
         raise GossipError(

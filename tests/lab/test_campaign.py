@@ -1,10 +1,15 @@
 """A quick share of the campaign, and proof that each of its checks can fail."""
 
+import math
+
 import pytest
 
 from gossipd.engine import Engine
 from gossipd.lab.campaign.episode import play
+from gossipd.membership.cluster_time import ClusterTime
 from gossipd.membership.handshake import Handshake
+from gossipd.membership.members import Members
+from gossipd.membership.tag_news import TagNews
 from gossipd.protocols.planned.link import Link
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.repair import Repair
@@ -24,6 +29,7 @@ def test_no_seed_breaks_a_promise(first):
     assert [(each.seed, each.problem) for each in outcomes if each.problem] == []
     assert all(each.writes for each in outcomes)
     assert any(each.snapshots for each in outcomes)
+    assert any(each.expired for each in outcomes)
 
 
 def test_a_seed_replays_exactly():
@@ -111,6 +117,44 @@ def crash_on_a_stranger(monkeypatch):
     monkeypatch.setattr(Engine, "_on_packet_of_unknown_view", lambda *_: 1 / 0)
 
 
+def keep_to_ones_own_clock(monkeypatch):
+    monkeypatch.setattr(ClusterTime, "hear", lambda *_, **__: None)
+
+
+def gain_time_with_each_reading(monkeypatch):
+    def count_vote(real, time, peer, zero_ms, birth_ms):
+        real(time, peer, zero_ms + 500, birth_ms)
+
+    wrap(monkeypatch, ClusterTime, "_count_vote", count_vote)
+
+
+def expire_every_key_with_the_first(monkeypatch):
+    def expire(real, state, through_ms, *rest):
+        return real(state, through_ms and through_ms + 10**9, *rest)
+
+    wrap(monkeypatch, State, "expire", expire)
+
+
+def expire_a_second_late(monkeypatch):
+    wrap(monkeypatch, ClusterTime, "when", lambda real, time, ms: real(time, ms + 1000))
+
+
+def note_each_expiry_twice(monkeypatch):
+    wrap(monkeypatch, Log, "note_expiries", lambda real, log, keys, at: real(log, keys * 2, at))
+
+
+def leave_new_tags_to_the_probes(monkeypatch):
+    monkeypatch.setattr(TagNews, "tick", lambda news, now: setattr(news, "deadline", math.inf))
+
+
+def change_tags_without_a_new_incarnation(monkeypatch):
+    def become(real, members, me):
+        is_same = me.tags == members.me.tags
+        real(members, me if is_same else members.me._replace(tags=me.tags))
+
+    wrap(monkeypatch, Members, "become", become)
+
+
 @pytest.mark.parametrize(
     ("plant", "complaint"),
     [
@@ -125,6 +169,13 @@ def crash_on_a_stranger(monkeypatch):
         (leak_room_in_the_stores_queue, "queues that do not drain"),
         (trust_whoever_answers, "a stranger was taken"),
         (crash_on_a_stranger, "an engine crashed"),
+        (keep_to_ones_own_clock, "disagree about the time"),
+        (gain_time_with_each_reading, "the cluster's time has moved"),
+        (expire_every_key_with_the_first, "a key expired early"),
+        (expire_a_second_late, "a key expired at the wrong time"),
+        (note_each_expiry_twice, "a key expired twice"),
+        (leave_new_tags_to_the_probes, "a change of tags was slow"),
+        (change_tags_without_a_new_incarnation, "a member has stale tags"),
     ],
     ids=lambda each: getattr(each, "__name__", ""),
 )

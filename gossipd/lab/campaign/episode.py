@@ -93,11 +93,14 @@ class Episode:
 
     def play(self) -> None:
         world, random = self._world, self._random
-        demand(world.form(random.randint(2, 6), random.random() < 0.2), "the cluster did not form")
+        world.add_cluster(random.randint(2, 6), random.random() < 0.2)
+        if self._expiring:
+            self._choose_wrong_clock()
+        demand(world.start(), "the cluster did not form")
         for host in world.hosts:
             self.history.watch(host)
-        if self._expiring:
-            self._prepare_for_expiry()
+        if self._expiring and random.random() < 0.7:
+            self.expiries.write_lasting_key()
         seconds = 150 if self._recycling else random.choice([3, 10, 30])
         for _ in range(60 * self._recycling):
             at = random.uniform(0, seconds - 5)
@@ -119,12 +122,10 @@ class Episode:
             self.expiries.check_past()
             self.expiries.check_one_more()
 
-    def _prepare_for_expiry(self) -> None:
+    def _choose_wrong_clock(self) -> None:
         self.faults.only_wrong_clock = self._random.choice(self._world.hosts)
         if self._random.random() < 0.5:
             self.faults.story.append(f"at first, jump_clock {self.faults.jump_clock()}")
-        if self._random.random() < 0.7:
-            self.expiries.write_lasting_key()
 
     def _use(self) -> None:
         """A burst of writes at one node, whose subscriber may read on."""

@@ -69,6 +69,7 @@ class Expiries:
 
     def check_past(self) -> None:
         leads = [self._lead_s(host) for host in self._world.replicas]
+        demand(max(leads) - min(leads) < self.slack_s, "the nodes disagree about the time")
         if self._first_lead_s is not None:
             moved_s = max(abs(lead - self._first_lead_s) for lead in leads)
             demand(moved_s < self.slack_s, "the cluster's time has moved")

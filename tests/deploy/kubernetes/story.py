@@ -15,7 +15,7 @@ from tests.deploy.kubernetes.cluster import HERE, Kubernetes
 
 PATIENCE_S = 180
 MANIFEST = (ROOT / "deploy/kubernetes.yaml").read_text()
-IMAGE, RELEASED_IMAGE = "gossipd:0.1.0", "gossipd:released"
+IMAGE, RELEASED_IMAGE = "gossipd:0.2.0", "gossipd:released"
 OURS = "--selector=app.kubernetes.io/name=gossipd"
 NAMES = [
     f"{name}{domain}"

@@ -3,15 +3,19 @@
 import csv
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from gossipd.config import closest
 from gossipd.errors import ConfigError
 from gossipd.textfiles import read_lines
 
 DELIMITERS = ",;\t|"
 LONGEST_MS = 10_000
+NAMES_SHOWN = 4
+NOT_SQUARE = "the table is not square, because"
 _TIME = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(?:ms)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"\d{1,3}(?:,\d{3})+\.\d*|\d{1,3}(?:\.\d{3})+,\d*")
 
@@ -29,7 +33,7 @@ def read_regions(path: Path) -> Regions:
     rows, delimiter = _table(path)
     if not rows:
         raise ConfigError(f"{path} has no table in it; give --rtt a CSV file of round trips")
-    is_bare = all(_TIME.fullmatch(cell.replace(",", ".")) for cell in rows[0][1])
+    is_bare = all(map(_is_time, rows[0][1]))
     if is_bare:
         names = [f"region-{number}" for number in range(1, len(rows[0][1]) + 1)]
     else:
@@ -49,31 +53,34 @@ def read_regions(path: Path) -> Regions:
 
 
 def _table(path: Path) -> tuple[list[Row], str]:
-    lines = list(read_lines(path, or_windows_1252=True))
+    # So that a name matches itself however its accents were typed, and wide digits are digits.
+    lines = [unicodedata.normalize("NFKC", each) for each in read_lines(path, or_windows_1252=True)]
     try:
         readings = [(list(_rows(lines, each)), each) for each in DELIMITERS]
     except csv.Error as error:
         raise ConfigError(f"{path} is not a CSV file ({error}); save it as one") from None
-    # A decimal comma can split a row of times, but no row of names.
-    rows, delimiter = max(readings, key=lambda reading: _width(reading[0]))
+    rows, delimiter = max(readings, key=lambda reading: _fit(reading[0]))
     while len(rows) > 1 and len(rows[0][1]) == 1 and len(rows[-1][1]) > 2:
         del rows[0]  # a title
     margin = min((next(at for at, c in enumerate(cells) if c) for _, cells in rows), default=0)
     return [(line, cells[margin:]) for line, cells in rows], delimiter
 
 
-def _width(rows: list[Row]) -> int:
-    return next((len(cells) for _, cells in rows if len(cells) > 1), 0)
+def _fit(rows: list[Row]) -> tuple[int, float, int]:
+    """A decimal comma splits a row too, but the true delimiter gives the most times."""
+    cells = [cell for _, row in rows for cell in row]
+    times = sum(map(_is_time, cells))
+    return times, times / max(len(cells), 1), len(cells)
 
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
-    """Without blank rows, comments, Excel's `sep=` line, and empty cells at the end."""
+    """Without blank rows, comments, Markdown fences, Excel's `sep=`, or empty cells at the end."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for row in reader:
         cells = [cell.strip() for cell in row]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not cells[0].lower().startswith(("#", "sep=")):
+        if cells and not cells[0].lower().startswith(("#", "```", "sep=")):
             yield reader.line_num, cells
 
 
@@ -91,27 +98,51 @@ def _rows_by_name(path: Path, rows: list[Row], names: list[str], is_bare: bool) 
     by_name: dict[str, Row] = {}
     width = len(names) + (not is_bare)
     in_any_case = {name.casefold(): name for name in names}
-    not_square = "the table is not square, because"
     for at, (line, cells) in enumerate(rows):
         name = f"region-{at + 1}" if is_bare else cells[0]
         name = name if name in names else in_any_case.get(name.casefold(), name)
-        if name not in names or name in by_name:
-            fault = "a second row" if name in by_name else "a row but no column"
-            raise ConfigError(f"{_cell(path, line, 1)}: {not_square} {name!r} has {fault}")
+        if name in by_name:
+            fault = f"{name!r} has a second row, after line {by_name[name][0]}; keep one of them"
+            raise ConfigError(f"{_cell(path, line, 1)}: {fault}")
+        if name not in names:
+            raise ConfigError(f"{_cell(path, line, 1)}: {_stray_row(name, names, is_bare)}")
         if len(cells) > width:
-            where = _cell(path, line, width + 1)
-            raise ConfigError(f"{where}: {not_square} this row has more cells than the first")
+            raise ConfigError(
+                f"{_cell(path, line, width + 1)}: {NOT_SQUARE} this row has "
+                f"{len(cells) - (not is_bare)} times for {len(names)} regions; "
+                "take out the extra cells, and write decimals with a point"
+            )
         by_name[name] = (line, cells)
-    for name in names:
-        if name not in by_name:
-            where = _cell(path, rows[-1][0] + 1 if rows else 2, 1)
-            raise ConfigError(f"{where}: {not_square} {name!r} has a column but no row")
+    if missing := next((name for name in names if name not in by_name), None):
+        raise ConfigError(
+            f"{_cell(path, rows[-1][0] + 1 if rows else 2, 1)}: {NOT_SQUARE} {missing!r} has a "
+            "column but no row; add its row, or take the column out"
+        )
     return by_name
+
+
+def _stray_row(name: str, names: list[str], is_bare: bool) -> str:
+    """Why a row belongs to no region, and what to do about it."""
+    if is_bare:
+        return (
+            f"{NOT_SQUARE} it has {len(names)} columns and more rows; give each region one of each"
+        )
+    listed = ", ".join(f"{each!r:.40}" for each in names[:NAMES_SHOWN])
+    listed += " and more" if len(names) > NAMES_SHOWN else ""
+    if not name or _is_time(name):
+        return f"this row has no name; start it with one of the first row's regions ({listed})"
+    meant = closest(name, names)
+    cure = f"did you mean {meant!r}?" if meant else "use one of those names, or take the row out"
+    return f"{NOT_SQUARE} {name!r:.60} has a row but no column (the first row has {listed}); {cure}"
+
+
+def _is_time(cell: str) -> bool:
+    return _TIME.fullmatch(cell.replace(",", ".")) is not None
 
 
 def _ms(cell: str, delimiter: str, where: str) -> float:
     if not cell:
-        raise ConfigError(f"{where} is empty, so the table is not square; fill it in")
+        raise ConfigError(f"{where} is empty; fill in the round trip, in milliseconds")
     text = "".join(cell.split()).replace("\N{MINUS SIGN}", "-")
     if _THOUSANDS.match(text):
         text = text.replace(text[min(text.index(","), text.index("."))], "")

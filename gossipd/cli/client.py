@@ -18,7 +18,7 @@ from gossipd.client.errors import ApiError, UnreachableError, is_absence
 from gossipd.client.following import Follower
 from gossipd.client.plans import ANSWER_S, MOST_ERROR_BYTES, Answer, Body, Query, Request, target
 from gossipd.client.refusals import refusal
-from gossipd.errors import ConfigError, GossipError, WaitTimeoutError
+from gossipd.errors import ConfigError, GossipError
 
 __all__ = ["ANSWER_S", "ApiError", "Client", "UnreachableError", "client_options"]
 
@@ -66,12 +66,9 @@ class Client:
         body: bytes | None = None,
         timeout_s: float = ANSWER_S,
     ) -> bytes:
-        """The whole answer. A --wait that runs out is an `ApiError` with the status 504."""
+        """The whole answer."""
         request = Request(method, target(path, query=query), body, timeout_s)
-        try:
-            return self.run(self.calls.exchange(request)).body
-        except WaitTimeoutError as error:
-            raise ApiError(504, str(error)) from None
+        return self.run(self.calls.exchange(request)).body
 
     @contextmanager
     def open(

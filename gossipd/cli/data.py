@@ -73,7 +73,7 @@ def put(
     Without VALUE, the value is read from standard input.
     """
     encode_key(key)  # these two before standard input is read
-    ttl_s = None if ttl is None else _ttl_s(ttl)
+    ttl_s = parse_ttl(ttl)
     client.run(client.calls.put(key, _body(value, "a value"), ttl_s, *_waiting(wait, timeout_s)))
 
 
@@ -158,13 +158,10 @@ def watch(
             terminal.write(line + b"\n")
 
 
-def checked_name(text: str, what: str) -> str:
-    """Checked here too, since a very long one would not fit into a URL."""
-    encode_name(text, what)
-    return text
-
-
-def _ttl_s(text: str) -> float:
+def parse_ttl(text: str | None) -> float | None:
+    """The value of --ttl, in seconds."""
+    if text is None:
+        return None
     try:
         seconds = parse_duration(text)
     except ConfigError as error:

@@ -9,19 +9,19 @@ import click
 from tqdm import tqdm
 
 from gossipd.api import entries
+from gossipd.arguments import encode_name
 from gossipd.cli import terminal
 from gossipd.cli.client import ANSWER_S, ApiError, Client, client_options
-from gossipd.cli.data import _ttl_s, checked_name, wait_options
+from gossipd.cli.data import parse_ttl, wait_options
 from gossipd.cli.readers import csv_rows, json_entries
 from gossipd.cli.readers.source import Row, Source, opened
 from gossipd.cli.readers.staging import Staged, staged
-from gossipd.errors import ConfigError, GossipError
+from gossipd.errors import ConfigError, GossipError, WaitTimeoutError
 from gossipd.escapes import printable
 from gossipd.limits import KIB
 
 REQUEST_BYTES = 512 * KIB
 ROWS_A_LOOK = 1000  # between looks at how far the file has been read
-WAIT_TIMED_OUT = 504
 
 
 @click.command("import")
@@ -71,7 +71,7 @@ def import_file(
         raise ConfigError("--key is empty; give the name of a column")
     delimiter = _delimiter(delimiter)
     waiting = {"wait": wait, "timeout_s": timeout_s}
-    ttl_s = None if ttl is None else _ttl_s(ttl)
+    ttl_s = parse_ttl(ttl)
     client.call("POST", "/v1/import", waiting, b"")  # learn of a refusal before the long read
     with opened(file, encoding, _note) as source:
         rows = (
@@ -94,7 +94,7 @@ def export(client: Client, prefix: str) -> None:
 
     Each line has a key and its value. If the key expires, the line also says when.
     """
-    checked_name(prefix, "prefix")
+    encode_name(prefix, "prefix")  # a very long one would not fit into a URL
     with (
         client.open("GET", "/v1/export", {"prefix": prefix}) as response,
         _bar("Exporting", None, " keys", hidden=sys.stdout.isatty()) as bar,
@@ -147,7 +147,7 @@ def _send(client: Client, staging: Staged, ttl_s: float | None, waiting: dict[st
                     "POST", "/v1/import", query, body, ANSWER_S + (waiting["timeout_s"] or 0)
                 )
             except GossipError as error:
-                if isinstance(error, ApiError) and error.status == WAIT_TIMED_OUT:
+                if _is_wait_timeout(error):  # every key has been written
                     raise
                 raise GossipError(
                     f"stopped after {sent:,} of {staging.keys:,} keys, and is safe to run again: "
@@ -157,6 +157,13 @@ def _send(client: Client, staging: Staged, ttl_s: float | None, waiting: dict[st
             written += json.loads(answer)["written"]
             bar.update(count)
     return written
+
+
+def _is_wait_timeout(error: GossipError) -> bool:
+    """A node of release 0.1.0 sends no counts, so its answer stays an `ApiError`."""
+    if isinstance(error, ApiError):
+        return error.code == "wait_timeout"
+    return isinstance(error, WaitTimeoutError)
 
 
 def _requests(staging: Staged) -> Iterator[tuple[bytes, int]]:

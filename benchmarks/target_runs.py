@@ -52,7 +52,7 @@ class Load:
 class Loaded:
     """A figure that is missing is not a number, and so meets no target."""
 
-    times_floor: float
+    times_minimum: float
     p50_ms: float
     p99_ms: float
     cpu_us: float

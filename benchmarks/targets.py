@@ -46,7 +46,7 @@ class Figure(NamedTuple):
     form: str
 
 
-BYTES = Figure("bytes ÷ floor", "times_floor", "{:.3f}")
+BYTES = Figure("bytes ÷ minimum", "times_minimum", "{:.3f}")
 P50 = Figure("time to all, p50", "p50_ms", "{:,.1f} ms")
 P99 = Figure("time to all, p99", "p99_ms", "{:,.1f} ms")
 CPU = Figure("CPU a delivery", "cpu_us", "{:,.1f} µs")

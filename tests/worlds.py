@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Setup
 from gossipd.wire import update
+from gossipd.wire.messages import FIRST_LEVEL
 from gossipd.wire.update import EXPIRY, Kind
 
 
@@ -15,6 +16,13 @@ def cluster(nodes, seed=1, weather=None, dedicated=False, **setup):
         world.run(3)
         world.network.take_traffic()
         yield world
+
+
+def add_released_member(world):
+    old = world.add([world.hosts[0].address])
+    old.level = FIRST_LEVEL
+    old.start()
+    assert world.settle()
 
 
 def publish(host, data=b"x"):

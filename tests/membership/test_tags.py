@@ -4,7 +4,7 @@ import pytest
 
 from gossipd.errors import OldMembersError
 from gossipd.lab.engine_sim.network import Weather
-from tests.worlds import bytes_in, cluster, deaths, isolate
+from tests.worlds import add_released_member, bytes_in, cluster, deaths, isolate
 
 PRIMARY, SPARE = (("role", "primary"),), (("role", "spare"),)
 
@@ -82,10 +82,7 @@ def test_a_restart_brings_the_tags_of_its_settings():
 
 def test_a_change_is_refused_while_a_member_could_not_read_it():
     with cluster(2) as world:
-        old = world.add([world.hosts[0].address])
-        old.level = 0
-        old.start()
-        assert world.settle()
+        add_released_member(world)
         with pytest.raises(OldMembersError, match="upgrade n2"):
             set_tags(world.hosts[0], PRIMARY)
         assert world.hosts[0].engine.me.tags == ()

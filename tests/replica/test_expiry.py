@@ -5,7 +5,17 @@ import pytest
 from gossipd.errors import OldMembersError
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.store.store import Retention
-from tests.worlds import bytes_in, cluster, delete, isolate, publish, put, put_expiring, values
+from tests.worlds import (
+    add_released_member,
+    bytes_in,
+    cluster,
+    delete,
+    isolate,
+    publish,
+    put,
+    put_expiring,
+    values,
+)
 
 YEAR_S = 365 * 24 * 3600
 a_year_off = pytest.mark.parametrize("error_s", [YEAR_S, -YEAR_S], ids=["ahead", "behind"])
@@ -178,9 +188,6 @@ def test_a_later_put_or_delete_ends_the_expiry():
 
 def test_no_key_may_expire_while_a_member_could_not_delete_it():
     with cluster(2) as world:
-        old = world.add([world.hosts[0].address])
-        old.level = 0
-        old.start()
-        assert world.settle()
+        add_released_member(world)
         with pytest.raises(OldMembersError, match="upgrade n2"):
             world.hosts[0].engine.check_keys_can_expire()

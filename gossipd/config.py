@@ -23,6 +23,8 @@ PARENT_API_VARIABLE = f"_{PREFIX}PARENT_API"
 NO_API = "off"
 # What Kubernetes injects for a service whose name starts with "gossipd".
 SERVICE_LINK = re.compile(r".*_(SERVICE_(HOST|PORT.*)|PORT_\d+_\w+)=.*|.*_PORT=(tcp|udp)://.*")
+# What TOML makes of "C:\new\table". No path on Windows can hold these characters.
+ESCAPED_WINDOWS_PATH = re.compile(r"[A-Za-z]:.*?[\b\t\n\f\r]")
 # In a variable, a tag's value runs up to the next KEY=, unless it is in quotes.
 NEXT_TAG = r",[\s,]*[^\s,=]+\s*=|\s+[^\s,=]+=|[\s,]*\Z"
 TAG = re.compile(
@@ -157,7 +159,7 @@ def shaped(flag: Flag, value: Any, source: str, base: Path = Path()) -> Given:
     if flag.shape is Shape.PAIRS and not isinstance(value, dict):
         value = dict(_parameter(str(text), source) for text in items)
     elif flag.shape is Shape.TAGS:
-        pairs = value.items() if isinstance(value, dict) else [_tag(t, source) for t in items]
+        pairs = _dotted(value) if isinstance(value, dict) else [_tag(t, source) for t in items]
         value = _tags(pairs, source)
     elif flag.shape is Shape.PATH:
         if not (isinstance(value, str) and value and "\0" not in value):
@@ -208,6 +210,11 @@ def _read_file(path: Path) -> dict[str, Given]:
             raise ConfigError(f"{path}: unknown setting {name!r}; {cure}")
         if flag.setting in given:
             raise ConfigError(f"{path}: {name} is set twice, under two spellings; keep one")
+        if flag.shape is Shape.PATH and ESCAPED_WINDOWS_PATH.match(str(value)):
+            raise ConfigError(
+                f"{path}: {name}: in double quotes, a backslash starts an escape such as \\n; "
+                "write a Windows path in 'single quotes'"
+            )
         given[flag.setting] = shaped(flag, value, f"{path}: {name}", path.parent)
     return given
 
@@ -250,6 +257,17 @@ def _tag(text: object, source: str) -> tuple[str, str]:
         raise ConfigError(f"{source}: {text!r} is not KEY=VALUE; write it as in role=web")
     key, _, value = text.partition("=")
     return key, value
+
+
+def _dotted(table: dict[str, Any]) -> Iterator[tuple[str, object]]:
+    """TOML reads the key app.tier as a table within a table."""
+    left = list(table.items())
+    while left:
+        key, value = left.pop(0)
+        if value and isinstance(value, dict):
+            left += [(f"{key}.{inner}", each) for inner, each in value.items()]
+        else:
+            yield key, value
 
 
 def _tags(pairs: Iterable[tuple[str, object]], source: str) -> dict[str, object]:

@@ -165,6 +165,11 @@ def test_the_file_holds_tags_as_a_table_or_as_the_flags_do(tmp_path, text):
     assert values(tmp_path / "c.toml") == values(tags=("note=a b=c,d", "port=80")) == {"tags": tags}
 
 
+def test_a_tags_key_may_have_dots_without_quotes(tmp_path):
+    (tmp_path / "c.toml").write_text('[tags]\napp.example.tier = "web"\napp.port = 80')
+    assert embedded(tmp_path / "c.toml").tags == {"app.example.tier": "web", "app.port": "80"}
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -174,6 +179,8 @@ def test_the_file_holds_tags_as_a_table_or_as_the_flags_do(tmp_path, text):
         ("tags.version = 1.10", "put it in quotes"),
         (f'tags.long = "{"x" * 600}"', "at most 512 bytes"),
         ("exec = 5", "not a command"),
+        ('tags = { a.b = "1", "a.b" = "2" }', "'a.b' is given two values"),
+        (r'data = "C:\new\table"', "data: .*Windows path in 'single quotes'"),
         ('name\xa0= "a"', r"line 1.*U\+00A0 \(no-break space\)"),
         ('zone = "a"\n\u200bname = "a"', r"line 2.*zero width space"),
         ("name = “a”", "left double quotation mark"),

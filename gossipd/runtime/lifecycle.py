@@ -73,6 +73,7 @@ class Runtime:
         self.dedicated = dedicated
         self.embedded = embedded  # in a program, whose author writes keywords and not flags
         self.running = False
+        self._was_stopped = False
         self.received_updates = 0
         self.received_bytes = 0  # of users' data: what one copy of each update would have cost
         self.tables: Tables | None = None  # once the user's file is open
@@ -91,11 +92,13 @@ class Runtime:
             raise
 
     async def stop(self) -> None:
-        self.running = False
+        self.running, self._was_stopped = False, True
         await self._exit.aclose()
 
     def check_running(self) -> None:
         if not self.running:
+            if self._was_stopped:  # a client hears this too, while the node hands its writes over
+                raise ClosedError("the node is not running, because it is stopping or has stopped")
             raise ClosedError("the node is not running; use it inside `with`, or start it first")
 
     def check_holds_data(self) -> None:

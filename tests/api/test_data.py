@@ -165,3 +165,16 @@ async def test_a_request_that_cannot_be_parsed_gets_an_error_as_json(served, pat
     reader, _ = await served.begin("GET", path)
     assert await status_of(reader) == status
     assert cause in json.loads(await reader.read())["error"]
+
+
+async def test_a_node_that_is_stopping_says_so_to_a_client(served):
+    answers = []
+
+    async def write():
+        answers.append(await served.call("PUT", "/v1/kv/late", b"1"))
+
+    served.node._runtime._exit.push_async_callback(write)  # the first step of its stop
+    await served.node.stop()
+
+    assert [(answer.status, answer.json()["code"]) for answer in answers] == [(503, "closed")]
+    assert "is stopping" in answers[0].json()["error"]

@@ -76,9 +76,11 @@ class Endpoint:
                 f"if the node has no --api-tls-cert, use http://{self.address}"
             )
         cause = getattr(error, "strerror", None) or str(error) or "timed out"
+        is_silent = isinstance(error, TimeoutError)
+        cure = "check the firewall" if is_silent else "start one with `gossipd node`"
         return UnreachableError(
             f"cannot reach a node at {self.address} ({cause}); "
-            f"start one with `gossipd node`, or give its address with {self.option('api')}"
+            f"{cure}, or give its address with {self.option('api')}"
         )
 
     def no_answer(self, error: Exception, writing: bool) -> GossipError:

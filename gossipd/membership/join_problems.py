@@ -127,9 +127,9 @@ class Findings:
                 return Problem("wrong_cluster_name", message, there)
             case Outcome.KEY_REJECTED:
                 message = (
-                    f"wrong key: the node at {there} rejects this node's cluster key. Copy its "
-                    "--key-file to this machine. If the two files are already equal, that address "
-                    "may be a proxy with no node behind it"
+                    f"the node at {there} has another cluster key, so it or this node has the "
+                    "wrong key. Compare the --key-file of all machines, and replace the one that "
+                    "differs. If they are equal, that address may be a proxy with no node behind it"
                 )
                 return Problem("wrong_key", message, there)
             case Outcome.KEY_NEEDED:

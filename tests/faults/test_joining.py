@@ -60,7 +60,7 @@ def test_a_wrong_key(daemons, tmp_path):
     check(
         daemons,
         [
-            (["--join", sealed.address, *wrong], "wrong_key", "Copy its --key-file"),
+            (["--join", sealed.address, *wrong], "wrong_key", "Compare the --key-file"),
             (["--join", sealed.address], "key_needed", "pass --key-file"),
             (["--join", unsealed.address, *right], "key_missing_there", "the same --key-file"),
             (["--join", sealed.api, *right], "join_api_port", "gossip port"),

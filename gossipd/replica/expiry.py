@@ -107,6 +107,7 @@ class Expiry:
 
     def _on_shift(self, by_ms: int) -> None:
         """This node has changed clocks. What it wrote by the old one, it writes again."""
+        self._not_before, self._has_waited = 0.0, False  # any second opinion has come
         if written := self._count_written():
             self._shifts, self._shifted_through = (*self._shifts, (written, by_ms)), b""
 

@@ -74,6 +74,7 @@ class Engine:
         )
         if recovered.expiries:
             self._time.restore(recovered.time, bool(recovered.members) or not config.founder, now)
+        self._is_newcomer = not (config.founder or recovered.heads)
         if config.founder and not recovered.members:
             replica.repair.assume_caught_up()  # or its first joiner would make it unready
         self.cluster.tell_whether_data_is_held(lambda: replica.holds_data)
@@ -230,7 +231,18 @@ class Engine:
 
     def is_incomplete(self, now: float) -> bool:
         """Whether keys that the cluster had before this node came are still on their way."""
-        return not self.caught_up and (self.replica.is_behind or self.cluster.is_joining(now))
+        if self.caught_up:
+            return False
+        return self.replica.is_behind or self.cluster.is_joining(now) or self.is_stranded
+
+    @property
+    def is_stranded(self) -> bool:
+        """It started empty, and the members that it was copying from have gone, but may return."""
+        if self.caught_up or not (self._is_newcomer and self._repair.has_seen_more):
+            return False
+        members = self.members
+        has_lost_some = any(not member.dedicated for member in members.departed.values())
+        return has_lost_some and not members.replicas()
 
     @property
     def members_version(self) -> int:

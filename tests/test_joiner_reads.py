@@ -5,6 +5,8 @@ import pytest
 import gossipd
 from gossipd.replica.repair import Repair
 from gossipd.runtime import lifecycle
+from tests.embedded import status_of
+from tests.support import eventually
 
 
 @pytest.mark.parametrize("data", [None, "joiner"], ids=["in memory", "durable"])
@@ -30,3 +32,31 @@ async def test_reads_fail_while_the_copy_cannot_complete(embedded, monkeypatch):
                 await read
     is_lost = False
     assert await joiner.kv.get("k") == b"v"
+
+
+@pytest.mark.parametrize("returns", [True, False], ids=["it returns", "it is forgotten"])
+async def test_reads_fail_when_the_only_peer_goes_before_the_copy_is_complete(
+    embedded, monkeypatch, returns
+):
+    first = await embedded.start("first")
+    await first.kv.put("k", b"v")
+    address = first.address
+    on_supply, lost, is_lost = Repair.on_supply, [], True
+    monkeypatch.setattr(
+        Repair, "on_supply", lambda *given: lost.append(given) if is_lost else on_supply(*given)
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(lifecycle, "COMPLETE_S", 0.1)
+        joiner = await embedded.start()
+        await eventually(lambda: lost)
+        await embedded.stop(first)
+        await eventually(lambda: "left" in [member.state for member in joiner.members()])
+        with pytest.raises(gossipd.NotReadyError, match="have gone"):
+            await joiner.kv.get("k")
+        assert not await status_of(joiner, "ready")
+    is_lost = False
+    if returns:
+        await embedded.start("first", bind=address)
+    else:
+        await joiner.forget("first")
+    assert await joiner.kv.get("k") == (b"v" if returns else None)

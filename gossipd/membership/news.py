@@ -152,7 +152,7 @@ class Membership:
         if known is None and not record.live:
             return False
         if known and record.level < FAST_LEVEL and record.boot == known.boot:
-            record = record._replace(tags=known.tags)  # an older member has passed it on without
+            record = record._replace(zone=known.zone, tags=known.tags)  # 0.1.0 drops them
         if known and known.live and record.state == State.DEAD and not firsthand:
             record = self._doubt_death(record, known, now)
         if known and record <= known:

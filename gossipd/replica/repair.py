@@ -91,6 +91,7 @@ class Repair:
         self.owed: dict[int, int] = {}  # the heads to store before this node has caught up
         self._owed_until = 0.0
         self.caught_up = False
+        self.has_seen_more = False  # a peer has shown updates that this node lacked
         self.has_compared = False  # this boot has found itself equal to a peer
         self.repaired = 0
 
@@ -111,7 +112,7 @@ class Repair:
         self.fetch, self._paused_until = None, now + PAUSE_S
 
     def note_behind(self) -> None:
-        self._calm_at = math.inf
+        self._calm_at, self.has_seen_more = math.inf, True
         self._equal_peers.clear()
         if self._assumed:
             self.caught_up = self._assumed = False

@@ -148,7 +148,7 @@ class Runtime:
     @property
     def caught_up(self) -> bool:
         if self.dedicated or not self.peers():
-            return self.joined
+            return self.joined and not self.engine.is_stranded
         return self.engine.caught_up
 
     @property
@@ -237,6 +237,11 @@ class Runtime:
         if not self._is_incomplete():
             return
         await until(lambda: not self._is_incomplete(), COMPLETE_S)
+        if self.engine.is_stranded:
+            raise NotReadyError(
+                "this node lacks some keys, and the members that it was copying them from have "
+                "gone; start one of them again, or give up their data with `gossipd forget`"
+            )
         if self._is_incomplete():
             raise NotReadyError(
                 f"this node has been copying the cluster's keys for over {COMPLETE_S:.0f} s, and "

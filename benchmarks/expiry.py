@@ -99,7 +99,7 @@ def measure(directory: Path, keys: int, ttl_s: float) -> dict[str, Period]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--keys", type=int, default=1_000_000)
-    parser.add_argument("--ttl-s", type=float, default=180, help="of the first keys")
+    parser.add_argument("--ttl-s", type=float, default=240, help="of the first keys")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as directory:
         periods = measure(Path(directory), options.keys, options.ttl_s)

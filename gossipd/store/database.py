@@ -3,7 +3,7 @@
 import os
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -115,6 +115,11 @@ class Database:
         except BaseException:
             self.connection.rollback()
             raise
+
+    def checkpoint(self) -> None:
+        """Empty the write-ahead log into the file. What fails here, a later one makes up for."""
+        with suppress(sqlite3.Error):
+            self.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
     def insert(self, table: str, rows: Sequence[Sequence[Any]], blobs: Sequence[int]) -> None:
         """Many rows a statement: `executemany` would wait for the GIL after each row.

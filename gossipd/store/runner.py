@@ -1,6 +1,7 @@
 """Where the store runs: on a thread of its own if it has a disk to wait for, else in the loop.
 
-A disk may hang. Reads then go round the store's thread, and nothing waits for it for ever.
+A disk may hang. Reads then go round the store's thread, and nothing waits for it for ever. They
+also go round it while it deletes expired keys, which can take minutes.
 """
 
 import asyncio
@@ -15,7 +16,7 @@ from gossipd.errors import ClosedError, StoreError
 from gossipd.limits import MIB
 from gossipd.logs import log
 from gossipd.problems import Problem
-from gossipd.replica.jobs import Job, Recovered
+from gossipd.replica.jobs import Expire, Job, Recovered
 from gossipd.settings import Settings
 from gossipd.store import backup
 from gossipd.store.database import Database
@@ -47,6 +48,7 @@ class Storage:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._closed = False
+        self._is_expiring = False
         # Absolute, since a host program may change its directory.
         self.directory = settings.data_dir.absolute() if settings.data_dir else None
         self.thread = DiskThread("gossipd-store") if self.directory else None
@@ -106,9 +108,14 @@ class Storage:
 
     def run(self, job: Job, now: float) -> Any:
         """On the store's thread."""
+        self._is_expiring = type(job) is Expire
         try:
-            return self.store.run(job, now)
+            result = self.store.run(job, now)
+            if self._is_expiring and self.store.state.has_more_to_expire:
+                self.store.database.checkpoint()  # a large one would hold writes up for longer
+            return result
         finally:
+            self._is_expiring = False
             self._committed = self._count()
 
     async def read(self, query: Callable[[Readable], T]) -> T:
@@ -129,7 +136,7 @@ class Storage:
         return backup.DiskCopy(self.directory) if self.directory else backup.MemoryCopy(self.store)
 
     async def _read_from_disk(self, thread: DiskThread, query: Callable[[Readable], T]) -> T:
-        if thread.busy_s < GO_ROUND_S:
+        if thread.busy_s < GO_ROUND_S and not self._is_expiring:
             reading = thread.submit(query, self.store)
             try:
                 if await thread.finishes(reading, GO_ROUND_S):

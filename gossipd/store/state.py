@@ -22,7 +22,8 @@ from gossipd.wire.update import AGAIN_STAMP, EXPIRY, Kind
 ROWS_A_SCAN = 8000  # so that a long stretch of tombstones holds nothing else up
 LIST_BYTES = 4 * MIB
 MOST_COLLECTED = 20_000  # in one go
-MOST_EXPIRED = 400
+EXPIRED_A_STEP = 100  # a write may have to wait for one step
+MOST_EXPIRED = 10_000
 MOST_REVIVED = 500
 AFTER_ALL_KEYS = b"\xff"  # never a byte of UTF-8
 
@@ -54,6 +55,8 @@ class State:
         self.count: int = database.get("keys", 0)
         self._hash = int.from_bytes(database.get("state_hash", b""))
         self.collected: int = database.get("collected", 0)  # the newest such tombstone's stamp
+        self.has_more_to_expire = False
+        self._next_step = EXPIRED_A_STEP
 
     @property
     def hash(self) -> str:
@@ -129,6 +132,8 @@ class State:
                 expiring.pop(key, None)
         self.expiries.remove(key for key in old_keys if key in changed)
         self.expiries.add(expiring)
+        if self.has_more_to_expire:  # or a flood of new keys would outrun the steps
+            self._next_step = min(MOST_EXPIRED, self._next_step + len(expiring))
         self._db.insert("state", [changed[key] for key in new_keys], blobs=[0, 4, 9])
         self._db.executemany(
             """UPDATE state
@@ -156,12 +161,14 @@ class State:
         for row in self._db.execute(
             """SELECT key, stream, digest, state.rowid, length(value)
                FROM expiries JOIN state USING (key) WHERE expires <= ? ORDER BY expires LIMIT ?""",
-            (through_ms, MOST_EXPIRED),
+            (through_ms, self._next_step),
         ).fetchall():
             due.append(row)
             self._account(row[2], None)
             if (size := size + row[4]) >= LIST_BYTES:
                 break
+        self.has_more_to_expire = len(due) == self._next_step or size >= LIST_BYTES
+        self._next_step = EXPIRED_A_STEP
         bury = "UPDATE state SET digest = NULL, value = NULL, position = ?, at = ?"
         self._db.execute_in(bury + " WHERE rowid IN ({})", [row[3] for row in due], position, at)
         self.expiries.remove(row[0] for row in due)

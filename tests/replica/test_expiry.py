@@ -191,3 +191,23 @@ def test_no_key_may_expire_while_a_member_could_not_delete_it():
         add_released_member(world)
         with pytest.raises(OldMembersError, match="upgrade n2"):
             world.hosts[0].engine.check_keys_can_expire()
+
+
+def test_keys_expire_in_small_steps_that_grow_when_new_keys_would_outrun_them():
+    with cluster(1) as world:
+        host, steps = world.hosts[0], []
+
+        def write_more(_, rows):
+            steps.append(len(rows))
+            if len(steps) == 1:
+                write(b"later", 150, 3600)
+
+        def write(prefix, count, ttl_s):
+            for number in range(count):
+                put_expiring(host, b"%s %d" % (prefix, number), b"v", ttl_s)
+
+        write(b"soon", 550, 5)
+        world.run(4)
+        host.on_expired = write_more
+        world.run(2)
+        assert sorted(steps) == [100] * 3 + [250]

@@ -149,8 +149,12 @@ class OldStreams:
         lineage = lineages.note_absent(lineage, theirs.absences, ())
         return self._drop(gone, lineages.enter(lineage, theirs, crossing.descends))
 
-    def census(self) -> tuple[Lineage, tuple[Life, ...]]:
-        return self.lineage, tuple(self._log.lives())
+    def census(self, floors: Mapping[int, int]) -> tuple[Lineage, tuple[Life, ...]]:
+        """`floors` are those of a snapshot from this node."""
+        return self.lineage, tuple(
+            (stream, head, floors.get(stream, 0), first, last)
+            for stream, head, _, first, last in self._log.lives()
+        )
 
     @property
     def _most_boots(self) -> int:

@@ -52,9 +52,13 @@ class Pages:
     def drop(self) -> None:
         self._db.set(snapshot_floors=None, snapshot_crossing=None)
 
-    def note_collection(self) -> None:
+    def floors(self) -> dict[int, int]:
+        """Of a snapshot from here. They can be above the log's, after this node took one itself."""
+        return self._raised(self._log.floors, self._numbers("collected_floors"))
+
+    def note_collection(self, snapshot_floors: Mapping[int, int] | None = None) -> None:
         """Every write that a collected tombstone beat is at or below the floors of that time."""
-        self._save_numbers("collected_floors", self._log.floors)
+        self._save_numbers("collected_floors", self._raised(self.floors(), snapshot_floors or {}))
 
     def note_retired(self, retired: Retired) -> None:
         if collected := self._numbers("collected_floors"):
@@ -115,7 +119,7 @@ class Pages:
             self._note_late(skipped.values())
         self.drop()
         if page.collected:
-            self.note_collection()
+            self.note_collection(progress.floors)
         return retired
 
     def orphans(self, through_at: int) -> list[Revival]:
@@ -171,8 +175,10 @@ class Pages:
         """A key that the sender lacks, though it has seen the write held here, was deleted.
 
         If it has not seen that write, a delete that the snapshot skips may still have beaten it.
+        An older tombstone at the sender is as good as none: it came after the last was collected.
         """
         listed = {*page.others, *(row.key for row in page.rows)}
+        buried = {row.key: (row.stamp, row.stream, row.number) for row in page.rows if row.deleted}
         mine = self._db.execute(
             "SELECT key, stamp, stream, number, digest FROM state WHERE key > ? AND key <= ?",
             (progress.after, AFTER_ALL_KEYS if page.last else page.through),
@@ -183,7 +189,8 @@ class Pages:
         if crossing and not crossing.descends:
             heads = None  # the sender may not have seen what this node has retired
         for key, stamp, stream, number, digest in mine:
-            if not digest or key in listed:
+            has_older_tombstone = key in buried and buried[key] < (stamp, stream, number)
+            if not digest or (key in listed and not has_older_tombstone):
                 continue
             retired = heads is not None and number > heads.get(stream, 0)
             if (
@@ -192,7 +199,7 @@ class Pages:
                 or (retired and stream not in self._ahead)
             ):
                 deleted[key] = digest
-            else:
+            elif key not in listed:
                 unseen.append(key)
         self._state.remove(deleted)
         self._state.doubt(unseen, page.collected, at)
@@ -209,6 +216,11 @@ class Pages:
                 ahead[row.stream] = row.number
         self._save_numbers("ahead", ahead)
         self._db.set(ahead_at=at)
+
+    def _raised(self, floors: Mapping[int, int], to: Mapping[int, int]) -> dict[int, int]:
+        listed = self._log.writers
+        higher = {s: floor for s, floor in to.items() if s in listed and floor > floors.get(s, 0)}
+        return {**floors, **higher}
 
     def _numbers(self, name: str) -> dict[int, int]:
         packed = self._db.get(name)

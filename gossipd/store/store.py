@@ -153,7 +153,7 @@ class Store:
             case jobs.Vet(poll, present):
                 return old.vet(poll.heads if poll else None, present, pages.unsettled)
             case jobs.ReadCensus():
-                return old.census()
+                return old.census(self._pages.floors())
             case jobs.Retire():
                 result = old.retire(job, pages.unsettled)
             case jobs.Follow():
@@ -238,7 +238,7 @@ class Store:
         floors = self.log.floors
         if any(first <= floors.get(stream, 0) for stream, first, _ in want.spans):
             self._hold_until = at + HOLD_BACK_MS
-            return jobs.SpansRead(b"", 0, tuple(floors.items()))
+            return jobs.SpansRead(b"", 0, tuple(self._pages.floors().items()))
         bodies, size = [], 0
         for body in self.log.find(want.spans):
             bodies.append(body)

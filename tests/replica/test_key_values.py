@@ -2,9 +2,10 @@
 
 import pytest
 
-from gossipd.replica.jobs import InstallPage, Progress
+from gossipd.replica.jobs import InstallPage, Progress, ReadPage, ReadSpans
 from gossipd.store.store import Retention
 from gossipd.wire.bulk import Row, Rows
+from gossipd.wire.messages import PageAsk, Want
 from tests.worlds import (
     bytes_in,
     cluster,
@@ -140,6 +141,33 @@ def test_a_page_from_a_peer_that_missed_a_delete_does_not_undo_it():
         page = Rows((stale,), (), b"k", True, 0, ())
         host.store.run(InstallPage(Progress({7: 1}, b""), page), host.now)
         assert values(world, b"k") == {None}
+
+
+def test_a_page_deletes_a_key_though_its_sender_holds_only_an_older_tombstone():
+    with cluster(1) as world:
+        [host] = world.hosts
+        put(host, b"k", b"deleted elsewhere")
+        world.run(1)
+        late_delete = Row(b"k", 1, 7, 1, True, b"")
+        page = Rows((late_delete,), (), b"k", True, 0, ())
+        host.store.run(InstallPage(Progress({host.engine.me.boot: 1, 7: 1}, b""), page), host.now)
+        assert values(world, b"k") == {None}
+
+
+def test_a_delete_that_a_node_learned_from_a_snapshot_holds_in_the_snapshots_that_it_gives():
+    with cluster(1) as world:
+        [host] = world.hosts
+        own, store = host.engine.me.boot, host.store
+        put(host, b"k", b"deleted elsewhere")
+        world.run(1)
+        page = Rows((), (), b"", True, 99, ((7, b"deleter"),))
+        store.run(InstallPage(Progress({own: 1, 7: 1}, b""), page), host.now)
+        assert values(world, b"k") == {None}
+        # The put is still in this log, but the asker must not keep it, nor fetch it from there.
+        refusal = store.run(ReadSpans(Want(21, 1, ((7, 1, 1),))), host.now)
+        assert dict(refusal.floors) == {own: 1, 7: 1}
+        assert not store.run(ReadPage(PageAsk(21, 2, ((7, 0, 1),), b"")), host.now)
+        assert store.run(ReadPage(PageAsk(21, 3, ((7, 0, 1), (own, 1, 1)), b"")), host.now)
 
 
 def test_a_put_that_its_deleter_never_saw_ends_alike_everywhere_after_the_tombstone_is_gone():

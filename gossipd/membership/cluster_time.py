@@ -21,6 +21,7 @@ OVERDUE_MS = 10_000  # a key that should have gone this long ago casts doubt on 
 MOST_MS = 1 << 50
 VOTES = 6
 FEWEST_VOTES_FOR_A_TIE = 4
+DISPUTE_S = 30.0  # after hearing another time, a node tells its own in every answer for this long
 # A node that meets nobody after a restart trusts its wall clock in the end: soon if that shows
 # a short stop, and otherwise only when the others have had time to start.
 SHORT_STOP_MS = 600_000
@@ -32,7 +33,7 @@ class Standing(IntEnum):
 
     ALONE = 0  # no key depends on it, and no other member shares it
     SHARED = 1
-    COPIED = 2  # from a restored one, so it cannot confirm that
+    COPIED = 2  # from a restored one, or waiting for one, so it can confirm nothing
     RESTORED = 3  # worked out from the wall clock, after a restart
     KEEPER = 4  # keys depend on it
 
@@ -49,8 +50,10 @@ class ClusterTime:
         self._zero_ms = (max(wall, 0) - now) * 1000
         self._birth_ms = self.read_ms(now)  # its first reading, which also names this clock
         self._doubt: Standing | None = None
+        self._has_lost_time = False  # the wall clock went back while the node was down
         self._earliest_zero_ms = math.inf  # of the restored clocks that disagree with this one
         self._votes: dict[int, float] = {}  # by member: its clock's zero
+        self._disputed_until = -math.inf
         self.deadline = math.inf
         self.last_expiry_ms = 0
         self.on_shift: Callable[[int], None] = lambda by_ms: None
@@ -70,7 +73,7 @@ class ClusterTime:
         return self.read_ms(now), self._birth_ms, int(self._standing(now))
 
     def is_needed(self, now: float) -> bool:
-        return self._standing(now) > Standing.SHARED
+        return self._standing(now) > Standing.SHARED or now < self._disputed_until
 
     def to_save(self, wall: float, now: float) -> SavedTime:
         return SavedTime(self.read_ms(now), int(wall * 1000), self._birth_ms)
@@ -83,7 +86,8 @@ class ClusterTime:
             self._zero_ms = saved.reading_ms + max(0, stop_ms) - now * 1000
             self._birth_ms = saved.birth_ms
         if has_peers:
-            self._doubt = Standing.RESTORED
+            self._has_lost_time = stop_ms < -AGREE_MS
+            self._doubt = Standing.COPIED if self._has_lost_time else Standing.RESTORED
             self.deadline = now + (SHORT_DOUBT_S if 0 <= stop_ms < SHORT_STOP_MS else LONG_DOUBT_S)
 
     def note_sleep(self, slept_s: float) -> None:
@@ -112,16 +116,19 @@ class ClusterTime:
                 self._end_doubt()
             elif agrees and Standing.COPIED not in (theirs, mine):
                 self._end_doubt()
+            elif theirs == Standing.RESTORED and self._has_lost_time:
+                self._copy(zero_ms, birth_ms, now)
             elif theirs == Standing.RESTORED and is_prompt:
                 self._earliest_zero_ms = min(self._earliest_zero_ms, zero_ms)
         elif they_doubt:
             if not (is_same or agrees or mine is Standing.KEEPER):
-                self._adopt(zero_ms, birth_ms)
-                self._doubt, self.deadline = Standing.COPIED, now + LONG_DOUBT_S
+                self._copy(zero_ms, birth_ms, now)
         elif theirs > mine and (is_prompt or not is_same):
             self._adopt(zero_ms, birth_ms)
         elif theirs == mine and is_prompt:
             self._count_vote(peer, zero_ms, birth_ms)
+        if not _agree(zero_ms, self._zero_ms):
+            self._disputed_until = now + DISPUTE_S
 
     def _standing(self, now: float) -> Standing:
         if self._doubt:
@@ -151,6 +158,10 @@ class ClusterTime:
         if margin > 0 or (is_tie and is_older):
             self._adopt(zero_ms, birth_ms)
 
+    def _copy(self, zero_ms: float, birth_ms: int, now: float) -> None:
+        self._adopt(zero_ms, birth_ms)
+        self._doubt, self.deadline, self._has_lost_time = Standing.COPIED, now + LONG_DOUBT_S, False
+
     def _adopt(self, zero_ms: float, birth_ms: int) -> None:
         self._move_to(zero_ms, bool(self._doubt) or birth_ms != self._birth_ms)
         self._birth_ms = birth_ms
@@ -164,6 +175,7 @@ class ClusterTime:
 
     def _end_doubt(self) -> None:
         self._doubt, self.deadline, self._earliest_zero_ms = None, math.inf, math.inf
+        self._has_lost_time = False
 
 
 def _agree(one_ms: float, other_ms: float) -> bool:

@@ -133,6 +133,39 @@ def test_a_clock_that_is_set_later_changes_nothing(error_s, while_down):
         assert_expires_at(world, b"lease", ends_at)
 
 
+@pytest.mark.parametrize("first", [0, 1], ids=["it starts first", "it starts last"])
+@pytest.mark.parametrize("stop_s", [60, 86_400])
+def test_a_power_cut_counts_in_full_though_it_sets_one_clock_back(stop_s, first):
+    with cluster(2) as world:
+        ends_at = lease(world, world.hosts[0], stop_s + 400)
+        for host in world.hosts:
+            host.crash()
+        world.run(stop_s)
+        world.hosts[0].wall_error_s = -YEAR_S
+        for host in world.hosts[first], world.hosts[1 - first]:
+            host.start()
+            world.run(10)
+        assert_expires_at(world, b"lease", ends_at)
+
+
+@a_year_off
+@pytest.mark.parametrize("seed", range(3))
+def test_nodes_that_restart_together_soon_agree_before_any_key_needs_it(error_s, seed):
+    with cluster(3, seed) as world:
+        wrong = world.hosts[0]
+        wrong.wall_error_s = error_s
+        for host in world.hosts:
+            host.kill()
+        for host in world.hosts:
+            host.start()
+        world.run(6)
+        put_expiring(wrong, b"lease", b"held", 20)
+        ends_at = world.schedule.now + 20
+        world.run(0.05)
+        wrong.crash()
+        assert_expires_at(world, b"lease", ends_at)
+
+
 @a_year_off
 def test_a_key_written_before_joining_keeps_its_time_to_live(error_s):
     with cluster(3) as world:

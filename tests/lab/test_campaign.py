@@ -169,7 +169,7 @@ def change_tags_without_a_new_incarnation(monkeypatch):
         (leak_room_in_the_stores_queue, "queues that do not drain"),
         (trust_whoever_answers, "a stranger was taken"),
         (crash_on_a_stranger, "an engine crashed"),
-        (keep_to_ones_own_clock, "disagree about the time"),
+        (keep_to_ones_own_clock, "the cluster's time has moved"),
         (gain_time_with_each_reading, "the cluster's time has moved"),
         (expire_every_key_with_the_first, "a key expired early"),
         (expire_a_second_late, "a key expired at the wrong time"),

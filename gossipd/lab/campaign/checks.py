@@ -50,7 +50,7 @@ def _unrest(world: World) -> str | None:
     # A protocol that pulls makes its calls even when there is no news.
     is_planned = world.setup.rules.protocol == Planned.name
     idle_bytes = ledger.codec_bytes if is_planned else sum(ledger.by_kind[k] for k in UPKEEP)
-    if idle_bytes > IDLE_BYTES_A_SECOND * QUIET_S * len(world.live):
+    if idle_bytes > QUIET_S * sum(map(_idle_bytes_a_second, world.live)):
         return f"traffic is {ledger.by_kind}"
     for host in world.replicas:
         replica = host.engine.replica
@@ -63,6 +63,12 @@ def _unrest(world: World) -> str | None:
         if host.store.state.to_revive(1 << 62):
             return f"{host.name} still doubts a key"
     return world.disagreement() or (None if world.data_is_equal() else "the data differ again")
+
+
+def _idle_bytes_a_second(host: Host) -> float:
+    """Each call on a member that is gone, one in two seconds, carries the caller's tags."""
+    tags = host.engine.me.tags if host.engine.departed() else ()
+    return IDLE_BYTES_A_SECOND + sum(len(name) + len(value) for name, value in tags) / 2
 
 
 def check_data(world: World, history: History, expiries: Expiries) -> None:

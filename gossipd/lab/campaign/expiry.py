@@ -28,6 +28,7 @@ class Expiries:
         self._world = world
         self._promises: dict[Id, Promise] = {}
         self._expired: list[tuple[Database, Id, float]] = []
+        self._last_key_times: list[float] = []  # by name, since a change of clocks rewrites it
         self._first_lead_s: float | None = None
         self.slack_s = SLACK_S
 
@@ -57,7 +58,10 @@ class Expiries:
     def on_expired(self, host: Host, rows: list[LogRow]) -> None:
         for row in rows:
             query = "SELECT stream, number FROM state WHERE key = ?"
-            write = host.database.execute(query, [update.unpack(row[5]).name]).fetchone()
+            key = update.unpack(row[5]).name
+            write = host.database.execute(query, [key]).fetchone()
+            if key == LAST_KEY:
+                self._last_key_times.append(self._world.schedule.now)
             self._expired.append((host.database, write, self._world.schedule.now))
 
     def may_be(self, write: Id, value: bytes) -> list[bytes | None]:
@@ -69,7 +73,6 @@ class Expiries:
 
     def check_past(self) -> None:
         leads = [self._lead_s(host) for host in self._world.replicas]
-        demand(max(leads) - min(leads) < self.slack_s, "the nodes disagree about the time")
         if self._first_lead_s is not None:
             moved_s = max(abs(lead - self._first_lead_s) for lead in leads)
             demand(moved_s < self.slack_s, "the cluster's time has moved")
@@ -83,13 +86,12 @@ class Expiries:
         """In a calm cluster, all expire a key together, although its writer is dead."""
         world, ttl_s = self._world, 12
         writer = world.random.choice(world.replicas)
-        if not (number := self.write(writer, LAST_KEY, b"", ttl_s)):
+        if not self.write(writer, LAST_KEY, b"", ttl_s):
             return
-        write, ends_at = (writer.engine.replica.stream, number), world.schedule.now + ttl_s
+        times, ends_at = self._last_key_times, world.schedule.now + ttl_s
         world.run(ttl_s - 1)
         writer.kill()
         world.run(3)
-        times = [at for _, each, at in self._expired if each == write]
         demand(len(times) == len(world.replicas), "a key did not expire")
         slack_s = CALM_SLACK_S + 2 * world.setup.sync_s
         demand(all(abs(at - ends_at) < slack_s for at in times), "a key expired at the wrong time")

@@ -75,6 +75,7 @@ class Engine:
         if recovered.expiries:
             self._time.restore(recovered.time, bool(recovered.members) or not config.founder, now)
         self._is_newcomer = not (config.founder or recovered.heads)
+        self._time.is_newcomer = self._is_newcomer and not recovered.expiries
         if config.founder and not recovered.members:
             replica.repair.assume_caught_up()  # or its first joiner would make it unready
         self.cluster.tell_whether_data_is_held(lambda: replica.holds_data)

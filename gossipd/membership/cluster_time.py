@@ -21,6 +21,7 @@ OVERDUE_MS = 10_000  # a key that should have gone this long ago casts doubt on 
 MOST_MS = 1 << 50
 VOTES = 6
 FEWEST_VOTES_FOR_A_TIE = 4
+CONTEST_S = 10.0  # while keys depend on two times, either may lose, so none is deleted
 DISPUTE_S = 30.0  # after hearing another time, a node tells its own in every answer for this long
 # A node that meets nobody after a restart trusts its wall clock in the end: soon if that shows
 # a short stop, and otherwise only when the others have had time to start.
@@ -56,6 +57,8 @@ class ClusterTime:
         self._disputed_until = -math.inf
         self.deadline = math.inf
         self.last_expiry_ms = 0
+        self.keep_keys_until = -math.inf
+        self.is_newcomer = False  # it started empty, to join others
         self.on_shift: Callable[[int], None] = lambda by_ms: None
 
     @property
@@ -109,12 +112,13 @@ class ClusterTime:
         their_ms, birth_ms, theirs = reading[:3]
         zero_ms, mine = their_ms - now * 1000, self._standing(now)
         is_same, agrees = birth_ms == self._birth_ms, _agree(zero_ms, self._zero_ms)
+        self.is_newcomer = False
         they_doubt = theirs in (Standing.COPIED, Standing.RESTORED)
         if self._doubt:
             if theirs == Standing.KEEPER or (is_same and not they_doubt):
                 self._adopt(zero_ms, birth_ms)
                 self._end_doubt()
-            elif agrees and Standing.COPIED not in (theirs, mine):
+            elif agrees and (not they_doubt or theirs == mine == Standing.RESTORED):
                 self._end_doubt()
             elif theirs == Standing.RESTORED and self._has_lost_time:
                 self._copy(zero_ms, birth_ms, now)
@@ -129,10 +133,14 @@ class ClusterTime:
             self._count_vote(peer, zero_ms, birth_ms)
         if not _agree(zero_ms, self._zero_ms):
             self._disputed_until = now + DISPUTE_S
+            if theirs == mine == Standing.KEEPER:
+                self.keep_keys_until = now + CONTEST_S
 
     def _standing(self, now: float) -> Standing:
         if self._doubt:
             return self._doubt
+        if self.is_newcomer and not self._members.live:
+            return Standing.ALONE  # any keys are its own, and it can write them again
         if self.last_expiry_ms > self.read_ms(now) - OVERDUE_MS:
             return Standing.KEEPER
         return Standing.SHARED if self._members.live else Standing.ALONE

@@ -57,7 +57,7 @@ class Expiry:
         due_ms = self._saved.reading_ms + SAVE_MS
         if not self._is_behind():  # or a renewal may be among what it lacks
             due_ms = min(due_ms, self._first_ms)
-        return max(self._not_before, self._time.when(due_ms))
+        return max(self._not_before, self._time.keep_keys_until, self._time.when(due_ms))
 
     @property
     def has_unsaved_time(self) -> bool:
@@ -81,7 +81,7 @@ class Expiry:
         time = self._time.to_save(self._read_wall(now), now)
         is_overdue = bool(self._members.live) and self._first_ms < time.reading_ms - OVERDUE_MS
         waits = is_overdue and not self._has_waited
-        may_delete = not (waits or self._is_behind())
+        may_delete = not (waits or self._is_behind() or now < self._time.keep_keys_until)
         self._has_waited = is_overdue
         self._not_before = now + SECOND_OPINION_S * waits
         self._jobs.submit(Expire(time.reading_ms if may_delete else 0, time))

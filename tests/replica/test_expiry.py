@@ -4,6 +4,7 @@ import pytest
 
 from gossipd.errors import OldMembersError
 from gossipd.lab.engine_sim.cluster import World
+from gossipd.lab.engine_sim.host import WALL_AT_ZERO
 from gossipd.store.store import Retention
 from tests.worlds import (
     add_released_member,
@@ -178,6 +179,18 @@ def test_a_key_written_before_joining_keeps_its_time_to_live(error_s):
         ends_at = lease(world, late, 60)
         world.network.heal()
         assert_expires_at(world, b"older", older_ends_at)
+        assert_expires_at(world, b"lease", ends_at)
+
+
+@a_year_off
+def test_a_newcomer_s_own_keys_do_not_move_the_time_of_the_cluster(error_s):
+    with cluster(2) as world:
+        first = world.hosts[0]
+        late = world.add([first.address])
+        late.wall_error_s = error_s
+        late.start()
+        ends_at = lease(world, late, 20)
+        assert abs(first.engine.cluster_time_ms(first.now) / 1000 - WALL_AT_ZERO) < 60
         assert_expires_at(world, b"lease", ends_at)
 
 

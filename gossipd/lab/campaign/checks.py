@@ -4,6 +4,7 @@ from gossipd.lab.campaign.expiry import Expiries
 from gossipd.lab.campaign.history import History, demand
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Host
+from gossipd.membership.cluster_time import OVERDUE_MS
 from gossipd.protocols.planned.paced import Planned
 from gossipd.replica.jobs import MOST_UNSTORED_BYTES
 from gossipd.replica.streams import MOST_EARLY_BYTES
@@ -54,12 +55,15 @@ def _unrest(world: World) -> str | None:
         return f"traffic is {ledger.by_kind}"
     for host in world.replicas:
         replica = host.engine.replica
-        if replica.jobs.unstored_bytes or host.engine.hot_rumors(host.now):
+        if replica.jobs.unstored_bytes or host.stalled or host.engine.hot_rumors(host.now):
             return f"{host.name} has queues that do not drain"
         if not replica.caught_up:
             return f"{host.name} has not caught up"
         if not host.engine.cluster.time.is_sure:
             return f"{host.name} still doubts the time"
+        expiries = host.store.state.expiries.first_and_last()
+        if expiries and expiries[0] < host.engine.cluster_time_ms(host.now) - OVERDUE_MS:
+            return f"{host.name} has keys that are long overdue"
         if host.store.state.to_revive(1 << 62):
             return f"{host.name} still doubts a key"
     return world.disagreement() or (None if world.data_is_equal() else "the data differ again")

@@ -27,7 +27,7 @@ class Expiries:
     def __init__(self, world: World) -> None:
         self._world = world
         self._promises: dict[Id, Promise] = {}
-        self._expired: list[tuple[Database, Id, float]] = []
+        self._expired: list[tuple[Database, int, Id, float]] = []
         self._last_key_times: list[float] = []  # by name, since a change of clocks rewrites it
         self._first_lead_s: float | None = None
         self.slack_s = SLACK_S
@@ -62,7 +62,9 @@ class Expiries:
             write = host.database.execute(query, [key]).fetchone()
             if key == LAST_KEY:
                 self._last_key_times.append(self._world.schedule.now)
-            self._expired.append((host.database, write, self._world.schedule.now))
+            # Once its tombstone is forgotten, a late put sets the key again, and it expires again.
+            forgotten = host.store.state.collected
+            self._expired.append((host.database, forgotten, write, self._world.schedule.now))
 
     def may_be(self, write: Id, value: bytes) -> list[bytes | None]:
         """What the key of this write may hold now, if the write was its last."""
@@ -76,9 +78,9 @@ class Expiries:
         if self._first_lead_s is not None:
             moved_s = max(abs(lead - self._first_lead_s) for lead in leads)
             demand(moved_s < self.slack_s, "the cluster's time has moved")
-        once = {each[:2] for each in self._expired}
+        once = {each[:3] for each in self._expired}
         demand(len(once) == len(self._expired), "a key expired twice")
-        for _, write, at in self._expired:
+        for *_, write, at in self._expired:
             if (promise := self._promises.get(write)) and self._is_binding(promise):
                 demand(at > promise.ends_at - self.slack_s, "a key expired early")
 

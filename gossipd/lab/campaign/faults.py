@@ -190,9 +190,11 @@ class Faults:
         host.address = self._world.new_address()
         return self.crash(host)
 
-    def change_level(self) -> str:
+    def change_level(self) -> str | None:
         """It comes back unable to take the fast path, or able to again."""
         host = self._victim()
+        if host.level == LEVEL and host.store.state.expiries.exists:
+            return None  # release 0.1.0 would refuse its store
         host.level = FIRST_LEVEL if host.level == LEVEL else LEVEL
         return f"to {host.level}: {self.crash(host)}"
 

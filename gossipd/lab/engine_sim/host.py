@@ -80,6 +80,7 @@ class Host:
         self._clock_lead_s = 0.0
         self._timer_at = math.inf
         self._busy = False
+        self._synced_at = 0.0
         self._suspended_at: float | None = None
         self._unread: deque[tuple[Callable[..., None], tuple[Any, ...]]] | None = None
 
@@ -90,6 +91,11 @@ class Host:
     @property
     def paused(self) -> bool:
         return self._unread is not None
+
+    @property
+    def stalled(self) -> bool:
+        """A job is waiting for a disk that has stalled."""
+        return self._busy and self._synced_at > self._schedule.now + self.setup.sync_s
 
     def start(self) -> None:
         random, setup = self._random, self.setup
@@ -215,6 +221,7 @@ class Host:
             if self.setup.sync_s or stall_s:
                 self._busy = True
                 delay_s = stall_s + self._random.uniform(0, self.setup.sync_s)
+                self._synced_at = self._schedule.now + delay_s
                 self._schedule.after(delay_s, self._if_running, self._boot, self._on_synced, job)
             else:
                 self._run(job)

@@ -61,7 +61,7 @@ class Expiries:
             key = update.unpack(row[5]).name
             write = host.database.execute(query, [key]).fetchone()
             if key == LAST_KEY:
-                self._last_key_times.append(self._world.schedule.now)
+                self._last_key_times.append(self._world.schedule.now - host.expiry_waited_s)
             # Once its tombstone is forgotten, a late put sets the key again, and it expires again.
             forgotten = host.store.state.collected
             self._expired.append((host.database, forgotten, write, self._world.schedule.now))

@@ -21,7 +21,7 @@ from operator import sub
 from gossipd.errors import MalformedError
 from gossipd.limits import MAX_DATA_BYTES, RUMOR_HEADER_BYTES
 from gossipd.wire import bulk, update
-from gossipd.wire.update import AGAIN_KINDS, HEADER, LABEL_MASK, MAX_STAMP, NUMBER_MASK
+from gossipd.wire.update import HEADER, LABEL_MASK, MAX_STAMP, NUMBER_MASK, PREFIX_BYTES
 
 MOST_SEATS = SERIES = 1 << 15
 SHORT_HEAD_BYTES = 15
@@ -82,7 +82,7 @@ def decode(data: bytes, streams: Sequence[int], bodies: list[bytes]) -> Run:
     if len(data) != SHORT_HEAD_BYTES + rest or label > rest or not number:
         raise MalformedError
     body = _STREAM_AND_NUMBER.pack(stream, kind << 60 | label << 48 | number) + data[8:]
-    if kind in AGAIN_KINDS:
+    if PREFIX_BYTES[kind]:
         update.check([body])
     bodies.append(body)
     return data, seat, number, 1, rest - label
@@ -101,7 +101,7 @@ def _decode_series(data: bytes, seat: int, stream: int, into: list[bytes]) -> Ru
     sizes = list(map(sub, map(len, rests), map(LABEL_MASK.__and__, kinds)))
     if max(stamps) > MAX_STAMP or min(sizes) < 0:
         raise MalformedError
-    if max(sizes) > MAX_DATA_BYTES or any(kind >> 12 in AGAIN_KINDS for kind in set(kinds)):
+    if max(sizes) > MAX_DATA_BYTES or any(PREFIX_BYTES[kind >> 12] for kind in set(kinds)):
         update.check(bodies)
     into += bodies
     return data, seat, first, len(bodies), min(sum(sizes), len(data) - 2)

@@ -4,6 +4,8 @@ from random import Random
 
 import pytest
 
+from gossipd.errors import MalformedError
+from gossipd.wire import bulk, runs, update
 from gossipd.wire.messages import ClockAsk, ViewWhole
 from gossipd.wire.sends import Send
 from tests.fuzz.targets import CODEC, TARGETS
@@ -43,3 +45,12 @@ def test_a_time_out_of_all_reason_is_dropped(forge):
         publish(target)
         world.run(0.1)
         assert log_of(sender) == [b"x"]
+
+
+@pytest.mark.parametrize("count", [1, 2], ids=["alone", "in a series"])
+@pytest.mark.parametrize("kind", sorted(update.EXPIRING_KINDS | update.AGAIN_KINDS))
+def test_an_update_too_short_for_its_expiry_or_stamp_is_refused(kind, count):
+    bodies = [update.pack(7, 2 + index, 9, kind, b"", b"key", b"short") for index in range(count)]
+    encoded = runs.encode(0, bodies, bulk.Compressor())[0]
+    with pytest.raises(MalformedError):
+        runs.decode(encoded, [7], [])

@@ -57,6 +57,8 @@ async def start(tmp_path, monkeypatch):
                 for index in range(size)
             ]
             await eventually(lambda: all(len(node.members()) == size + 1 for node in nodes))
+            for node in nodes:  # until then, it refuses to list its keys
+                assert await node.wait_ready(60)
             http = await enter(aiohttp.ClientSession(f"http://{first.api_address}"))
             return Cluster(first, nodes, http)
 

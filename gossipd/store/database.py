@@ -117,7 +117,7 @@ class Database:
             raise
 
     def checkpoint(self) -> None:
-        """Empty the write-ahead log into the file. What fails here, a later one makes up for."""
+        """Copy the write-ahead log into the file. If this fails, a later checkpoint does it."""
         with suppress(sqlite3.Error):
             self.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 

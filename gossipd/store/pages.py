@@ -53,7 +53,10 @@ class Pages:
         self._db.set(snapshot_floors=None, snapshot_crossing=None)
 
     def floors(self) -> dict[int, int]:
-        """Of a snapshot from here. They can be above the log's, after this node took one itself."""
+        """By stream, the last update that a snapshot from this node stands in for.
+
+        That can be beyond the log's floor, if this node has taken a snapshot itself.
+        """
         return self._raised(self._log.floors, self._numbers("collected_floors"))
 
     def note_collection(self, snapshot_floors: Mapping[int, int] | None = None) -> None:
@@ -175,7 +178,8 @@ class Pages:
         """A key that the sender lacks, though it has seen the write held here, was deleted.
 
         If it has not seen that write, a delete that the snapshot skips may still have beaten it.
-        An older tombstone at the sender is as good as none: it came after the last was collected.
+        The sender also lacks a key if it holds only a tombstone that is older than the write here.
+        Such a delete reached it late, after it had collected the tombstone that beat this write.
         """
         listed = {*page.others, *(row.key for row in page.rows)}
         buried = {row.key: (row.stamp, row.stream, row.number) for row in page.rows if row.deleted}

@@ -70,7 +70,7 @@ def _unrest(world: World) -> str | None:
 
 
 def _idle_bytes_a_second(host: Host) -> float:
-    """Each call on a member that is gone, one in two seconds, carries the caller's tags."""
+    """Every two seconds a node tries to reach a member that is gone, and sends it its tags."""
     tags = host.engine.me.tags if host.engine.departed() else ()
     return IDLE_BYTES_A_SECOND + sum(len(name) + len(value) for name, value in tags) / 2
 

@@ -74,7 +74,7 @@ class Host:
         self.on_failed: Callable[[Host], None] = lambda host: None
         self.on_retired: Callable[[Mapping[int, int]], None] = lambda heads: None  # as the leader
         self.on_expired: Callable[[Host, list[LogRow]], None] = lambda host, rows: None
-        self.expiry_waited_s = 0.0  # for the disk, by the keys that expired last
+        self.expiry_waited_s = 0.0  # how long the latest expiry waited for the disk
         # May end the process before it has sent all of these, and return those that got out.
         self.intercept: Callable[[Host, list[Send]], list[Send]] | None = None
         self._boot = 0

@@ -71,7 +71,8 @@ class TableWorker:
         self._waiting: Sequence[Logged] = ()  # read from the log, and not yet applied
         self._identity, self._path, self._options = identity, identity.path, options
         self._is_retry = is_retry
-        self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()  # one for each caller
+        # On Python 3.11, a `SimpleQueue` that is given a tiny time-out can wait for ever.
+        self._jobs: queue.Queue[Job | None] = queue.Queue()  # one for each caller
         self._taker: Future[list[bytes]] | None = None
         self._stopping = threading.Event()
         self._busy: tuple[float, BusyError] | None = None  # since when

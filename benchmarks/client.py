@@ -20,7 +20,7 @@ MOST_RATIO = 1.5
 READS_A_TURN = 50
 VALUE = b"v" * 100
 BARE = "bare http.client"
-HEAVY = {"gossipd.engine", "pydantic", "sqlite3", "click"}
+HEAVY = {"gossipd.engine.engine", "pydantic", "sqlite3", "click"}
 IMPORTS = {
     "http.client alone": "import http.client",
     "BlockingClient": "import gossipd; gossipd.BlockingClient",

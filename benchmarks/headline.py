@@ -16,6 +16,7 @@ import click
 from headline_picture import draw
 from target_runs import NATS, OURS, SERF, own_namespace
 
+from gossipd.common.limits import MIB
 from gossipd.errors import GossipError
 from gossipd.lab.bench.fleet import Fleet
 from gossipd.lab.bench.launcher import Launcher
@@ -26,7 +27,6 @@ from gossipd.lab.bench.nodes import Nodes
 from gossipd.lab.bench.plan import Plan, random_contents
 from gossipd.lab.bench.serf import LARGEST_UPDATE, Serf
 from gossipd.lab.bench.uplinks import Uplinks
-from gossipd.limits import MIB
 
 PICTURE = Path(__file__).parents[1] / "docs" / "headline.svg"
 SIZE, MOST_HOSTS, MBIT = 256, 9, 40

@@ -14,6 +14,7 @@ import click
 from target_runs import NATS, OURS, own_namespace
 from targets import Row, markdown
 
+from gossipd.common.limits import KIB, MIB
 from gossipd.errors import GossipError
 from gossipd.lab.bench.launcher import Launcher
 from gossipd.lab.bench.measure import Outcome, measure, run
@@ -26,7 +27,6 @@ from gossipd.lab.engine_sim import workload
 from gossipd.lab.engine_sim.network import Weather
 from gossipd.lab.engine_sim.regions import read_regions
 from gossipd.lab.result import Result
-from gossipd.limits import KIB, MIB
 
 HOSTS, MBIT = 9, 40
 

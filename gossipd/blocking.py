@@ -6,13 +6,13 @@ from collections.abc import AsyncGenerator, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, Self, TypeVar, Unpack
 
-from gossipd.arguments import WAIT_S, Data, Items, Wait, pairs
-from gossipd.config import node_options
+from gossipd.common.arguments import WAIT_S, Data, Items, Wait, pairs
 from gossipd.data import kv, updates
 from gossipd.data.updates import Selection
 from gossipd.errors import ClosedError
 from gossipd.node import STARTS_ONCE, FilePath, Node, Options
-from gossipd.runtime.loop_thread import Bridge
+from gossipd.runtime.loop_thread import LoopThread
+from gossipd.settings.sources import node_options
 from gossipd.values import Member, Update
 
 T = TypeVar("T")
@@ -23,8 +23,8 @@ class BlockingNode:
 
     def __init__(self, **options: Unpack[Options]) -> None:
         self._node = Node(**options)
-        self._bridge = Bridge()
-        self.kv = BlockingKeyValues(self._node, self._bridge)
+        self._loop_thread = LoopThread()
+        self.kv = BlockingKeyValues(self._node, self._loop_thread)
 
     @classmethod
     def from_config(cls, path: FilePath | None = None, **options: Unpack[Options]) -> Self:
@@ -40,11 +40,11 @@ class BlockingNode:
         self.stop()
 
     def start(self) -> None:
-        if not self._bridge.open():
+        if not self._loop_thread.open():
             raise ClosedError(STARTS_ONCE)
         atexit.register(self.stop)
         try:
-            self._bridge.call(self._node.start)
+            self._loop_thread.call(self._node.start)
         except BaseException:
             self.stop()
             raise
@@ -53,12 +53,12 @@ class BlockingNode:
         atexit.unregister(self.stop)
         try:
             with suppress(ClosedError):  # it has stopped already, or is the parent process's
-                self._bridge.call(self._node.stop)
+                self._loop_thread.call(self._node.stop)
         finally:
-            self._bridge.close()
+            self._loop_thread.close()
 
     def wait_ready(self, timeout_s: float | None = None) -> bool:
-        return self._bridge.call(lambda: self._node.wait_ready(timeout_s))
+        return self._loop_thread.call(lambda: self._node.wait_ready(timeout_s))
 
     @property
     def name(self) -> str:
@@ -74,46 +74,50 @@ class BlockingNode:
 
     @property
     def cursor(self) -> str:
-        return self._bridge.read(lambda: self._node.cursor)
+        return self._loop_thread.read(lambda: self._node.cursor)
 
     def members(self) -> list[Member]:
-        return self._bridge.read(self._node.members)
+        return self._loop_thread.read(self._node.members)
 
     def watch_members(self) -> Iterator[Member]:
         runtime = self._node._runtime
         runtime.check_running()
         return _until_stopped(
-            self._bridge, self._bridge.read(lambda: runtime.member_events.follow()())
+            self._loop_thread, self._loop_thread.read(lambda: runtime.member_events.follow()())
         )
 
     def set_tags(self, tags: Mapping[str, str]) -> None:
-        self._bridge.call(lambda: self._node.set_tags(tags))
+        self._loop_thread.call(lambda: self._node.set_tags(tags))
 
     def forget(self, name: str) -> None:
-        self._bridge.call(lambda: self._node.forget(name))
+        self._loop_thread.call(lambda: self._node.forget(name))
 
     def status(self) -> dict[str, Any]:
-        return self._bridge.call(self._node.status)
+        return self._loop_thread.call(self._node.status)
 
     def publish(
         self, data: Data, *, topic: str = "", wait: Wait = None, timeout_s: float = WAIT_S
     ) -> None:
         node = self._node
-        self._bridge.call(lambda: node.publish(data, topic=topic, wait=wait, timeout_s=timeout_s))
+        self._loop_thread.call(
+            lambda: node.publish(data, topic=topic, wait=wait, timeout_s=timeout_s)
+        )
 
     def subscribe(
         self, topic: str | None = None, *, topic_prefix: str | None = None, after: str | None = None
     ) -> Iterator[Update]:
-        return _follow(self._node, self._bridge, Selection.of_topic(topic, topic_prefix), after)
+        return _follow(
+            self._node, self._loop_thread, Selection.of_topic(topic, topic_prefix), after
+        )
 
 
 class BlockingKeyValues:
     """`KeyValues` without `await`."""
 
-    def __init__(self, node: Node, bridge: Bridge) -> None:
+    def __init__(self, node: Node, loop_thread: LoopThread) -> None:
         self._node = node
         self._kv = node.kv
-        self._bridge = bridge
+        self._loop_thread = loop_thread
 
     def put(
         self,
@@ -125,7 +129,7 @@ class BlockingKeyValues:
         timeout_s: float = WAIT_S,
     ) -> None:
         put = self._kv.put
-        self._bridge.call(lambda: put(key, value, ttl_s=ttl_s, wait=wait, timeout_s=timeout_s))
+        self._loop_thread.call(lambda: put(key, value, ttl_s=ttl_s, wait=wait, timeout_s=timeout_s))
 
     def put_many(
         self,
@@ -137,35 +141,37 @@ class BlockingKeyValues:
     ) -> None:
         listed = list(pairs(items))  # here, since an iterator may belong to the caller's thread
         put_many = self._kv.put_many
-        self._bridge.call(lambda: put_many(listed, ttl_s=ttl_s, wait=wait, timeout_s=timeout_s))
+        self._loop_thread.call(
+            lambda: put_many(listed, ttl_s=ttl_s, wait=wait, timeout_s=timeout_s)
+        )
 
     def delete(self, key: str, *, wait: Wait = None, timeout_s: float = WAIT_S) -> None:
-        self._bridge.call(lambda: self._kv.delete(key, wait=wait, timeout_s=timeout_s))
+        self._loop_thread.call(lambda: self._kv.delete(key, wait=wait, timeout_s=timeout_s))
 
     def get(self, key: str) -> bytes | None:
-        return self._bridge.call(lambda: self._kv.get(key))
+        return self._loop_thread.call(lambda: self._kv.get(key))
 
     def list(
         self, prefix: str = "", *, after: str = "", limit: int | None = None
     ) -> builtins.list[str]:
-        return self._bridge.call(lambda: self._kv.list(prefix, after=after, limit=limit))
+        return self._loop_thread.call(lambda: self._kv.list(prefix, after=after, limit=limit))
 
     def items(self, prefix: str = "", *, after: str = "") -> Iterator[tuple[str, bytes]]:
-        items = self._bridge.iterate(kv.pages(self._node._runtime, prefix, after))
+        items = self._loop_thread.iterate(kv.pages(self._node._runtime, prefix, after))
         return ((item.key, item.value) for item in items)
 
     def watch(self, prefix: str = "", *, after: str | None = None) -> Iterator[Update]:
-        return _follow(self._node, self._bridge, Selection.of_keys(prefix), after)
+        return _follow(self._node, self._loop_thread, Selection.of_keys(prefix), after)
 
 
 def _follow(
-    node: Node, bridge: Bridge, selection: Selection, after: str | None
+    node: Node, loop_thread: LoopThread, selection: Selection, after: str | None
 ) -> Iterator[Update]:
     return _until_stopped(
-        bridge, bridge.read(lambda: updates.batches(node._runtime, selection, after))
+        loop_thread, loop_thread.read(lambda: updates.batches(node._runtime, selection, after))
     )
 
 
-def _until_stopped(bridge: Bridge, batches: AsyncGenerator[list[T], None]) -> Iterator[T]:
+def _until_stopped(loop_thread: LoopThread, batches: AsyncGenerator[list[T], None]) -> Iterator[T]:
     with suppress(ClosedError):
-        yield from bridge.iterate(batches)
+        yield from loop_thread.iterate(batches)

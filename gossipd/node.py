@@ -7,15 +7,16 @@ from datetime import timedelta
 from os import PathLike
 from typing import Any, Literal, Self, TypedDict, Unpack
 
-from gossipd.arguments import WAIT_S, Data, Wait, check_member_name
-from gossipd.config import node_options
+from gossipd.api.dashboard.service import DashboardService
+from gossipd.common.arguments import WAIT_S, Data, Wait, check_member_name
 from gossipd.data import updates
 from gossipd.data.kv import KeyValues
 from gossipd.data.updates import Selection
 from gossipd.errors import ClosedError
 from gossipd.runtime import embedding, member_events, status
 from gossipd.runtime.lifecycle import Runtime
-from gossipd.settings import Settings
+from gossipd.settings.model import Settings
+from gossipd.settings.sources import node_options
 from gossipd.values import Member, Update
 
 FilePath = str | PathLike[str]
@@ -196,7 +197,7 @@ class Node:
     async def _start_parts(self) -> None:
         """All that can be refused is checked first. Heavy parts are imported only if wanted."""
         runtime, settings, on_stop = self._runtime, self._runtime.settings, self._parts
-        api = None
+        api, dashboard = None, DashboardService(runtime)  # any member's page may ask this node
         if not self._has_read_variables:  # first, since it may be why the start fails
             embedding.warn_of_ignored_variables(settings.model_fields_set)
         if settings.sqlite:
@@ -207,7 +208,7 @@ class Node:
         if settings.api:
             from gossipd.api.server import ApiServer
 
-            api = ApiServer(runtime)
+            api = ApiServer(runtime, dashboard)
             on_stop.push_async_callback(api.close)
             self._api_address = await api.bind()
         await runtime.start()

@@ -1,4 +1,4 @@
-"""The last release's own code, for tests that run it beside the checkout or in its place.
+"""A release's own code, for tests that run it beside the checkout or in its place.
 
 old = release.export(tmp_path)
 daemons.start(env=old)  # one node
@@ -14,15 +14,15 @@ from pathlib import Path
 from tests.processes import environment
 from tests.support import need
 
-COMMIT = "78f41d6"
+FIRST, LAST = "78f41d6", "7cc5915"  # 0.1.0 and 0.2.0
 CHECKOUT = Path(__file__).parent.parent
 
 
-def export(directory):
+def export(directory, commit=LAST):
     """Unpack the release there. Returns the variables under which Python imports it."""
     need(shutil.which("git"), "needs git")
-    need(_git("cat-file", "-e", COMMIT).returncode == 0, f"needs commit {COMMIT} in the clone")
-    archive = _git("archive", COMMIT, "gossipd", check=True).stdout
+    need(_git("cat-file", "-e", commit).returncode == 0, f"needs commit {commit} in the clone")
+    archive = _git("archive", commit, "gossipd", check=True).stdout
     subprocess.run(["tar", "-x", "-C", directory], input=archive, check=True)
     # Without a safe path, `python -m` looks first in the current directory, which is the checkout.
     variables = {"PYTHONPATH": str(directory), "PYTHONSAFEPATH": "1"}

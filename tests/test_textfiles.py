@@ -4,9 +4,9 @@ import os
 
 import pytest
 
-from gossipd import textfiles
 from gossipd.errors import ConfigError
-from gossipd.textfiles import read_lines, read_text
+from gossipd.settings import textfiles
+from gossipd.settings.textfiles import read_lines, read_text
 
 TEXT = "name,city\nZoë,東京 🗼\n"
 

@@ -3,8 +3,8 @@ from datetime import timedelta
 import pytest
 
 from gossipd.errors import ConfigError
-from gossipd.settings import Settings
-from gossipd.units import parse_duration, parse_milliseconds, parse_size
+from gossipd.settings.model import Settings
+from gossipd.settings.units import parse_duration, parse_milliseconds, parse_size
 
 DURATIONS = {"30s": 30, "500ms": 0.5, "5m": 300, "2h": 7200, "7d": 604800, "1h30m": 5400}
 DURATIONS |= {"90": 90, "1e3": 1000, ".5s": 0.5, " 1 h\xa030 min ": 5400, "2W": 1209600, "0": 0}

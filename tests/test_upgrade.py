@@ -26,7 +26,7 @@ UNREADABLE = {"malformed", "version"}
 
 @pytest.fixture(scope="module")
 def old(tmp_path_factory):
-    return release.export(tmp_path_factory.mktemp("release"))
+    return release.export(tmp_path_factory.mktemp("release"), release.FIRST)
 
 
 @pytest.fixture

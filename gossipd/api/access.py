@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from gossipd.errors import ConfigError
-from gossipd.textfiles import read_secrets
+from gossipd.settings.textfiles import read_secrets
 
 DEFAULT_API_PORT = 7951
 DEFAULT_API = f"127.0.0.1:{DEFAULT_API_PORT}"

@@ -8,9 +8,9 @@ from aiohttp import HttpVersion11, web
 
 from gossipd.api import connections
 from gossipd.api.errors import Refusal, busy
-from gossipd.arguments import too_large
+from gossipd.common.arguments import too_large
+from gossipd.common.limits import KIB, MAX_DATA_BYTES, MIB
 from gossipd.errors import TooLargeError
-from gossipd.limits import KIB, MAX_DATA_BYTES, MIB
 
 SMALL_BYTES = 64 * KIB  # such bodies are bounded by the number of requests, and always pass
 ALLOWANCE_BYTES = 64 * MIB

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NoReturn, Self
 
+from gossipd.common.limits import MIB
+from gossipd.common.logs import log
+from gossipd.common.problems import Problem
 from gossipd.errors import ConfigError
-from gossipd.limits import MIB
-from gossipd.logs import log
-from gossipd.problems import Problem
-from gossipd.settings import Settings
+from gossipd.settings.model import Settings
 
 CERT_FLAG, KEY_FLAG = "--api-tls-cert", "--api-tls-key"
 RELOAD_S = 2.0

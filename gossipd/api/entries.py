@@ -6,10 +6,10 @@ from base64 import b64decode, b64encode
 from collections.abc import Iterator
 from typing import Any, NamedTuple, NoReturn
 
-from gossipd.arguments import check_ttl
+from gossipd.common.arguments import check_ttl
+from gossipd.common.limits import KIB, MAX_DATA_BYTES, MAX_NAME_BYTES, MIB
 from gossipd.errors import ConfigError, TooLargeError
-from gossipd.limits import KIB, MAX_DATA_BYTES, MAX_NAME_BYTES, MIB
-from gossipd.textfiles import odd_character
+from gossipd.settings.textfiles import odd_character
 
 CONTENT_TYPE = "application/x-ndjson"
 SHAPE = 'write each entry as {"key": "…", "value": "…"}'

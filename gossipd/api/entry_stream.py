@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 from gossipd.api import entries
 from gossipd.api.entries import Entry
+from gossipd.common.limits import MIB
 from gossipd.errors import ConfigError, TooLargeError
-from gossipd.limits import MIB
 
 # Joined files keep their byte-order marks, and DOS ends a file with Ctrl-Z.
 PADDING = re.compile(r"[\s,\ufeff\u200b\x1a]*")

@@ -6,6 +6,8 @@ from aiohttp import web
 from aiohttp.http_exceptions import LineTooLong
 from aiohttp.typedefs import Handler
 
+from gossipd.common.limits import MAX_NAME_BYTES
+from gossipd.common.logs import Event, logger
 from gossipd.errors import (
     ClosedError,
     ConfigError,
@@ -19,8 +21,6 @@ from gossipd.errors import (
     UnknownMemberError,
     WaitTimeoutError,
 )
-from gossipd.limits import MAX_NAME_BYTES
-from gossipd.logs import Event, logger
 
 STATUS_AND_CODE: dict[type[GossipError], tuple[int, str]] = {
     UnknownMemberError: (404, "unknown_member"),  # each class comes before its base

@@ -5,7 +5,7 @@ import codecs
 import json
 from collections.abc import Iterator
 
-from gossipd.limits import KIB
+from gossipd.common.limits import KIB
 from gossipd.values import Update
 
 PIECE_BYTES = 48 * KIB  # a multiple of 3, so that base64 pads only the last piece

@@ -12,7 +12,7 @@ from gossipd.api.access import read_token
 from gossipd.api.errors import Refusal
 from gossipd.api.preconditions import READING_METHODS
 from gossipd.errors import ConfigError
-from gossipd.settings import Settings
+from gossipd.settings.model import Settings
 from gossipd.wire.addresses import is_ip, parse_address
 
 PUBLIC_PATHS = {"/", "/healthz", "/readyz", "/openapi.json"}

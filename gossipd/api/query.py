@@ -5,7 +5,7 @@ from urllib.parse import parse_qsl, unquote_to_bytes
 
 from aiohttp import web
 
-from gossipd.arguments import WAIT_S, Wait, check_ttl, check_wait
+from gossipd.common.arguments import WAIT_S, Wait, check_ttl, check_wait
 from gossipd.errors import ConfigError
 
 WAIT_PARAMETERS = ("wait", "timeout_s")

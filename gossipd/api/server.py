@@ -10,10 +10,12 @@ from functools import partial
 
 from aiohttp import web
 
-from gossipd.api import bodies, dashboard, openapi
+from gossipd.api import bodies, openapi
 from gossipd.api.access import DEFAULT_API, DEFAULT_API_PORT
 from gossipd.api.certificate import Certificate
 from gossipd.api.connections import MOST_CONNECTIONS, Connection, Connections
+from gossipd.api.dashboard import routes as dashboard_routes
+from gossipd.api.dashboard.service import DashboardService
 from gossipd.api.errors import Http, answer_errors
 from gossipd.api.event_stream import WATCHERS, Watchers
 from gossipd.api.guard import Guard, add_protective_headers
@@ -39,7 +41,6 @@ ROUTES: list[Callable[[web.Application, Runtime], None]] = [
     tags.add_routes,
     metrics.add_routes,
     openapi.add_routes,
-    dashboard.add_routes,
 ]
 
 FINISH_S = 0.5  # for answers that are on their way when the node has stopped
@@ -52,8 +53,9 @@ class ApiServer:
     _guard: Guard
     _certificate: Certificate | None
 
-    def __init__(self, runtime: Runtime) -> None:
+    def __init__(self, runtime: Runtime, dashboard: DashboardService) -> None:
         self._runtime = runtime
+        self._dashboard = dashboard
         self._exit = AsyncExitStack()
 
     async def bind(self) -> str:
@@ -80,6 +82,7 @@ class ApiServer:
         app.on_response_prepare.append(add_protective_headers)
         for add_routes in ROUTES:
             add_routes(app, self._runtime)
+        dashboard_routes.add_routes(app, self._dashboard)
         self._guard.sessions.add_routes(app)
         runner = web.AppRunner(app, handler_cancellation=True, shutdown_timeout=FINISH_S)
         await runner.setup()
@@ -98,7 +101,8 @@ class ApiServer:
         if certificate := self._certificate:
             http = partial(TlsLayer, certificate.context, http)
             self._runtime.report_problems_of(certificate.problems)
-            self._exit.push_async_callback(_cancel, loop.create_task(certificate.keep_reloading()))
+            watchdog = self._runtime.watchdog
+            watchdog.keep_running("the reloading of the certificate", certificate.keep_reloading)
         listener = await accept_connections(
             self._socket, partial(Connection, connections, http), MOST_CONNECTIONS
         )
@@ -106,11 +110,6 @@ class ApiServer:
 
     async def close(self) -> None:
         await self._exit.aclose()
-
-
-async def _cancel(task: asyncio.Task[None]) -> None:
-    task.cancel()
-    await asyncio.wait([task])
 
 
 async def _finish(runner: web.AppRunner, connections: Connections) -> None:

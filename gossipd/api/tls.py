@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any, cast
 
 from gossipd.api.errors import Refusal, error_body
-from gossipd.limits import KIB
+from gossipd.common.limits import KIB
 
 RECORD_BYTES = 16 * KIB
 

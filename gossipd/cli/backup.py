@@ -13,9 +13,9 @@ import click
 from gossipd.cli import terminal
 from gossipd.cli.client import Client, client_options
 from gossipd.client.errors import UnreachableError
+from gossipd.common.escapes import printable
+from gossipd.common.limits import MIB
 from gossipd.errors import ConfigError, GossipError
-from gossipd.escapes import printable
-from gossipd.limits import MIB
 
 COPY_S = 900.0  # the node sends nothing until it has copied its whole store
 SQLITE_HEADER = b"SQLite format 3\0"

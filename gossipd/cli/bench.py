@@ -16,8 +16,8 @@ from gossipd.cli.measuring import (
     measuring_options,
     paced,
 )
+from gossipd.common.limits import LONGEST_ROUND_MS, SHORTEST_ROUND_MS
 from gossipd.errors import ConfigError, GossipError
-from gossipd.limits import LONGEST_ROUND_MS, SHORTEST_ROUND_MS
 
 if TYPE_CHECKING:
     from gossipd.lab.bench.fleet import Fleet

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import click
 
-from gossipd.config import ALL_FLAGS, DAEMON_FLAGS, Given, Shape, configured, shaped
+from gossipd.settings.sources import ALL_FLAGS, DAEMON_FLAGS, Given, Shape, configured, shaped
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

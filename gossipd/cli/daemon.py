@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 from gossipd.api.access import DEFAULT_API
 from gossipd.cli.logs import log_to_stderr
-from gossipd.config import Given, unknown_variables
+from gossipd.common.logs import LEVELS, log
+from gossipd.common.problems import Problem
 from gossipd.errors import ConfigError
-from gossipd.logs import LEVELS, log
 from gossipd.node import Daemon, DedicatedCoordinator, Node
-from gossipd.problems import Problem
 from gossipd.runtime.event_loop import new_loop
+from gossipd.settings.sources import Given, unknown_variables
 from gossipd.wire.addresses import DEFAULT_PORT
 
 if TYPE_CHECKING:

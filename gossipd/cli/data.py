@@ -8,13 +8,13 @@ from typing import cast
 
 import click
 
-from gossipd.arguments import WAIT_S, Wait, checked_data, encode_key, encode_name
 from gossipd.cli import terminal
 from gossipd.cli.client import Client, client_options
 from gossipd.cli.config import Command
+from gossipd.common.arguments import WAIT_S, Wait, checked_data, encode_key, encode_name
+from gossipd.common.limits import LONGEST_TTL_S, MAX_DATA_BYTES
 from gossipd.errors import ConfigError, GossipError
-from gossipd.limits import LONGEST_TTL_S, MAX_DATA_BYTES
-from gossipd.units import parse_duration
+from gossipd.settings.units import parse_duration
 
 LONGEST_WAIT_S = 24 * 3600.0
 

@@ -14,9 +14,9 @@ from gossipd.cli import terminal
 from gossipd.cli.client import Client, client_options
 from gossipd.cli.cluster import json_option
 from gossipd.client.plans import Request
+from gossipd.common.escapes import printable
+from gossipd.common.limits import MIB
 from gossipd.errors import ConfigError
-from gossipd.escapes import printable
-from gossipd.limits import MIB
 
 CONFLICT_FIELDS = ("id", "kind", "table", "cause")
 

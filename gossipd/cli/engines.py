@@ -10,9 +10,9 @@ import click
 from click.core import ParameterSource
 
 from gossipd.cli.measuring import SLOWEST_MBIT, Measuring, check_share, finite, paced
+from gossipd.common.limits import LONGEST_ROUND_MS, SHORTEST_ROUND_MS
 from gossipd.errors import ConfigError
 from gossipd.lab.result import Result, zone_names
-from gossipd.limits import LONGEST_ROUND_MS, SHORTEST_ROUND_MS
 
 ENGINE_BYTES = 1 << 20
 MEMBER_BYTES = 700  # what one node holds about another
@@ -121,7 +121,7 @@ def measure_engines(
     from gossipd.lab.engine_sim.workload import PATIENCE_S, Workload, measure
     from gossipd.lab.pool import cores, in_order
     from gossipd.lab.sim import memory
-    from gossipd.settings import Settings
+    from gossipd.settings.model import Settings
 
     nodes, size = measuring.nodes, measuring.size
     footprint = nodes * (ENGINE_BYTES + nodes * MEMBER_BYTES + updates * (size + UPDATE_BYTES))

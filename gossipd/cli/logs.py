@@ -7,7 +7,7 @@ from collections.abc import MutableMapping
 from types import ModuleType
 from typing import Any
 
-from gossipd.logs import Event, logger
+from gossipd.common.logs import Event, logger
 
 Fields = MutableMapping[str, Any]
 

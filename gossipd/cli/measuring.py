@@ -15,10 +15,10 @@ from typing import Any
 import click
 
 from gossipd.cli.terminal import echo
+from gossipd.common.limits import MAX_DATA_BYTES
 from gossipd.errors import ConfigError, GossipError
 from gossipd.lab.report.table import as_text, tables
 from gossipd.lab.result import Result
-from gossipd.limits import MAX_DATA_BYTES
 from gossipd.protocols import DEFAULT_PROTOCOL, PROTOCOLS, protocol_named
 from gossipd.protocols.base import Protocol
 

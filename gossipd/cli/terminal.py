@@ -9,8 +9,8 @@ from contextlib import contextmanager
 
 import click
 
+from gossipd.common.escapes import printable
 from gossipd.errors import GossipError
-from gossipd.escapes import printable
 
 
 def write(data: bytes) -> None:

@@ -9,16 +9,16 @@ import click
 from tqdm import tqdm
 
 from gossipd.api import entries
-from gossipd.arguments import encode_name
 from gossipd.cli import terminal
 from gossipd.cli.client import ANSWER_S, ApiError, Client, client_options
 from gossipd.cli.data import parse_ttl, wait_options
 from gossipd.cli.readers import csv_rows, json_entries
 from gossipd.cli.readers.source import Row, Source, opened
 from gossipd.cli.readers.staging import Staged, staged
+from gossipd.common.arguments import encode_name
+from gossipd.common.escapes import printable
+from gossipd.common.limits import KIB
 from gossipd.errors import ConfigError, GossipError, WaitTimeoutError
-from gossipd.escapes import printable
-from gossipd.limits import KIB
 
 REQUEST_BYTES = 512 * KIB
 ROWS_A_LOOK = 1000  # between looks at how far the file has been read

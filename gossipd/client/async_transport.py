@@ -18,7 +18,7 @@ from gossipd.client import reuse
 from gossipd.client.endpoint import Endpoint
 from gossipd.client.errors import closed_error
 from gossipd.client.plans import MOST_ERROR_BYTES, Answer, Pause, Plan, Read, Request, Step
-from gossipd.limits import MIB
+from gossipd.common.limits import MIB
 
 T = TypeVar("T")
 

@@ -6,13 +6,13 @@ from collections.abc import AsyncIterator, Awaitable, Coroutine, Mapping
 from contextlib import suppress
 from typing import Any, Self, TypeVar
 
-from gossipd.arguments import WAIT_S, Data, Items, Wait
 from gossipd.client import watches
 from gossipd.client.async_transport import AsyncTransport
 from gossipd.client.calls import Calls
 from gossipd.client.endpoint import Endpoint, FilePath
 from gossipd.client.following import Follower
 from gossipd.client.plans import ANSWER_S, Plan
+from gossipd.common.arguments import WAIT_S, Data, Items, Wait
 from gossipd.values import Member, Update
 
 T = TypeVar("T")

@@ -6,13 +6,13 @@ import threading
 from collections.abc import Iterator, Mapping
 from typing import Any, Self, TypeVar
 
-from gossipd.arguments import WAIT_S, Data, Items, Wait
 from gossipd.client import watches
 from gossipd.client.blocking_transport import BlockingTransport
 from gossipd.client.calls import Calls
 from gossipd.client.endpoint import Endpoint, FilePath
 from gossipd.client.following import Follower
 from gossipd.client.plans import ANSWER_S
+from gossipd.common.arguments import WAIT_S, Data, Items, Wait
 from gossipd.errors import ClosedError
 from gossipd.values import Member, Update
 

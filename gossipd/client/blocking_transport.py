@@ -14,7 +14,7 @@ from gossipd.client import reuse
 from gossipd.client.endpoint import Endpoint
 from gossipd.client.errors import closed_error
 from gossipd.client.plans import MOST_ERROR_BYTES, Answer, Pause, Plan, Read, Request, Step
-from gossipd.limits import KIB
+from gossipd.common.limits import KIB
 
 T = TypeVar("T")
 

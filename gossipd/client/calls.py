@@ -5,8 +5,6 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from gossipd import arguments
-from gossipd.arguments import Data, Items, Wait
 from gossipd.client.endpoint import Endpoint
 from gossipd.client.errors import (
     ApiError,
@@ -17,8 +15,10 @@ from gossipd.client.errors import (
 )
 from gossipd.client.plans import ANSWER_S, Answer, Pause, Plan, Query, Request, target
 from gossipd.client.refusals import refusal
+from gossipd.common import arguments
+from gossipd.common.arguments import Data, Items, Wait
+from gossipd.common.limits import KIB
 from gossipd.errors import ConfigError, GossipError
-from gossipd.limits import KIB
 
 PAGE_KEYS = 10_000
 IMPORT_BYTES = 512 * KIB  # in one request of `put_many`

@@ -13,7 +13,7 @@ from gossipd.client.errors import (
     WriteInDoubtError,
 )
 from gossipd.errors import ConfigError, GossipError
-from gossipd.textfiles import read_text
+from gossipd.settings.textfiles import read_text
 from gossipd.wire.addresses import format_address, parse_address
 
 FilePath = str | os.PathLike[str]

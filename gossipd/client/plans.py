@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator, Iterable, Mapping
 from typing import Any, NamedTuple, Protocol, TypeVar
 from urllib.parse import quote, urlencode
 
-from gossipd.limits import KIB
+from gossipd.common.limits import KIB
 
 ANSWER_S = 60.0
 MOST_ERROR_BYTES = 64 * KIB

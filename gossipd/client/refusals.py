@@ -7,8 +7,8 @@ from gossipd import errors
 from gossipd.client.endpoint import Endpoint
 from gossipd.client.errors import ApiError, UnreachableError, WriteInDoubtError
 from gossipd.client.plans import Answer, Request
+from gossipd.common.escapes import printable
 from gossipd.errors import GossipError
-from gossipd.escapes import printable
 
 KINDS: dict[str, type[GossipError]] = {
     "closed": errors.ClosedError,

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from gossipd.arguments import check_topics, encode_name
 from gossipd.client.calls import Calls, Fields
 from gossipd.client.errors import UnreachableError
 from gossipd.client.following import Follower
 from gossipd.client.plans import Plan, Request, target
 from gossipd.client.refusals import in_stream
+from gossipd.common.arguments import check_topics, encode_name
 from gossipd.errors import CursorError, OldMembersError
 from gossipd.values import Member, Update
 

@@ -6,7 +6,7 @@ from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Iterator
 from contextlib import aclosing
 from typing import NamedTuple
 
-from gossipd.arguments import (
+from gossipd.common.arguments import (
     WAIT_S,
     Data,
     Items,
@@ -18,10 +18,10 @@ from gossipd.arguments import (
     encode_name,
     pairs,
 )
+from gossipd.common.limits import LONGEST_TTL_S
 from gossipd.data.source import Source
 from gossipd.data.updates import Flattened, Selection, one_by_one
 from gossipd.data.writes import Write
-from gossipd.limits import LONGEST_TTL_S
 from gossipd.store.state import Page, Stored
 from gossipd.values import Item, Update
 from gossipd.wire.update import EXPIRY, Kind

@@ -5,8 +5,8 @@ from collections.abc import AsyncGenerator, Mapping
 from contextlib import aclosing
 from typing import NamedTuple
 
+from gossipd.common.limits import MIB
 from gossipd.errors import ClosedError
-from gossipd.limits import MIB
 from gossipd.replica.jobs import LogRow
 from gossipd.store.runner import Storage
 from gossipd.wire import update
@@ -29,7 +29,7 @@ class Entry(NamedTuple):
     effective: bool  # false for a put or delete that lost to a later one
 
 
-class Feed:
+class LogReader:
     def __init__(self, storage: Storage, log_bytes: int) -> None:
         self._storage = storage
         self._store = storage.store

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import Protocol, TypeVar
 
-from gossipd.arguments import WAIT_S, Wait
-from gossipd.data.log_reader import Feed
+from gossipd.common.arguments import WAIT_S, Wait
+from gossipd.data.log_reader import LogReader
 from gossipd.data.writes import Write
 from gossipd.store.reader import Readable
 
@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 class Source(Protocol):
-    feed: Feed
+    log_reader: LogReader
 
     def check_holds_data(self) -> None:
         """Raises unless the node is running, and is no dedicated coordinator."""

@@ -7,10 +7,10 @@ from contextlib import aclosing
 from dataclasses import dataclass
 from typing import TypeVar
 
-from gossipd.arguments import WAIT_S, Data, Wait, check_topics, checked_data, encode_name
-from gossipd.data.log_reader import Feed
+from gossipd.common.arguments import WAIT_S, Data, Wait, check_topics, checked_data, encode_name
+from gossipd.common.limits import RUMOR_HEADER_BYTES
+from gossipd.data.log_reader import LogReader
 from gossipd.data.source import Source
-from gossipd.limits import RUMOR_HEADER_BYTES
 from gossipd.replica.jobs import LogRow
 from gossipd.values import Update
 from gossipd.wire.update import DELETE_KINDS, KEY_VALUE_KINDS, PREFIX_BYTES, Kind, split
@@ -50,8 +50,8 @@ class Selection:
     def of_keys(cls, prefix: str) -> "Selection":
         return cls(prefix=encode_name(prefix, "prefix"))
 
-    def pick(self, rows: list[LogRow], feed: Feed) -> list[Update]:
-        updates, (writers, suffix) = [], feed.names_for(rows)
+    def pick(self, rows: list[LogRow], log_reader: LogReader) -> list[Update]:
+        updates, (writers, suffix) = [], log_reader.names_for(rows)
         for position, stream, number, _, effective, body in rows:
             kind, data_at = body[8] >> 4, RUMOR_HEADER_BYTES + (body[8] & 15) * 256 + body[9]
             name = body[RUMOR_HEADER_BYTES:data_at] if number > 1 else split(body)[5]
@@ -63,7 +63,7 @@ class Selection:
             elif kind in KEY_VALUE_KINDS and effective and self._watches(name):
                 key = name.decode("utf-8", "replace")
                 if not number:
-                    updates.append(_expiry(key, body[data_at:], feed.cursor_at(position)))
+                    updates.append(_expiry(key, body[data_at:], log_reader.cursor_at(position)))
                     continue
                 data_at += PREFIX_BYTES[kind]
             else:
@@ -71,7 +71,7 @@ class Selection:
             update = _new(Update)
             update.data = body[data_at:]
             update.origin = writers[stream]
-            update.cursor = f"{position}{suffix}" if suffix else feed.cursor_at(position)
+            update.cursor = f"{position}{suffix}" if suffix else log_reader.cursor_at(position)
             update.topic, update.key = topic, key
             update.deleted = key is not None and kind in DELETE_KINDS
             update.expired = False
@@ -103,15 +103,15 @@ def _resumable(node: Source, selection: Selection, after: str | None) -> Resumab
 
     async def rest() -> AsyncGenerator[list[Update], None]:
         nonlocal after
-        feed, position = node.feed, None
+        log_reader, position = node.log_reader, None
         try:
-            async with aclosing(feed.follow_rows(after)) as each:
+            async with aclosing(log_reader.follow_rows(after)) as each:
                 async for rows in each:
                     position = rows[-1][0]
-                    if updates := selection.pick(rows, feed):
+                    if updates := selection.pick(rows, log_reader):
                         yield updates
         finally:
-            after = after if position is None else feed.cursor_at(position)
+            after = after if position is None else log_reader.cursor_at(position)
 
     return rest
 

@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
-from gossipd.arguments import WAIT_S, Wait, check_wait
-from gossipd.engine import Engine
+from gossipd.common.arguments import WAIT_S, Wait, check_wait
+from gossipd.engine.engine import Engine
 from gossipd.errors import ClosedError, GossipError, WaitTimeoutError
 from gossipd.store.runner import Storage
 from gossipd.store.thread import GIVE_UP_S

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from click import style
 
+from gossipd.common.hops import hops_from
+from gossipd.common.limits import KIB
 from gossipd.lab.bench.fleet import Account, name_of
 from gossipd.lab.bench.measure import senders_of
 from gossipd.lab.report.table import BYTE_KINDS, Table, as_text, bytes_per_delivery, milliseconds
 from gossipd.lab.result import Result
-from gossipd.limits import KIB
-from gossipd.spreading.hops import hops_from
 
 UPDATES, SIZE = 100, 256
 SLOWEST_RATE = 40  # at which links stay quiet, and so send at once

@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable
 from itertools import islice
 
+from gossipd.common.problems import Problem
 from gossipd.errors import MalformedError
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Outbox
-from gossipd.problems import Problem
 from gossipd.wire.addresses import format_address
 from gossipd.wire.messages import FAST_LEVEL, Detour, Record
 from gossipd.wire.sends import BULK, DATAGRAM

@@ -15,17 +15,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
 
+from gossipd.common.presets import Tuning
+from gossipd.common.problems import Problem
 from gossipd.membership.cluster_time import ClusterTime
 from gossipd.membership.detours import Detours
 from gossipd.membership.members import Members
 from gossipd.membership.news import Membership
 from gossipd.membership.outbox import Outbox, Route
 from gossipd.membership.refusals import Refusals
+from gossipd.membership.round_trips import RoundTrips
 from gossipd.membership.view_source import ViewSource
 from gossipd.membership.wall_clocks import WallClocks
-from gossipd.presets import Tuning
-from gossipd.problems import Problem
-from gossipd.protocols.planned.round_trips import RoundTrips
 from gossipd.wire.messages import FAST_LEVEL, Ack, Nack, News, Ping, PingFor, Record
 from gossipd.wire.sends import Outcome
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from gossipd.common.problems import Problem
 from gossipd.membership.members import Members
-from gossipd.problems import Problem
 from gossipd.wire.addresses import Address, format_address
 from gossipd.wire.messages import Record
 from gossipd.wire.sends import Outcome

@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from random import Random
 
+from gossipd.common.problems import Problem
 from gossipd.membership.handshake import Handshake
 from gossipd.membership.join_problems import Findings
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Route
 from gossipd.membership.seeds import Seeds
-from gossipd.problems import Problem
 from gossipd.wire.addresses import Address
 from gossipd.wire.messages import Record, State
 

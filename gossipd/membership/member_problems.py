@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 from itertools import islice
 
+from gossipd.common.problems import Problem
 from gossipd.membership.members import Members
 from gossipd.membership.wall_clocks import lead_s
-from gossipd.problems import Problem
 from gossipd.wire.addresses import format_address
 from gossipd.wire.messages import Record, State
 

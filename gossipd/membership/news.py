@@ -8,12 +8,12 @@ import math
 from collections.abc import Callable, Iterable
 from random import Random
 
+from gossipd.common.presets import Tuning
 from gossipd.errors import MalformedError
 from gossipd.membership.identity import Identity
 from gossipd.membership.members import Members, record_hash
 from gossipd.membership.outbox import Outbox
 from gossipd.membership.suspicion import Suspicion
-from gossipd.presets import Tuning
 from gossipd.wire.addresses import Address, check_address
 from gossipd.wire.messages import FAST_LEVEL, Heard, News, Record, State, TableHashes
 

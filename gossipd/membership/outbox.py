@@ -4,7 +4,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Any, Literal, NamedTuple
 
-from gossipd.limits import SAFE_DATAGRAM_BYTES
+from gossipd.common.limits import SAFE_DATAGRAM_BYTES
 from gossipd.membership.members import Members
 from gossipd.wire.addresses import Address
 from gossipd.wire.codec import Codec

@@ -8,7 +8,7 @@ import math
 from gossipd.errors import OldMembersError
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Outbox
-from gossipd.protocols.planned.round_trips import RoundTrips
+from gossipd.membership.round_trips import RoundTrips
 from gossipd.wire.messages import Heard, News, Record, Tags
 
 GATHER_S = 0.02  # after one change has gone out, later ones wait this long, and go as one

@@ -7,8 +7,8 @@ import socket
 import sys
 from contextlib import ExitStack, suppress
 
+from gossipd.common.limits import MIB
 from gossipd.errors import GossipError
-from gossipd.limits import MIB
 from gossipd.wire.addresses import Address, format_address
 
 RECEIVE_BUFFER_BYTES = 4 * MIB  # the default holds about 90 datagrams

@@ -7,11 +7,11 @@ import socket
 from collections.abc import Callable
 from typing import Any
 
+from gossipd.common.limits import DATAGRAM_BYTES
 from gossipd.errors import MalformedError
-from gossipd.limits import DATAGRAM_BYTES
 from gossipd.net.binding import Sockets, refuse_to_fragment
 from gossipd.net.listening import Closable, receive_datagrams
-from gossipd.net.seal_and_count import Gate
+from gossipd.net.seal_and_count import SealAndCount
 from gossipd.net.tcp_pool import OnOutcome, Tcp
 from gossipd.wire.addresses import Address
 from gossipd.wire.ledger import IP_HEADER_BYTES, UDP_HEADER_BYTES
@@ -28,22 +28,22 @@ class Network(asyncio.DatagramProtocol):
     def __init__(
         self,
         sockets: Sockets,
-        gate: Gate,
+        wire: SealAndCount,
         transport: str,
         deliver: Callable[[bytes, Address, bool], None],
     ) -> None:
         listener, self._udp = sockets
-        self._gate = gate
+        self._wire = wire
         self._deliver = deliver
-        self._datagram_limit = DATAGRAM_LIMITS[transport] - gate.seal_bytes
+        self._datagram_limit = DATAGRAM_LIMITS[transport] - wire.seal_bytes
         self._last_udp_lane = FRAME if transport == "udp" else DATAGRAM
         self._is_ipv6 = self._udp.family == socket.AF_INET6
         self._datagrams: Closable | None = None
         self._udp_ip_bytes = self._udp_far_bytes = 0
-        self._far = gate.far_addresses
+        self._far = wire.far_addresses
         if transport != "udp":
             refuse_to_fragment(self._udp)
-        self.tcp = Tcp(listener, gate, lambda frame, peer: deliver(frame, peer, False))
+        self.tcp = Tcp(listener, wire, lambda frame, peer: deliver(frame, peer, False))
         self.loss = 0.0  # the share of arriving datagrams to throw away, for a measurement
 
     @property
@@ -82,8 +82,8 @@ class Network(asyncio.DatagramProtocol):
             else:
                 self.tcp.send(packet, address, boot, lane == BULK)
             return
-        if self._gate.seal_bytes:
-            packet = self._gate.seal(packet, boot)
+        if self._wire.seal_bytes:
+            packet = self._wire.seal(packet, boot)
         header_bytes = IPV4_DATAGRAM_BYTES
         if ":" in address[0]:
             header_bytes = IPV6_DATAGRAM_BYTES
@@ -96,23 +96,23 @@ class Network(asyncio.DatagramProtocol):
             if error.errno == errno.EMSGSIZE:  # this system, or the path, has a lower limit
                 self.tcp.send(send.packet, send.address, boot, lane == BULK)
             elif isinstance(error, BlockingIOError):
-                self._gate.drop("queue_full")
+                self._wire.drop("queue_full")
             else:
-                self._gate.drop("unreachable")
+                self._wire.drop("unreachable")
             return
         self._udp_ip_bytes += ip_bytes
         if self._far and send[1] in self._far:
             self._udp_far_bytes += ip_bytes
-        self._gate.ledger.record(packet)
+        self._wire.ledger.record(packet)
 
     def datagram_received(self, data: bytes, addr: tuple[str | Any, int]) -> None:
         if self.loss and random.random() < self.loss:
             return
-        if self._gate.seal_bytes:
+        if self._wire.seal_bytes:
             try:
-                data = self._gate.open(data)
+                data = self._wire.open(data)
             except MalformedError as error:
-                self._gate.drop(error.reason)
+                self._wire.drop(error.reason)
                 return
         if self._is_ipv6:
             addr = (addr[0].removeprefix(IPV4_IN_IPV6), addr[1])

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 SEALED_STARTS = (b"\x01", b"\x02")  # see wire/sealing.py, which a node without a key never loads
 
 
-class Gate:
+class SealAndCount:
     def __init__(self, codec: Codec, hello: Hello, sealer: "Sealer | None") -> None:
         self.ledger = Ledger()
         self.far_addresses: Container[Address] = ()  # in other zones

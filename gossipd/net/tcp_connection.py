@@ -7,7 +7,7 @@ from typing import cast
 
 from gossipd.errors import MalformedError
 from gossipd.net import tcp_cost
-from gossipd.net.seal_and_count import Gate
+from gossipd.net.seal_and_count import SealAndCount
 from gossipd.wire.addresses import Address
 from gossipd.wire.framing import LENGTH, REPLIES, Deframer, read_reply
 from gossipd.wire.ledger import Packet
@@ -16,11 +16,11 @@ from gossipd.wire.sends import Outcome
 UNACKNOWLEDGED_MS = 10_000  # then start afresh, rather than sit out TCP's long back-off
 
 
-class Link(asyncio.Protocol):
+class TcpConnection(asyncio.Protocol):
     accepted = False
 
-    def __init__(self, gate: Gate, on_closed: Callable[["Link"], None]) -> None:
-        self._gate = gate
+    def __init__(self, wire: SealAndCount, on_closed: Callable[["TcpConnection"], None]) -> None:
+        self._wire = wire
         self._on_closed = on_closed
         self._transport: asyncio.Transport | None = None
         self._written = self._unsent = 0
@@ -64,15 +64,15 @@ class Link(asyncio.Protocol):
         )
 
 
-class Outgoing(Link):
+class Outgoing(TcpConnection):
     def __init__(
         self,
-        gate: Gate,
-        on_closed: Callable[[Link], None],
+        wire: SealAndCount,
+        on_closed: Callable[[TcpConnection], None],
         on_outcome: Callable[[Outcome], None],
         is_knock: bool,
     ) -> None:
-        super().__init__(gate, on_closed)
+        super().__init__(wire, on_closed)
         self._on_outcome = on_outcome
         self._awaits_reply = is_knock
         self.ending = Outcome.CLOSED
@@ -100,7 +100,7 @@ class Outgoing(Link):
         self.timed_out = isinstance(exc, TimeoutError)
         if self._awaits_reply and not isinstance(exc, TimeoutError):
             # A node with a key hangs up without a word on whoever lacks it.
-            self.ending = Outcome.KEY_REJECTED if self._gate.seal_bytes else Outcome.KEY_NEEDED
+            self.ending = Outcome.KEY_REJECTED if self._wire.seal_bytes else Outcome.KEY_NEEDED
         self.close()
 
     def data_received(self, data: bytes) -> None:
@@ -123,26 +123,26 @@ class Outgoing(Link):
     def _write(self, packets: list[Packet]) -> None:
         assert self._transport
         if self._transport.is_closing():
-            self._gate.drop("unreachable")
+            self._wire.drop("unreachable")
             return
         parts = []
         for packet in packets:
             parts += [LENGTH.pack(len(packet.data)), packet.data]
             self._written += LENGTH.size + len(packet.data)
-            self._gate.ledger.record(packet, LENGTH.size)
+            self._wire.ledger.record(packet, LENGTH.size)
         self._transport.writelines(parts)
 
 
-class Incoming(Link):
+class Incoming(TcpConnection):
     accepted = True
 
     def __init__(
         self,
-        gate: Gate,
-        on_closed: Callable[[Link], None],
+        wire: SealAndCount,
+        on_closed: Callable[[TcpConnection], None],
         on_frames: Callable[["Incoming", list[bytes]], None],
     ) -> None:
-        super().__init__(gate, on_closed)
+        super().__init__(wire, on_closed)
         self._on_frames = on_frames
         self.deframer = Deframer()
         self.peer: Address | None = None  # known once it has said hello
@@ -151,21 +151,21 @@ class Incoming(Link):
         frames, frame = [], b""
         try:
             for frame in self.deframer.feed(data):
-                plain = self._gate.open(frame)
+                plain = self._wire.open(frame)
                 if self.peer:
                     frames.append(plain)
                 else:
                     self._greet(plain)
         except MalformedError as error:
-            self._gate.drop(error.reason)
-            reason = None if self.peer else self._gate.reason_to_give(frame, error)
+            self._wire.drop(error.reason)
+            reason = None if self.peer else self._wire.reason_to_give(frame, error)
             self.close(REPLIES[reason] if reason else b"")
         if self.peer:
             self.idle_sweeps = 0
             self._on_frames(self, frames)
 
     def _greet(self, plain: bytes) -> None:
-        hello = self._gate.read_hello(plain)
+        hello = self._wire.read_hello(plain)
         self.peer = (hello.host, hello.port)
         self.deframer.trust()
         if hello.wants_reply and self._transport:

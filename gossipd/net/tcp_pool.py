@@ -6,11 +6,11 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
 
-from gossipd.limits import BULK_BYTES, KIB, MAX_FRAME_BYTES, MIB
+from gossipd.common.limits import BULK_BYTES, KIB, MAX_FRAME_BYTES, MIB
 from gossipd.net.listening import Closable, accept_connections
 from gossipd.net.resolving import is_wildcard
-from gossipd.net.seal_and_count import Gate
-from gossipd.net.tcp_connection import Incoming, Link, Outgoing
+from gossipd.net.seal_and_count import SealAndCount
+from gossipd.net.tcp_connection import Incoming, Outgoing, TcpConnection
 from gossipd.wire.addresses import Address
 from gossipd.wire.ledger import Packet
 from gossipd.wire.sends import Outcome
@@ -18,7 +18,7 @@ from gossipd.wire.sends import Outcome
 MOST_OUTGOING = 256
 MOST_INCOMING = 512
 MOST_STRANGERS = 256
-LINK_QUEUE_BYTES = 4 * MIB  # a link takes one more frame, of any size, while it has less queued
+QUEUE_BYTES = 4 * MIB  # a connection takes one more frame, of any size, while it has less queued
 ALL_QUEUES_BYTES = 96 * MIB
 ALL_PARTIAL_FRAMES_BYTES = 3 * MAX_FRAME_BYTES
 CONNECT_S = 3.0
@@ -43,11 +43,11 @@ class Tcp:
     def __init__(
         self,
         listener: socket.socket,
-        gate: Gate,
+        wire: SealAndCount,
         deliver: Callable[[bytes, Address], None],
     ) -> None:
         self._listener = listener
-        self._gate = gate
+        self._wire = wire
         self._deliver = deliver
         self.on_outcome: OnOutcome = lambda address, boot, outcome: None
         self.on_progress: Callable[[Address], None] = lambda address: None
@@ -65,15 +65,19 @@ class Tcp:
 
     @property
     def queued_bytes(self) -> int:
-        return sum(link.queued_bytes for link in self._outgoing.values())
+        return sum(connection.queued_bytes for connection in self._outgoing.values())
 
     @property
     def ip_bytes(self) -> int:
-        return self._ip_bytes_of_closed + sum(link.ip_bytes() for link in self._links())
+        return self._ip_bytes_of_closed + sum(
+            connection.ip_bytes() for connection in self._connections()
+        )
 
     @property
     def far_ip_bytes(self) -> int:
-        open_bytes = sum(link.ip_bytes() for link in self._links() if link.is_far)
+        open_bytes = sum(
+            connection.ip_bytes() for connection in self._connections() if connection.is_far
+        )
         return self._far_bytes_of_closed + open_bytes
 
     async def start(self) -> None:
@@ -86,8 +90,8 @@ class Tcp:
         (self._server or self._listener).close()
         if self._sweeper:
             self._sweeper.cancel()
-        for link in self._links():
-            link.close()
+        for connection in self._connections():
+            connection.close()
         for task in self._connecting:
             task.cancel()
         await asyncio.gather(*self._connecting, return_exceptions=True)
@@ -95,17 +99,17 @@ class Tcp:
     def send(self, packet: Packet, address: Address, boot: int, bulk: bool = False) -> None:
         size = len(packet.data)
         lane = (address, boot, bulk or size > BULK_BYTES)
-        link = self._outgoing.get(lane) or self._open(lane)
-        queued = link.queued_bytes
-        link.is_far = link.is_far or address in self._gate.far_addresses
+        connection = self._outgoing.get(lane) or self._open(lane)
+        queued = connection.queued_bytes
+        connection.is_far = connection.is_far or address in self._wire.far_addresses
         if size > MAX_FRAME_BYTES - 1024:
-            self._gate.drop("oversized")
-        elif queued > LINK_QUEUE_BYTES or (
+            self._wire.drop("oversized")
+        elif queued > QUEUE_BYTES or (
             queued + size > BULK_BYTES and self.queued_bytes + size > ALL_QUEUES_BYTES
         ):
-            self._gate.drop("queue_full")  # the protocol, or else repair, sends it again
+            self._wire.drop("queue_full")  # the protocol, or else repair, sends it again
         else:
-            link.send(self._gate.seal(packet, boot))
+            connection.send(self._wire.seal(packet, boot))
 
     def watch(self, address: Address, boot: int) -> None:
         lane = (address, boot, False)
@@ -113,40 +117,40 @@ class Tcp:
 
     def _open(self, lane: Lane) -> Outgoing:
         if len(self._outgoing) >= MOST_OUTGOING:
-            max(self._outgoing.values(), key=lambda link: link.idle_sweeps).close()
+            max(self._outgoing.values(), key=lambda connection: connection.idle_sweeps).close()
 
-        def on_closed(link: Link) -> None:
-            self._count_closed(link)
+        def on_closed(connection: TcpConnection) -> None:
+            self._count_closed(connection)
             closed = self._outgoing.pop(lane)
             if closed.timed_out:
                 self._note_stall(lane[0])
             report(closed.ending)
 
         report = partial(self.on_outcome, *lane[:2])
-        link = self._outgoing[lane] = Outgoing(self._gate, on_closed, report, not lane[1])
-        link.send(self._gate.hello(lane[1]))
-        task = self._loop.create_task(self._connect(link, lane[0]))
+        connection = self._outgoing[lane] = Outgoing(self._wire, on_closed, report, not lane[1])
+        connection.send(self._wire.hello(lane[1]))
+        task = self._loop.create_task(self._connect(connection, lane[0]))
         self._connecting.add(task)
         task.add_done_callback(self._connecting.discard)
         self._keep_sweeping()
-        return link
+        return connection
 
-    async def _connect(self, link: Outgoing, address: Address) -> None:
+    async def _connect(self, connection: Outgoing, address: Address) -> None:
         try:
             async with asyncio.timeout(CONNECT_S):
                 if address in self._stalls:
-                    await self._connect_narrowly(link, address)
+                    await self._connect_narrowly(connection, address)
                 else:
                     await self._loop.create_connection(
-                        lambda: link, *address, local_addr=self._local
+                        lambda: connection, *address, local_addr=self._local
                     )
         except OSError as error:
-            self._gate.drop("unreachable")
+            self._wire.drop("unreachable")
             is_refusal = isinstance(error, ConnectionRefusedError)
-            link.ending = Outcome.REFUSED if is_refusal else Outcome.UNREACHABLE
-            link.close()
+            connection.ending = Outcome.REFUSED if is_refusal else Outcome.UNREACHABLE
+            connection.close()
 
-    async def _connect_narrowly(self, link: Outgoing, address: Address) -> None:
+    async def _connect_narrowly(self, connection: Outgoing, address: Address) -> None:
         size = SMALLER_SEGMENT_BYTES[min(self._stalls[address], len(SMALLER_SEGMENT_BYTES)) - 1]
         with ExitStack() as undo:
             family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
@@ -158,47 +162,47 @@ class Tcp:
                 sock.bind(self._local)
             await self._loop.sock_connect(sock, address)
             undo.pop_all()
-        await self._loop.create_connection(lambda: link, sock=sock)
+        await self._loop.create_connection(lambda: connection, sock=sock)
 
     def _note_stall(self, address: Address) -> None:
         self._stalls[address] = self._stalls.pop(address, 0) + 1
         if len(self._stalls) > MOST_OUTGOING:
             del self._stalls[next(iter(self._stalls))]
 
-    def _count_closed(self, link: Link) -> None:
-        size = link.ip_bytes()
+    def _count_closed(self, connection: TcpConnection) -> None:
+        size = connection.ip_bytes()
         self._ip_bytes_of_closed += size
-        self._far_bytes_of_closed += size * link.is_far
+        self._far_bytes_of_closed += size * connection.is_far
 
     def _accept(self) -> Incoming:
-        strangers = [link for link in self._incoming if not link.peer]
+        strangers = [connection for connection in self._incoming if not connection.peer]
         if len(strangers) >= MOST_STRANGERS or len(self._incoming) >= MOST_INCOMING:
-            self._gate.drop("too_many_connections")
-            max(strangers or self._incoming, key=lambda link: link.idle_sweeps).close()
-        link = Incoming(self._gate, self._on_incoming_closed, self._on_frames)
-        self._incoming[link] = None
+            self._wire.drop("too_many_connections")
+            max(strangers or self._incoming, key=lambda connection: connection.idle_sweeps).close()
+        connection = Incoming(self._wire, self._on_incoming_closed, self._on_frames)
+        self._incoming[connection] = None
         self._keep_sweeping()
-        return link
+        return connection
 
-    def _on_incoming_closed(self, link: Link) -> None:
-        assert isinstance(link, Incoming)
-        self._count_closed(link)
-        del self._incoming[link]
+    def _on_incoming_closed(self, connection: TcpConnection) -> None:
+        assert isinstance(connection, Incoming)
+        self._count_closed(connection)
+        del self._incoming[connection]
 
-    def _on_frames(self, link: Incoming, frames: list[bytes]) -> None:
-        assert link.peer
+    def _on_frames(self, connection: Incoming, frames: list[bytes]) -> None:
+        assert connection.peer
         for frame in frames:
-            self._deliver(frame, link.peer)
-        link.is_far = link.is_far or link.peer in self._gate.far_addresses
-        if link.deframer.held_bytes > PROGRESS_BYTES:
-            self.on_progress(link.peer)
-        if link.deframer.held_bytes > BULK_BYTES and (
+            self._deliver(frame, connection.peer)
+        connection.is_far = connection.is_far or connection.peer in self._wire.far_addresses
+        if connection.deframer.held_bytes > PROGRESS_BYTES:
+            self.on_progress(connection.peer)
+        if connection.deframer.held_bytes > BULK_BYTES and (
             sum(each.deframer.held_bytes for each in self._incoming) > ALL_PARTIAL_FRAMES_BYTES
         ):
-            self._gate.drop("queue_full")
-            link.close()
+            self._wire.drop("queue_full")
+            connection.close()
 
-    def _links(self) -> list[Link]:
+    def _connections(self) -> list[TcpConnection]:
         return [*self._outgoing.values(), *self._incoming]
 
     def _keep_sweeping(self) -> None:
@@ -206,18 +210,18 @@ class Tcp:
 
     def _sweep(self) -> None:
         self._sweeper = None
-        for link in self._links():
-            is_in_use = link.is_draining() or link is self._watched
-            link.idle_sweeps = 0 if is_in_use else link.idle_sweeps + 1
-            if link.idle_sweeps > _sweeps_allowed(link):
-                link.close()
+        for connection in self._connections():
+            is_in_use = connection.is_draining() or connection is self._watched
+            connection.idle_sweeps = 0 if is_in_use else connection.idle_sweeps + 1
+            if connection.idle_sweeps > _sweeps_allowed(connection):
+                connection.close()
         if self._outgoing or self._incoming:
             self._keep_sweeping()
 
 
-def _sweeps_allowed(link: Link) -> int:
-    if not isinstance(link, Incoming):
+def _sweeps_allowed(connection: TcpConnection) -> int:
+    if not isinstance(connection, Incoming):
         return SWEEPS_FOR_IDLE_OUTGOING
-    if not link.peer:
+    if not connection.peer:
         return SWEEPS_FOR_HELLO
-    return SWEEPS_FOR_PARTIAL_FRAME if link.deframer.held_bytes else SWEEPS_FOR_IDLE_INCOMING
+    return SWEEPS_FOR_PARTIAL_FRAME if connection.deframer.held_bytes else SWEEPS_FOR_IDLE_INCOMING

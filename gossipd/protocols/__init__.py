@@ -1,7 +1,8 @@
-"""The rules for who sends which update to whom, and their registry.
+"""The protocols that go round by round, and their registry. It does no I/O.
 
-`planned/` is the default protocol, and `papers/` has those of the research papers. Read `base.py`
-first: it says what a protocol is. To add one, write its class and list it below.
+A node loads this only if one of them is chosen. Read `base.py` first: it says what a protocol is.
+`papers/` has those of the research papers, and `paced.py` is the default's round-based form.
+`runner.py` runs them. To add one, write its class and list it below.
 """
 
 from collections.abc import Iterator, Mapping
@@ -23,7 +24,7 @@ _REGISTERED = {
     "quasirandom": "papers.quasirandom:Quasirandom",
     "hashed": "papers.hashed:Hashed",
     "prg": "papers.prg:Prg",
-    "planned": "planned.paced:Planned",
+    "planned": "paced:Planned",
 }
 
 

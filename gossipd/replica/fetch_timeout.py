@@ -4,7 +4,7 @@ SHORTEST_S = 2.0
 LONGEST_S = 240.0  # a largest value at about half a megabit a second
 
 
-class Patience:
+class FetchTimeout:
     def __init__(self) -> None:
         self._seconds = SHORTEST_S
         self._asked_at = 0.0

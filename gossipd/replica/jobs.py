@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from gossipd.limits import MIB
+from gossipd.common.limits import MIB
 from gossipd.membership.cluster_time import SavedTime
 from gossipd.replica.past_heads import Timeline
 from gossipd.replica.streams import ENTRY_BYTES, Streams

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from random import Random
 
+from gossipd.common.limits import MIB
 from gossipd.errors import MalformedError
-from gossipd.limits import MIB
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Outbox, Route
-from gossipd.replica.fetch_timeout import Patience
+from gossipd.replica.fetch_timeout import FetchTimeout
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.jobs import Jobs
 from gossipd.replica.near_first import NearFirst
@@ -82,7 +82,7 @@ class Repair:
         self._compare_at = 0.0
         self.fetch: Fetch | None = None
         self._token = 0
-        self._patience = Patience()
+        self._timeout = FetchTimeout()
         self._first_refused_at = self._last_refused_at = -math.inf
         self._paused_until = 0.0
         self._calm_at = math.inf
@@ -126,7 +126,7 @@ class Repair:
         self._compare_at = now + (HURRY_S if behind else self._interval_s)
         if fetch := self.fetch:
             if now >= fetch.give_up_at:
-                self._patience.note_silence()
+                self._timeout.note_silence()
             elif self._members.is_alive(fetch.peer.id):
                 return
             self.fetch = None
@@ -199,7 +199,7 @@ class Repair:
         fetch = self.fetch
         if not fetch or (fetch.peer.id, fetch.token) != (sender.id, supply.token):
             return
-        self._patience.note_answer(now)
+        self._timeout.note_answer(now)
         if supply.floors:
             self.fetch = None
             self._on_refusal(dict(supply.floors), sender, now)
@@ -211,7 +211,7 @@ class Repair:
 
     def on_progress(self, sender: Record, now: float) -> None:
         if self.fetch and self.fetch.peer.id == sender.id:
-            self.fetch.give_up_at = self._patience.extend(self.fetch.give_up_at, now)
+            self.fetch.give_up_at = self._timeout.extend(self.fetch.give_up_at, now)
 
     def resume(self, now: float) -> None:
         """Ask for the next part of a fetch, if the store has room for it."""
@@ -221,7 +221,7 @@ class Repair:
         missing = chain.from_iterable(streams.missing(*head) for head in fetch.targets.items())
         if spans := tuple(islice(missing, MOST_SPANS)):
             self._token += 1
-            fetch.token, fetch.give_up_at = self._token, self._patience.begin(now)
+            fetch.token, fetch.give_up_at = self._token, self._timeout.begin(now)
             self._outbox.send(fetch.peer, Want(self._members.me.id, self._token, spans), Route.TCP)
         else:
             self.fetch, self._last_refused_at = None, -math.inf

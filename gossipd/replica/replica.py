@@ -4,11 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from random import Random
 from typing import Any
 
+from gossipd.common.presets import Tuning
 from gossipd.membership.cluster_time import ClusterTime
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Handlers, Outbox, Route
 from gossipd.membership.wall_clocks import WallClocks
-from gossipd.presets import Tuning
+from gossipd.protocols.runner import Rounds
 from gossipd.replica import jobs
 from gossipd.replica.delay_histogram import Delays
 from gossipd.replica.expiry import Expiry
@@ -21,7 +22,6 @@ from gossipd.replica.repair import HURRY_S, Repair
 from gossipd.replica.retirement import Retirement
 from gossipd.replica.snapshot import Snapshot
 from gossipd.replica.streams import ENTRY_BYTES, Streams
-from gossipd.spreading.round_runner import Rounds
 from gossipd.wire import messages, update
 from gossipd.wire.messages import FAST_LEVEL, Mark, Narrow, Page, Record, Supply
 

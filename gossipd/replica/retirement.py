@@ -10,10 +10,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from gossipd.common.problems import Problem
 from gossipd.errors import MalformedError
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Outbox, Route
-from gossipd.problems import Problem
 from gossipd.replica import jobs
 from gossipd.replica.jobs import Jobs, Progress, Retired
 from gossipd.replica.marking import Marking

@@ -11,7 +11,7 @@ from random import Random
 
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Outbox, Route
-from gossipd.replica.fetch_timeout import Patience
+from gossipd.replica.fetch_timeout import FetchTimeout
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.jobs import DropSnapshot, InstallPage, Jobs, Progress
 from gossipd.replica.near_first import near_as_a_rule
@@ -35,7 +35,7 @@ class Snapshot:
         self._progress: Progress | None = None
         self._token = 0
         self._refusals = 0
-        self._patience = Patience()
+        self._timeout = FetchTimeout()
         self._peer: Record | None = None
         self.deadline = math.inf
         self.taken = 0
@@ -76,21 +76,21 @@ class Snapshot:
     def tick(self, now: float) -> None:
         if peers := self._members.replicas():
             if self._peer:
-                self._patience.note_silence()
+                self._timeout.note_silence()
             self._ask(near_as_a_rule(peers, self._members, self._random), now)
         else:
             self.deadline = now + RETRY_S
 
     def on_progress(self, sender: Record, now: float) -> None:
         if self._peer and self._peer.id == sender.id:
-            self.deadline = self._patience.extend(self.deadline, now)
+            self.deadline = self._timeout.extend(self.deadline, now)
 
     def on_page(self, page: Page, sender: Record, now: float) -> None:
         if not self._progress or page.token != self._token:
             return
         rows = bulk.unpack_rows(page.rows) if page.rows else None
         self._token += 1
-        self._patience.note_answer(now)
+        self._timeout.note_answer(now)
         if rows:
             self._clock.observe(max((row.stamp for row in rows.rows), default=0), now)
             self._jobs.submit(InstallPage(self._progress, rows))
@@ -117,7 +117,7 @@ class Snapshot:
         heads, (floors, after, crossing) = self._jobs.streams.heads, self._progress
         streams = tuple((s, min(floor, heads.get(s, 0)), floor) for s, floor in floors.items())
         # The token stays, so that a late answer to an earlier ask for this page will do.
-        self._peer, self.deadline = peer, self._patience.begin(now)
+        self._peer, self.deadline = peer, self._timeout.begin(now)
         era = crossing.lineage.era.id if crossing else self._jobs.timeline.era
         ask = PageAsk(self._members.me.id, self._token, streams, after, era, bool(crossing), True)
         self._outbox.send(peer, ask, Route.TCP)

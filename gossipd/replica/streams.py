@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
-from gossipd.limits import MIB
+from gossipd.common.limits import MIB
 from gossipd.replica.past_heads import SLICE_BITS, Timeline, without
 from gossipd.wire.messages import Era, Span
 from gossipd.wire.update import HEADER, NUMBER_MASK

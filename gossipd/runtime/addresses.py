@@ -4,15 +4,15 @@ import asyncio
 import time
 from collections.abc import Iterator
 
-from gossipd.engine import Engine
+from gossipd.common.logs import log
+from gossipd.common.problems import Problem
+from gossipd.engine.engine import Engine
 from gossipd.errors import ConfigError
-from gossipd.logs import log
 from gossipd.net import resolving
 from gossipd.net.binding import Sockets, bind_both
-from gossipd.problems import Problem
 from gossipd.runtime.driver import Driver
 from gossipd.runtime.embedding import advice_for_workers
-from gossipd.settings import Settings
+from gossipd.settings.model import Settings
 from gossipd.wire.addresses import DEFAULT_PORT, Address, is_ip, parse_address
 
 CHECK_S = 2.0

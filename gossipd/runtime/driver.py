@@ -7,13 +7,13 @@ from math import inf
 from time import monotonic
 from typing import Any, Protocol
 
-from gossipd.engine import FAST_PATH_START, Engine
+from gossipd.common.logs import log
+from gossipd.common.problems import Problem
+from gossipd.engine.engine import FAST_PATH_START, Engine
 from gossipd.errors import StoreError
-from gossipd.logs import log
 from gossipd.net.binding import Sockets
 from gossipd.net.network import Network
-from gossipd.net.seal_and_count import Gate
-from gossipd.problems import Problem
+from gossipd.net.seal_and_count import SealAndCount
 from gossipd.replica.jobs import Append, Job
 from gossipd.runtime.clock_jumps import ClockJumps
 from gossipd.store.runner import Storage
@@ -64,15 +64,15 @@ class Driver:
         engine: Engine,
         storage: Storage,
         sockets: Sockets,
-        gate: Gate,
+        wire: SealAndCount,
         transport: str,
         listener: Listener,
     ) -> None:
         self.engine = engine
         self._outbox = engine.outbox
         self._name = engine.me.name
-        self.gate, gate.far_addresses = gate, engine.far_addresses
-        self.network = Network(sockets, gate, transport, self._deliver)
+        self.wire, wire.far_addresses = wire, engine.far_addresses
+        self.network = Network(sockets, wire, transport, self._deliver)
         self.network.report_to(self._on_outcome, self._on_progress)
         self.check_clocks = ClockJumps(self._on_clock_jump).check
         self.store_failure: str | None = None
@@ -93,7 +93,7 @@ class Driver:
 
     def figures(self) -> dict[str, Any]:
         """Its part of the status."""
-        ledger, between = self.gate.ledger, self.network.far_ip_bytes
+        ledger, between = self.wire.ledger, self.network.far_ip_bytes
         ip_bytes = self.network.ip_bytes
         return {
             "store_error": self.store_failure,
@@ -123,7 +123,7 @@ class Driver:
     def move_to(self, host: str) -> None:
         self.engine.move_to(host, monotonic())
         me = self.engine.me
-        self.gate.greet_with(Hello(me.id, *me.address))
+        self.wire.greet_with(Hello(me.id, *me.address))
         self.wake()
 
     async def start(self) -> None:

@@ -6,10 +6,10 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from gossipd.config import CONFIG_VARIABLE, NODE_FLAGS
+from gossipd.common.logs import log
 from gossipd.errors import StoreError
-from gossipd.logs import log
-from gossipd.settings import Settings
+from gossipd.settings.model import Settings
+from gossipd.settings.sources import CONFIG_VARIABLE, NODE_FLAGS
 from gossipd.wire.addresses import parse_address
 
 USE_A_CLIENT = "run one `gossipd node` and give each worker a gossipd.BlockingClient"

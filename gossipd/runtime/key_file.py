@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from gossipd.common.logs import log
+from gossipd.common.problems import Problem
 from gossipd.errors import ConfigError
-from gossipd.logs import log
-from gossipd.problems import Problem
+from gossipd.settings.textfiles import read_secrets
 from gossipd.store.runner import STALLED_S
-from gossipd.textfiles import read_secrets
 from gossipd.wire.messages import Record
 from gossipd.wire.sealing import Sealer
 

@@ -3,7 +3,7 @@
 import time
 
 from gossipd.data.writes import Writes
-from gossipd.engine import Engine
+from gossipd.engine.engine import Engine
 from gossipd.runtime.driver import Driver
 from gossipd.runtime.event_loop import until
 

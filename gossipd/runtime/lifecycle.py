@@ -1,28 +1,27 @@
 """A running node: starts its parts in order, offers them to the layers above, and stops them."""
 
-import asyncio
 import socket
 import time
-from collections.abc import AsyncGenerator, Callable, Coroutine, Iterable, Mapping
+from collections.abc import AsyncGenerator, Callable, Iterable, Mapping
 from contextlib import AsyncExitStack
 from random import Random
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from gossipd.arguments import WAIT_S, Wait, checked_tags
-from gossipd.cluster import Config
-from gossipd.data.log_reader import Entry, Feed
+from gossipd.common.arguments import WAIT_S, Wait, checked_tags
+from gossipd.common.limits import RUMOR_HEADER_BYTES
+from gossipd.common.problems import Problem
+from gossipd.common.watchdog import Watchdog
+from gossipd.data.log_reader import Entry, LogReader
 from gossipd.data.writes import Write, Writes
-from gossipd.engine import Engine
+from gossipd.engine.cluster import Config
+from gossipd.engine.engine import Engine
 from gossipd.errors import ClosedError, ConfigError, NotReadyError, StoreError
-from gossipd.limits import RUMOR_HEADER_BYTES
 from gossipd.net.binding import Sockets
-from gossipd.net.seal_and_count import Gate
-from gossipd.problems import Problem
+from gossipd.net.seal_and_count import SealAndCount
 from gossipd.replica.delay_histogram import Delays
 from gossipd.replica.jobs import Append, Expire, InstallPage, Job
 from gossipd.runtime import embedding
 from gossipd.runtime.addresses import Addresses, listen
-from gossipd.runtime.dashboard_service import Watching
 from gossipd.runtime.driver import Driver
 from gossipd.runtime.event_loop import until
 from gossipd.runtime.leaving import leave
@@ -30,7 +29,7 @@ from gossipd.runtime.member_events import MemberEvents
 from gossipd.runtime.peer_requests import Handler, Services
 from gossipd.runtime.problem_list import ProblemList
 from gossipd.runtime.tables import Tables
-from gossipd.settings import Settings
+from gossipd.settings.model import Settings
 from gossipd.store.backup import Copy
 from gossipd.store.reader import Readable
 from gossipd.store.runner import Storage, Totals, random_id
@@ -56,10 +55,9 @@ class Runtime:
     driver: Driver
     engine: Engine
     writes: Writes
-    feed: Feed
+    log_reader: LogReader
     member_events: MemberEvents
     services: Services
-    watching: Watching
 
     def __init__(
         self,
@@ -77,7 +75,9 @@ class Runtime:
         self.received_updates = 0
         self.received_bytes = 0  # of users' data: what one copy of each update would have cost
         self.tables: Tables | None = None  # once the user's file is open
-        self._problems = ProblemList()
+        self.watchdog = Watchdog()
+        self._problems = ProblemList(self.watchdog)
+        self._handlers: dict[str, Handler] = {}  # by service
         self.report_problems_of = self._problems.add_source
         self._has_led = False  # as a dedicated coordinator
         self._repair = repair
@@ -116,7 +116,7 @@ class Runtime:
 
     @property
     def cursor(self) -> str:
-        return self.feed.cursor
+        return self.log_reader.cursor
 
     @property
     def held_writers(self) -> int:
@@ -174,6 +174,8 @@ class Runtime:
     def why_not_ready(self) -> str | None:
         if not self.disks_work:
             return "its disk does not answer, or cannot be written"
+        if self._problems.has("part_failed") or self._problems.has("part_stalled"):
+            return "a part of it has failed or stalled"
         if not self.joined:
             return "it has not joined yet"
         if not self.caught_up:
@@ -198,7 +200,7 @@ class Runtime:
 
     def floors(self) -> dict[int, int]:
         """By stream, the last update that is no longer in the log, or never was."""
-        return self.feed.floors()
+        return self.log_reader.floors()
 
     def live_members(self) -> list[Record]:
         """This one first."""
@@ -266,18 +268,18 @@ class Runtime:
         return self.storage.copy()
 
     async def check_cursor(self, cursor: str) -> None:
-        await self.feed.check(cursor)
+        await self.log_reader.check(cursor)
 
     async def holds_between(self, after: str | None, through: str) -> bool:
-        return await self.feed.holds_between(after, through)
+        return await self.log_reader.holds_between(after, through)
 
     def follow(
         self, after: str | None, across_gaps: bool = False
     ) -> AsyncGenerator[list[Entry], None]:
-        return self.feed.follow(after, across_gaps)
+        return self.log_reader.follow(after, across_gaps)
 
     def serve(self, service: str, handler: Handler) -> None:
-        self.services.serve(service, handler)
+        self._handlers[service] = handler
 
     async def ask(self, member_id: int, service: str, body: bytes, timeout_s: float) -> bytes:
         return await self.services.ask(member_id, service, body, timeout_s)
@@ -292,11 +294,11 @@ class Runtime:
                 self.received_bytes -= update.data_bytes(own)
             if own or self.writes.held_back:
                 self.writes.on_stored()
-            self.feed.on_appended(rows)
+            self.log_reader.on_appended(rows)
         elif type(job) is InstallPage and job.page.last:
-            self.feed.on_snapshot()
+            self.log_reader.on_snapshot()
         elif type(job) is Expire and result.rows:
-            self.feed.on_appended(result.rows)
+            self.log_reader.on_appended(result.rows)
 
     def on_failed(self, error: StoreError) -> None:
         self.writes.on_failed(error)
@@ -335,11 +337,13 @@ class Runtime:
         await self.driver.start()
         on_exit(leave, self.engine, self.driver, self.writes)
         on_exit(self._save_time)
-        self._in_background(addresses.keep_resolving())
-        self._in_background(addresses.keep_address_current())
-        self._in_background(self.driver.keep_testing_store())
+        on_exit(self.watchdog.stop)
+        keep_running = self.watchdog.keep_running
+        keep_running("the look-up of --join names", addresses.keep_resolving)
+        keep_running("the check of this node's address", addresses.keep_address_current)
+        keep_running("the test of a failing store", self.driver.keep_testing_store)
         if keys:
-            self._in_background(keys.keep_reloading())
+            keep_running("the reloading of the key file", keys.keep_reloading)
             self.report_problems_of(lambda: keys.problems(self._members_that_stayed))
         self.running = True
         if not (settings.join or remembers):
@@ -385,36 +389,20 @@ class Runtime:
         rules, founder, random = settings.rules, not settings.join, self._random or Random()
         config = Config(me, settings.cluster, rules, settings.tuning, founder, self._repair)
         self.engine = engine = Engine(
-            config, recovered, lambda why: gate.drop(why), random, time.time(), time.monotonic()
+            config, recovered, lambda why: wire.drop(why), random, time.time(), time.monotonic()
         )
-        gate: Gate = Gate(engine.codec, Hello(me.id, *address), keys.sealer if keys else None)
-        self.driver = Driver(engine, self.storage, sockets, gate, settings.transport, self)
+        wire: SealAndCount = SealAndCount(
+            engine.codec, Hello(me.id, *address), keys.sealer if keys else None
+        )
+        self.driver = Driver(engine, self.storage, sockets, wire, settings.transport, self)
         self.report_problems_of(self.driver.problems)
         self.report_problems_of(lambda: engine.problems(time.monotonic()))
         self.report_problems_of(self.storage.problems)
         self.writes = Writes(engine, self.storage, self.driver.wake)
-        self.feed = Feed(self.storage, self.settings.log_bytes)
+        self.log_reader = LogReader(self.storage, self.settings.log_bytes)
         self.member_events = MemberEvents(self, lambda: engine.members_version)
-        self.services = Services(engine, self.driver.wake)
-        self.watching = Watching(
-            engine,
-            gate,
-            self.storage,
-            self.writes,
-            self.services,
-            lambda: self.received_bytes,
-            self.problems,
-        )
+        self.services = Services(engine, self.driver.wake, self._handlers, self.watchdog)
         return any(member.live for member in recovered.members)
-
-    def _in_background(self, work: Coroutine[None, None, None]) -> None:
-        task = asyncio.create_task(work)
-
-        async def cancel() -> None:
-            task.cancel()
-            await asyncio.wait([task])
-
-        self._exit.push_async_callback(cancel)
 
     async def _save_time(self) -> None:
         """People set a clock and restart at once. The step must not count as time spent down."""
@@ -424,6 +412,6 @@ class Runtime:
     async def _shut_down(self) -> None:
         await self.services.stop()
         await self.driver.stop()
-        self.feed.close()
+        self.log_reader.close()
         self.member_events.close()
         self.writes.abandon()

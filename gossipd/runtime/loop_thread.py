@@ -14,7 +14,7 @@ from gossipd.runtime.event_loop import new_loop
 T = TypeVar("T")
 
 
-class Bridge:
+class LoopThread:
     def __init__(self) -> None:
         self._loop: asyncio.AbstractEventLoop | None = None
         self._thread: threading.Thread | None = None

@@ -1,9 +1,10 @@
 """Questions from one node to another, for the parts that run beside the engine."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 
-from gossipd.engine import Engine
+from gossipd.common.watchdog import Watchdog
+from gossipd.engine.engine import Engine
 from gossipd.errors import GossipError
 from gossipd.wire.messages import Record, Request, Response
 
@@ -14,18 +15,22 @@ MOST_ANSWERS = 32  # at a time
 
 
 class Services:
-    def __init__(self, engine: Engine, wake: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        wake: Callable[[], None],
+        handlers: Mapping[str, Handler],
+        watchdog: Watchdog,
+    ) -> None:
         self._engine = engine
         self._wake = wake
-        self._handlers: dict[str, Handler] = {}
+        self._handlers = handlers  # by service
+        self._watchdog = watchdog
         self._answering: set[asyncio.Task[None]] = set()
         self._asked: dict[tuple[int, int], asyncio.Future[Response]] = {}
         self._token = 0
         engine.handle(Request, self._on_request)
         engine.handle(Response, self._on_response)
-
-    def serve(self, service: str, handler: Handler) -> None:
-        self._handlers[service] = handler
 
     async def ask(self, member_id: int, service: str, body: bytes, timeout_s: float) -> bytes:
         """Raises `GossipError` if the member refuses, or gives no answer in time."""
@@ -48,7 +53,7 @@ class Services:
         return response.body
 
     async def stop(self) -> None:
-        self._handlers.clear()
+        self._handlers = {}
         for task in self._answering:
             task.cancel()
         await asyncio.gather(*self._answering, return_exceptions=True)
@@ -58,7 +63,9 @@ class Services:
         if handler is None or len(self._answering) >= MOST_ANSWERS:
             self._answer(request, sender, False, b"busy" if handler else b"no such service")
             return
-        task = asyncio.create_task(self._work(handler, request, sender))
+        task = self._watchdog.run(
+            f"the {request.service} service", self._work(handler, request, sender)
+        )
         self._answering.add(task)
         task.add_done_callback(self._answering.discard)
 

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Iterable
 
-from gossipd.logs import log
-from gossipd.problems import Problem
+from gossipd.common.logs import log
+from gossipd.common.problems import Problem
+from gossipd.common.watchdog import Watchdog
 
 Source = Callable[[], Iterable[Problem]]
 """Says what is wrong now. It is asked about once a second, so it must not wait for anything."""
 
 
 class ProblemList:
-    def __init__(self) -> None:
+    def __init__(self, watchdog: Watchdog) -> None:
         self.node = ""
+        self._watchdog = watchdog
         self._sources: list[Source] = []
         self._current: dict[tuple[str, str], Problem] = {}
 
@@ -23,7 +25,12 @@ class ProblemList:
         return any(each == code for each, _ in self._current)
 
     def review(self) -> list[Problem]:
-        found = {(each.code, each.subject): each for source in self._sources for each in source()}
+        problems: list[Problem] = []
+        for source in self._sources:
+            with self._watchdog.guarding("the search for problems"):
+                problems += source()
+        problems += self._watchdog.problems()
+        found = {(each.code, each.subject): each for each in problems}
         if found or self._current:
             for key, problem in self._current.items():
                 if key not in found:

@@ -10,8 +10,8 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeVar
 
+from gossipd.common.limits import KIB, MIB
 from gossipd.errors import ClosedError, StoreError
-from gossipd.limits import KIB, MIB
 from gossipd.store import reader
 from gossipd.store.database import FILE_NAME
 from gossipd.store.store import Store, store_errors

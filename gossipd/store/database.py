@@ -8,8 +8,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from gossipd.common.limits import KIB
 from gossipd.errors import StoreError
-from gossipd.limits import KIB
 from gossipd.store.lasting_locks import LastingLocks
 
 FILE_NAME = "gossipd.db"

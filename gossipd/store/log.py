@@ -9,8 +9,8 @@ import struct
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import count, takewhile
 
+from gossipd.common.limits import KIB
 from gossipd.errors import CursorError
-from gossipd.limits import KIB
 from gossipd.replica.jobs import Appended, LogRow
 from gossipd.replica.past_heads import without
 from gossipd.store.database import Database

@@ -11,7 +11,7 @@ from itertools import compress
 
 import msgpack
 
-from gossipd.limits import KIB
+from gossipd.common.limits import KIB
 from gossipd.replica.jobs import Crossing, Progress, Retired, Revival
 from gossipd.replica.past_heads import without
 from gossipd.store.database import Database

@@ -12,12 +12,12 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+from gossipd.common.limits import MIB
+from gossipd.common.logs import log
+from gossipd.common.problems import Problem
 from gossipd.errors import ClosedError, StoreError
-from gossipd.limits import MIB
-from gossipd.logs import log
-from gossipd.problems import Problem
 from gossipd.replica.jobs import Expire, Job, Recovered
-from gossipd.settings import Settings
+from gossipd.settings.model import Settings
 from gossipd.store import backup
 from gossipd.store.database import Database
 from gossipd.store.reader import Readable, Reader

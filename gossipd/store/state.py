@@ -13,7 +13,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
-from gossipd.limits import MIB
+from gossipd.common.limits import MIB
 from gossipd.replica.jobs import Revival, Shift, Shifted
 from gossipd.store.database import Database, quick_to_bind
 from gossipd.store.expiries import ExpiryTable

@@ -8,8 +8,8 @@ from typing import Any
 
 import msgpack
 
+from gossipd.common.limits import KIB, MIB
 from gossipd.errors import StoreError
-from gossipd.limits import KIB, MIB
 from gossipd.membership.cluster_time import SavedTime
 from gossipd.replica import jobs
 from gossipd.replica.jobs import Job, LogRow, Recovered

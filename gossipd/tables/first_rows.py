@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import msgpack
 
+from gossipd.common.problems import Problem
 from gossipd.errors import GossipError
-from gossipd.problems import Problem
 from gossipd.tables.cluster_log import ClusterLog
-from gossipd.tables.exchange.replica import Replica
+from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.exchange.status import Report
 from gossipd.tables.options import Options
 from gossipd.tables.worker import Worker
@@ -71,9 +71,9 @@ class FirstRows:
     async def send_own(self, worker: Worker) -> None:
         if self._phase != DONE:
             self._phase = SENDING
-            while (last := await worker.run(Replica.last_old_part)) is None:
+            while (last := await worker.run(FileReplica.last_old_part)) is None:
                 await asyncio.sleep(POLL_S)
-            while not await worker.run(Replica.has_sent, last):
+            while not await worker.run(FileReplica.has_sent, last):
                 await asyncio.sleep(POLL_S)
             self._phase, self._head = DONE, self._cluster.heads().get(self._cluster.stream, 0)
 

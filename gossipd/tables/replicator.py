@@ -7,18 +7,18 @@ from contextlib import aclosing, suppress
 from pathlib import Path
 from typing import Any
 
+from gossipd.common.logs import log
+from gossipd.common.problems import Problem
 from gossipd.errors import CursorError, GossipError, StoreError
-from gossipd.logs import log
-from gossipd.problems import Problem
-from gossipd.settings import Settings
+from gossipd.settings.model import Settings
 from gossipd.tables import worker_process
 from gossipd.tables.cluster_log import ClusterLog
 from gossipd.tables.database.whole import EVERY_TABLE
 from gossipd.tables.exchange import snapshot_jobs
 from gossipd.tables.exchange.incoming import Logged
-from gossipd.tables.exchange.replica import Replica
+from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.exchange.status import Report, Status
-from gossipd.tables.file.user_file import Identity
+from gossipd.tables.file.user_file import FileIdentity
 from gossipd.tables.first_rows import FirstRows
 from gossipd.tables.options import ExistingRowsError, Options
 from gossipd.tables.schema import bookkeeping
@@ -88,7 +88,7 @@ class TableReplicator:
         ]
 
     async def start(self, cluster: ClusterLog) -> None:
-        self._cluster, self._identity = cluster, Identity(self._path)
+        self._cluster, self._identity = cluster, FileIdentity(self._path)
         founder = not (self._has_seeds or cluster.heads() or cluster.peers())
         self._options = self._options._replace(node_id=cluster.id, founder=founder)
         self._first_rows = FirstRows(cluster, self._options, self._has_seeds, lambda: self._report)
@@ -117,7 +117,7 @@ class TableReplicator:
         try:
             with suppress(TimeoutError, GossipError):
                 async with asyncio.timeout(FLUSH_S):
-                    while await self._worker.run(Replica.has_unsent):
+                    while await self._worker.run(FileReplica.has_unsent):
                         await asyncio.sleep(POLL_S)
         finally:
             self._task.cancel()
@@ -160,17 +160,17 @@ class TableReplicator:
             yield Problem("table_behind", message, name)
 
     async def conflicts(self) -> AsyncIterator[list[dict[str, Any]]]:
-        listed, after = await self._worker.run(Replica.list_conflicts, None)
+        listed, after = await self._worker.run(FileReplica.list_conflicts, None)
         yield listed
         while after:
-            listed, after = await self._worker.run(Replica.list_conflicts, after)
+            listed, after = await self._worker.run(FileReplica.list_conflicts, after)
             yield listed
 
     async def settle_conflict(self, id_: str, restore: bool) -> int:
-        return await self._worker.run(Replica.settle_conflict, id_, restore)
+        return await self._worker.run(FileReplica.settle_conflict, id_, restore)
 
     async def roll_back(self, copy: Path) -> None:
-        await self._worker.run(Replica.roll_back, copy)
+        await self._worker.run(FileReplica.roll_back, copy)
 
     @property
     def _report(self) -> Report:
@@ -237,8 +237,8 @@ class TableReplicator:
         if self._report.is_unproven:
             await self._until_caught_up()
             if await self._first_rows.is_from_elsewhere():
-                await self._worker.run(Replica.forget_other_cluster)
-            await self._worker.run(Replica.accept_as_copy)
+                await self._worker.run(FileReplica.forget_other_cluster)
+            await self._worker.run(FileReplica.accept_as_copy)
 
     async def _until_caught_up(self) -> None:
         while not (self._cluster.joined and self._cluster.caught_up):
@@ -312,7 +312,7 @@ class TableReplicator:
             await asyncio.sleep(CHECK_S)
             if told != self._has_old_peers():
                 told = not told
-                await self._worker.run(Replica.set_old_peers, told)
+                await self._worker.run(FileReplica.set_old_peers, told)
 
     def _has_old_peers(self) -> bool:
         return any(peer.level < FAST_LEVEL for peer in self._cluster.peers())

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import msgpack
 
+from gossipd.common.logs import log
 from gossipd.errors import GossipError, MalformedError
-from gossipd.logs import log
 from gossipd.tables.cluster_log import ClusterLog
 from gossipd.tables.database.whole import EVERY_TABLE
 from gossipd.tables.exchange import snapshot, snapshot_jobs

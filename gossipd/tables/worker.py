@@ -14,16 +14,16 @@ from gossipd.errors import ClosedError, ConfigError, MalformedError
 from gossipd.tables.database.whole import WholeDatabase
 from gossipd.tables.exchange import status
 from gossipd.tables.exchange.incoming import Logged
-from gossipd.tables.exchange.replica import Replica
+from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.exchange.status import Report
-from gossipd.tables.file.user_file import PATIENCE_S, Identity, schema_version
+from gossipd.tables.file.user_file import PATIENCE_S, FileIdentity, schema_version
 from gossipd.tables.options import ExistingRowsError, Options
 from gossipd.tables.schema import bookkeeping
 from gossipd.tables.schema.sql import BusyError, connect, explained
 
 T = TypeVar("T")
 P = ParamSpec("P")
-Job = tuple[Callable[[Replica], Any], Future[Any]]
+Job = tuple[Callable[[FileReplica], Any], Future[Any]]
 
 # SQLite tells nobody of a commit, so the file is polled: faster while it is being written.
 IDLE_POLL_S = 0.05
@@ -54,7 +54,7 @@ class Worker(Protocol):
     def stuck_s(self) -> float: ...
     async def opened(self) -> str | None: ...
     async def run(
-        self, job: Callable[Concatenate[Replica, P], T], *args: P.args, **kwargs: P.kwargs
+        self, job: Callable[Concatenate[FileReplica, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T: ...
     async def apply(self, updates: Sequence[Logged]) -> None: ...
     async def join(self) -> None: ...
@@ -66,7 +66,7 @@ class Worker(Protocol):
 class TableWorker:
     """It ends at the first error other than a busy file, after which it takes a new worker."""
 
-    def __init__(self, identity: Identity, options: Options, is_retry: bool) -> None:
+    def __init__(self, identity: FileIdentity, options: Options, is_retry: bool) -> None:
         self.report: Report | None = None
         self._waiting: Sequence[Logged] = ()  # read from the log, and not yet applied
         self._identity, self._path, self._options = identity, identity.path, options
@@ -105,7 +105,7 @@ class TableWorker:
         return await self._outcome(self._first_cursor)
 
     async def run(
-        self, job: Callable[Concatenate[Replica, P], T], *args: P.args, **kwargs: P.kwargs
+        self, job: Callable[Concatenate[FileReplica, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
         """Waits for as long as the file is busy."""
         while True:
@@ -151,13 +151,13 @@ class TableWorker:
         finally:
             outcome.cancel()
 
-    def _apply_some(self, replica: Replica) -> None:
+    def _apply_some(self, replica: FileReplica) -> None:
         if taken := replica.incoming.apply(self._waiting):
             self._waiting = self._waiting[taken:]
         else:
             replica.work()
 
-    def _join(self, replica: Replica) -> None:
+    def _join(self, replica: FileReplica) -> None:
         while not replica.join():
             replica.work()
         self._report(replica)
@@ -189,19 +189,19 @@ class TableWorker:
                 bookkeeping.detach(self._path)
             raise
 
-    def _open(self) -> Replica:
+    def _open(self) -> FileReplica:
         while not self._stopping.is_set():
             self._identity.check()
             try:
                 with explained(self._path):
                     if self._is_retry and self._options.whole:
                         self._wait_out_migration(None)
-                    return Replica(self._options, stopping=self._stopping)
+                    return FileReplica(self._options, stopping=self._stopping)
             except BusyError as error:
                 self._note_busy(error)
         raise ClosedError("the node is stopping")
 
-    def _wait_out_migration(self, replica: Replica | None) -> None:
+    def _wait_out_migration(self, replica: FileReplica | None) -> None:
         with closing(connect(self._path, PATIENCE_S)) as db:
             seen, changed_at = schema_version(db, True), time.monotonic()
             latest = changed_at + LONGEST_MIGRATION_S
@@ -215,7 +215,7 @@ class TableWorker:
                     with suppress(BusyError), explained(self._path):
                         replica.file.scope.blocks.rescue()
 
-    def _turn(self, replica: Replica) -> None:
+    def _turn(self, replica: FileReplica) -> None:
         job = self._moved_at = None
         with suppress(queue.Empty):
             job = self._jobs.get(timeout=max(0, self._look_at - time.monotonic()))
@@ -233,7 +233,7 @@ class TableWorker:
             self._note_busy(error)
         self._report_if_due(replica)
 
-    def _do(self, replica: Replica, job: Callable[[Replica], T], done: Future[T]) -> None:
+    def _do(self, replica: FileReplica, job: Callable[[FileReplica], T], done: Future[T]) -> None:
         if not done.set_running_or_notify_cancel():
             return
         began, writes = time.monotonic(), replica.file.commits
@@ -250,7 +250,7 @@ class TableWorker:
         if replica.file.commits != writes:
             self._after_writing(replica, began)
 
-    def _look(self, replica: Replica) -> None:
+    def _look(self, replica: FileReplica) -> None:
         began = time.monotonic()
         self._look_at = began + (ACTIVE_POLL_S if began < self._active_until else IDLE_POLL_S)
         self._identity.check()
@@ -270,7 +270,7 @@ class TableWorker:
             with suppress(BusyError), explained(self._path):
                 replica.save()
 
-    def _hand_over(self, replica: Replica) -> None:
+    def _hand_over(self, replica: FileReplica) -> None:
         taker = self._taker
         if not (taker and self._may_have_parts):
             return
@@ -280,7 +280,7 @@ class TableWorker:
             if taker.set_running_or_notify_cancel():
                 taker.set_result(bodies)
 
-    def _after_writing(self, replica: Replica, began: float) -> None:
+    def _after_writing(self, replica: FileReplica, began: float) -> None:
         self._busy = None
         self._changed = self._may_have_parts = True
         self._hand_over(replica)
@@ -291,7 +291,7 @@ class TableWorker:
     def _moved(self) -> None:
         self._moved_at = time.monotonic()
 
-    def _tried_lock(self, replica: Replica, error: BusyError | None) -> None:
+    def _tried_lock(self, replica: FileReplica, error: BusyError | None) -> None:
         self._moved_at = time.monotonic()
         if error is None:
             self._busy = None
@@ -305,11 +305,11 @@ class TableWorker:
         self._changed = True
         self._stopping.wait(0.002)  # not every lock is one that SQLite waits for
 
-    def _report_if_due(self, replica: Replica) -> None:
+    def _report_if_due(self, replica: FileReplica) -> None:
         if self._changed and time.monotonic() >= self._report_at:
             self._report(replica)
 
-    def _report(self, replica: Replica) -> None:
+    def _report(self, replica: FileReplica) -> None:
         began = time.monotonic()
         with suppress(BusyError), explained(self._path):
             self.report, self._changed = status.read(replica.file, self._waiting), False

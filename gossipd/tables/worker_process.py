@@ -21,9 +21,9 @@ from typing import IO, Any, Concatenate, ParamSpec, TypeVar
 
 from gossipd.errors import ClosedError, StoreError
 from gossipd.tables.exchange.incoming import Logged
-from gossipd.tables.exchange.replica import Replica
+from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.exchange.status import Report
-from gossipd.tables.file.user_file import Identity
+from gossipd.tables.file.user_file import FileIdentity
 from gossipd.tables.options import Options
 from gossipd.tables.worker import TableWorker
 
@@ -50,7 +50,7 @@ async def call(function: Callable[..., T], *args: object) -> T:
 
 
 class WorkerProcess:
-    def __init__(self, identity: Identity, options: Options, is_retry: bool) -> None:
+    def __init__(self, identity: FileIdentity, options: Options, is_retry: bool) -> None:
         self.report: Report | None = None
         self.locked_out: str | None = None
         self.stuck_s = 0.0
@@ -62,7 +62,7 @@ class WorkerProcess:
         return cursor
 
     async def run(
-        self, job: Callable[Concatenate[Replica, P], T], *args: P.args, **kwargs: P.kwargs
+        self, job: Callable[Concatenate[FileReplica, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
         result: T = await self._child.ask("run", job, *args)
         return result

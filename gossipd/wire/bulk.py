@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import msgpack
 
+from gossipd.common.limits import MAX_NAME_BYTES, MIB
 from gossipd.errors import MalformedError
-from gossipd.limits import MAX_NAME_BYTES, MIB
 from gossipd.wire import update, validation
 from gossipd.wire.validation import Later
 

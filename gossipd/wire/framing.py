@@ -7,8 +7,8 @@ its hello. A node with a key sends none until the hello has proved the key.
 import struct
 from collections.abc import Iterator
 
+from gossipd.common.limits import MAX_FRAME_BYTES
 from gossipd.errors import MalformedError
-from gossipd.limits import MAX_FRAME_BYTES
 from gossipd.wire.sends import Outcome
 
 LENGTH = struct.Struct(">I")

@@ -14,8 +14,8 @@ import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from gossipd.common.limits import KIB, MAX_DATA_BYTES
 from gossipd.errors import MalformedError
-from gossipd.limits import KIB, MAX_DATA_BYTES
 from gossipd.wire import runs, update
 from gossipd.wire.runs import Run
 

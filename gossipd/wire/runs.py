@@ -18,8 +18,8 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate, count
 from operator import sub
 
+from gossipd.common.limits import MAX_DATA_BYTES, RUMOR_HEADER_BYTES
 from gossipd.errors import MalformedError
-from gossipd.limits import MAX_DATA_BYTES, RUMOR_HEADER_BYTES
 from gossipd.wire import bulk, update
 from gossipd.wire.update import HEADER, LABEL_MASK, MAX_STAMP, NUMBER_MASK, PREFIX_BYTES
 

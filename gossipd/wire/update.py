@@ -13,8 +13,8 @@ from collections.abc import Iterable
 from enum import IntEnum
 from typing import NamedTuple
 
+from gossipd.common.limits import MAX_DATA_BYTES, RUMOR_HEADER_BYTES
 from gossipd.errors import MalformedError
-from gossipd.limits import MAX_DATA_BYTES, RUMOR_HEADER_BYTES
 
 HEADER = struct.Struct(">QQQ")
 NUMBER_MASK = (1 << 48) - 1

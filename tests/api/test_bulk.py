@@ -9,8 +9,8 @@ import gossipd
 from gossipd.api.entry_stream import EntryStream
 from gossipd.api.routes.bulk import MOST_TRANSFERS
 from gossipd.cli.client import Client, UnreachableError
+from gossipd.common.limits import MAX_DATA_BYTES, MIB
 from gossipd.errors import ConfigError
-from gossipd.limits import MAX_DATA_BYTES, MIB
 from gossipd.runtime.lifecycle import Runtime
 from tests.processes import call
 from tests.support import wait_until

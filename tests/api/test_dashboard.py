@@ -7,10 +7,10 @@ import aiohttp
 import pytest
 
 from gossipd import Node
+from gossipd.api.dashboard import service as dashboard_service
 from gossipd.api.dashboard import survey, tracing
-from gossipd.limits import MAX_DATA_BYTES
+from gossipd.common.limits import MAX_DATA_BYTES
 from gossipd.node import DedicatedCoordinator
-from gossipd.runtime import dashboard_service
 from gossipd.runtime.key_file import new_key
 from tests import release
 from tests.support import eventually, wait_until
@@ -101,7 +101,7 @@ async def test_a_node_stops_watching_by_itself_if_the_dashboard_vanishes(start, 
     cluster = await start(1)
     monkeypatch.setattr(dashboard_service, "TRACE_S", 1.0)
     asker, node = cluster.coordinator._runtime, cluster.nodes[0]._runtime
-    await survey.ask_all(asker, [node.id], "arm", "abandoned")
+    await asker.ask(node.id, dashboard_service.SERVICE, b"arm abandoned", 20)
     assert cluster.observers() == 1
     await eventually(lambda: cluster.observers() == 0)
 
@@ -217,7 +217,7 @@ def test_it_works_beside_the_last_release(daemons, tmp_path):
         return clock.call("GET", "/v1/dashboard/keys?prefix=s")
 
     wait_until(lambda: [row["key"] for row in survey_of(clock)["keys"]] == ["first"])
-    assert search().status == 503 and "upgrade" in search().json()["error"]
+    assert search().json()["keys"] == []
 
     new = daemons.start("--join", clock.address)
     wait_until(lambda: new.status()["keys"] == 1)

@@ -5,8 +5,8 @@ import pytest
 
 from gossipd.api.errors import error_response
 from gossipd.api.routes import data
+from gossipd.common.limits import MAX_DATA_BYTES
 from gossipd.errors import NotReadyError, OldMembersError
-from gossipd.limits import MAX_DATA_BYTES
 from gossipd.node import DedicatedCoordinator
 from tests.api.served import status_of
 from tests.support import eventually

@@ -9,9 +9,9 @@ import pytest
 from gossipd import GossipError, Node
 from gossipd.api import bodies, connections
 from gossipd.api.routes import data
+from gossipd.common.limits import MAX_DATA_BYTES, MIB
 from gossipd.data import kv
-from gossipd.limits import MAX_DATA_BYTES, MIB
-from gossipd.spreading.round_runner import Rounds
+from gossipd.protocols.runner import Rounds
 from tests.api.served import is_closed, status_of
 from tests.support import eventually, free_port, need
 

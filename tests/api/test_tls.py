@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.asymmetric import ed25519
 
 from gossipd import ConfigError, Node
 from gossipd.api import bodies, certificate, connections
-from gossipd.limits import MAX_DATA_BYTES, MIB
+from gossipd.common.limits import MAX_DATA_BYTES, MIB
 from tests import certificates, processes
 from tests.api.served import is_closed, status_of
 from tests.support import eventually

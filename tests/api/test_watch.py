@@ -9,7 +9,7 @@ from httpx_sse import aconnect_sse
 
 from gossipd.api import bodies, event_stream
 from gossipd.api.routes import watch
-from gossipd.limits import KIB, MIB
+from gossipd.common.limits import KIB, MIB
 from tests import processes, release
 from tests.api.served import status_of
 from tests.support import eventually
@@ -118,7 +118,7 @@ async def test_the_releases_command_resumes_even_before_its_first_update(
     command = await asyncio.create_subprocess_exec(
         *(*processes.GOSSIPD, "watch", "--after", "now", "--api", served.api),
         stdout=subprocess.PIPE,
-        env=processes.environment(release.export(tmp_path)),
+        env=processes.environment(release.export(tmp_path, release.FIRST)),
     )
     try:
         assert [await cut_and_publish(data) for data in (b"1", b"2")] == ["1", "2"]

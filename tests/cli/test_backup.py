@@ -9,7 +9,7 @@ from itertools import count
 
 import pytest
 
-from gossipd.limits import MIB
+from gossipd.common.limits import MIB
 from gossipd.runtime.key_file import new_key
 from tests.processes import run
 from tests.support import wait_until

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 from gossipd.cli import gossipd
 from gossipd.client import calls
-from gossipd.limits import MAX_DATA_BYTES
+from gossipd.common.limits import MAX_DATA_BYTES
 from tests import certificates, release
 from tests.processes import GOSSIPD, Daemons, environment
 from tests.support import free_port, need, wait_until
@@ -253,7 +253,7 @@ def test_tags_are_changed_shown_as_text_and_followed(daemons):
 
 
 def test_new_flags_say_that_a_released_node_is_too_old(daemons, tmp_path):
-    old = daemons.start(env=release.export(tmp_path))
+    old = daemons.start(env=release.export(tmp_path, release.FIRST))
     for command in "put k v --ttl 1s", "tags", "members --watch", "watch --topic-prefix a":
         assert "too old" in failure(invoke(old.api, *command.split()))[1]
     assert invoke(old.api, "members", "--json", "--tag", "a=b").stdout == "[]\n"

@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 
 from gossipd.cli.config import FLAGS, gather
-from gossipd.config import node_options
 from gossipd.errors import ConfigError
-from gossipd.settings import Settings
+from gossipd.settings.model import Settings
+from gossipd.settings.sources import node_options
 
 NO_FLAGS = dict.fromkeys(flag.setting for flag in FLAGS)
 FILE = """\

@@ -17,9 +17,9 @@ import pytest
 from gossipd.cli.execution.command import checked_words
 from gossipd.cli.execution.signals import PASSED_ON
 from gossipd.cli.execution.variables import environment as variables_for
-from gossipd.config import Given
 from gossipd.errors import ConfigError
-from gossipd.settings import Settings
+from gossipd.settings.model import Settings
+from gossipd.settings.sources import Given
 from tests import certificates
 from tests.processes import ANY_PORTS, GOSSIPD, environment, run
 from tests.support import free_port, need, wait_until
@@ -160,7 +160,7 @@ def test_the_command_is_ended_if_the_node_fails():
     script = """
 import asyncio, contextlib, gossipd
 from gossipd.cli.execution.supervisor import Supervisor
-from gossipd.config import Given
+from gossipd.settings.sources import Given
 
 supervisor = Supervisor(Given("sleep 600", "--exec"), None)
 

@@ -71,7 +71,7 @@ def test_a_program_forgets_a_member_that_left():
 
 
 def test_the_new_commands_say_that_a_released_node_is_too_old(daemons, tmp_path):
-    old = daemons.start(env=release.export(tmp_path))
+    old = daemons.start(env=release.export(tmp_path, release.FIRST))
     for command in "forget", "backup":
         assert f"too old for `{command}`".encode() in old.run(command, tmp_path / "x").stderr
     assert old.run("status").stdout.startswith(b"name ")

@@ -14,7 +14,7 @@ from click.testing import CliRunner
 
 import gossipd
 from gossipd.cli import gossipd as command
-from gossipd.limits import MAX_DATA_BYTES, MIB
+from gossipd.common.limits import MAX_DATA_BYTES, MIB
 from tests import processes
 from tests.support import free_port, need, wait_until
 

@@ -11,7 +11,7 @@ import pytest
 import gossipd
 from gossipd import ApiError, UnreachableError, WriteInDoubtError
 from gossipd.client import calls, reuse
-from gossipd.limits import MAX_DATA_BYTES
+from gossipd.common.limits import MAX_DATA_BYTES
 from tests import certificates, release
 from tests.client.support import Cut, answer
 from tests.embedded import data_of, leaving_nothing, take
@@ -201,7 +201,7 @@ async def test_a_bad_setting_is_refused_at_once(connect, options, cause):
 
 
 async def test_a_node_of_the_release_serves_all_that_it_has(connect, daemons, tmp_path):
-    client = connect(daemons.start(env=release.export(tmp_path)).api)
+    client = connect(daemons.start(env=release.export(tmp_path, release.FIRST)).api)
     assert await client.wait_ready(30)
     later = client.subscribe(after="now")
     await client.kv.put_many({"a": b"1", "b": b"2"})

@@ -9,7 +9,7 @@ import pytest
 import gossipd
 from gossipd import ConfigError, TooLargeError
 from gossipd.client import calls
-from gossipd.limits import MAX_DATA_BYTES
+from gossipd.common.limits import MAX_DATA_BYTES
 from gossipd.runtime import lifecycle
 from tests.client.support import Awaited
 from tests.embedded import data_of, take

@@ -4,8 +4,8 @@ from random import Random
 import pytest
 
 import gossipd
+from gossipd.common.limits import MAX_DATA_BYTES, MIB
 from gossipd.data import kv
-from gossipd.limits import MAX_DATA_BYTES, MIB
 from tests.embedded import converged, status_of, take
 
 ODD_KEYS = ["a", "a\0", "a/b", "a%", "a_", "A", "..", "../x", " ", "é", "e\u0301", "\U0010ffff"]

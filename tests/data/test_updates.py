@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 import gossipd
-from gossipd.limits import KIB, MAX_DATA_BYTES
+from gossipd.common.limits import KIB, MAX_DATA_BYTES
 from tests.embedded import data_of, numbered, status_of, take
 from tests.support import eventually
 

@@ -8,8 +8,8 @@ from contextlib import closing, contextmanager
 import pytest
 
 import gossipd
+from gossipd.common.limits import MIB
 from gossipd.data.writes import Writes
-from gossipd.limits import MIB
 from tests.embedded import data_of, numbered, status_of
 from tests.support import eventually
 

@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 from gossipd.cli.config import FLAGS, gather
-from gossipd.settings import Settings
+from gossipd.settings.model import Settings
 from tests.deploy.compose import ROOT, output
 from tests.processes import Daemons
 from tests.support import need

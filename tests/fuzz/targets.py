@@ -8,14 +8,14 @@ import msgpack
 from gossipd.errors import CursorError, MalformedError
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import DEFAULT_RETENTION, Setup
-from gossipd.net.seal_and_count import Gate
+from gossipd.net.seal_and_count import SealAndCount
 from gossipd.net.tcp_connection import Incoming
 from gossipd.protocols import PROTOCOLS
 from gossipd.protocols.base import Message
 from gossipd.protocols.papers import digest_structure
+from gossipd.relay.assembly import Assembly
 from gossipd.replica.jobs import Append, InstallPage, Progress
-from gossipd.settings import Settings
-from gossipd.spreading.assembly import Assembly
+from gossipd.settings.model import Settings
 from gossipd.store.database import Database
 from gossipd.store.store import Store
 from gossipd.tables.merge.change_format import Part
@@ -161,7 +161,9 @@ def links(data):
 def frames(data):
     hello = CODEC.encode(HELLO).data
     for opening in (b"", LENGTH.pack(len(hello)) + hello):
-        link = Incoming(Gate(CODEC, HELLO, None), lambda link: None, lambda link, frames: None)
+        link = Incoming(
+            SealAndCount(CODEC, HELLO, None), lambda link: None, lambda link, frames: None
+        )
         for piece in (opening, data[:7], data[7:]):
             if not link.closed:
                 link.data_received(piece)

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from gossipd.common.limits import MIB
 from gossipd.lab.bench import programs
-from gossipd.limits import MIB
 from gossipd.protocols import PROTOCOLS
 from tests.lab.commands import (
     GOSSIPD,

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from gossipd.common.limits import MAX_DATA_BYTES
 from gossipd.errors import ConfigError
 from gossipd.lab.bench.fleet import Account
 from gossipd.lab.bench.launcher import Launcher
@@ -12,7 +13,6 @@ from gossipd.lab.bench.measure import Score, measure
 from gossipd.lab.bench.nodes import Nodes
 from gossipd.lab.bench.plan import Plan, Publish, lines_of, random_contents
 from gossipd.lab.bench.running import Played
-from gossipd.limits import MAX_DATA_BYTES
 from tests.support import eventually
 
 

@@ -5,13 +5,13 @@ import sys
 
 import pytest
 
+from gossipd.common.limits import MAX_DATA_BYTES
 from gossipd.lab.bench import programs
 from gossipd.lab.bench.launcher import Launcher
 from gossipd.lab.bench.measure import measure
 from gossipd.lab.bench.nats import UPDATES, Nats
 from gossipd.lab.bench.nats_client import NatsClient
 from gossipd.lab.bench.plan import Plan
-from gossipd.limits import MAX_DATA_BYTES
 from tests.lab.commands import bench, gossipd, need_namespaces, need_nftables
 from tests.support import need
 

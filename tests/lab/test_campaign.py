@@ -4,21 +4,21 @@ import math
 
 import pytest
 
-from gossipd.engine import Engine
+from gossipd.engine.engine import Engine
 from gossipd.lab.campaign.episode import play
 from gossipd.membership.cluster_time import ClusterTime
 from gossipd.membership.handshake import Handshake
 from gossipd.membership.members import Members
 from gossipd.membership.tag_news import TagNews
-from gossipd.protocols.planned.link import Link
+from gossipd.relay.link import Link
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.repair import Repair
 from gossipd.replica.replica import Replica
 from gossipd.replica.streams import Streams
-from gossipd.rounds.coordinator import Coordinator
 from gossipd.store.log import Log
 from gossipd.store.state import State
 from gossipd.store.store import Store
+from gossipd.views.coordinator import Coordinator
 from gossipd.wire import update
 from gossipd.wire.link_packets import NO_RELAY
 

@@ -10,7 +10,7 @@ from gossipd.lab.sim.runner import simulate
 from gossipd.lab.sim.scenario import Scenario
 from gossipd.lab.sim.traffic import tcp_header_bytes
 from gossipd.protocols.base import Message, Protocol
-from gossipd.protocols.planned.paced import Planned
+from gossipd.protocols.paced import Planned
 
 
 class Relay(Protocol):

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 from gossipd.protocols.papers import digest_structure as structure
 from gossipd.protocols.papers.jpp_overlay import Overlay
-from gossipd.protocols.planned.schedule import Schedule
+from gossipd.relay.schedule import Schedule
 
 PAGE = (Path(__file__).parents[2] / "docs/protocols.md").read_text(encoding="utf-8")
 

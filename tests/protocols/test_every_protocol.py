@@ -6,8 +6,8 @@ from statistics import fmean
 
 import pytest
 
+from gossipd.common.limits import MAX_DATA_BYTES, MAX_FRAME_BYTES
 from gossipd.errors import ConfigError, MalformedError
-from gossipd.limits import MAX_DATA_BYTES, MAX_FRAME_BYTES
 from gossipd.protocols import PROTOCOLS
 from gossipd.protocols.base import Message
 from gossipd.wire.codec import Codec

@@ -1,7 +1,7 @@
 import pytest
 
 from gossipd.lab.engine_sim.network import Weather
-from gossipd.settings import Settings
+from gossipd.settings.model import Settings
 from gossipd.wire.update import Kind
 from tests.worlds import bytes_in, cluster, isolate, log_of, publish
 

@@ -10,7 +10,7 @@ from random import Random
 import pytest
 
 import gossipd
-from gossipd.limits import KIB
+from gossipd.common.limits import KIB
 from tests.embedded import converged, data_of, gossip_ends, leaving_nothing, status_of
 
 SHORT_LOG = {"retention_bytes": KIB}

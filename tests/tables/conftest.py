@@ -10,7 +10,7 @@ import pytest
 from gossipd.errors import ClosedError
 from gossipd.tables.exchange import snapshot, snapshot_jobs, status
 from gossipd.tables.exchange.incoming import Logged
-from gossipd.tables.exchange.replica import Replica
+from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.file.coverage import Coverage
 from gossipd.tables.options import Options
 from gossipd.tables.schema import bookkeeping
@@ -56,7 +56,7 @@ class Site:
         node_id, tables = 1 + 37 * self.world.sites.index(self), tuple(self.tables)
         self.options |= options
         options = Options(self.path, tables, node_id=node_id, **self.options)
-        self.replica = Replica(options, self.world.rng, self.fuse)
+        self.replica = FileReplica(options, self.world.rng, self.fuse)
         self.replica.file.db.execute("PRAGMA synchronous = OFF")
         self.stream = self.world.rng.getrandbits(63)
         self.world.streams[self.stream] = []

@@ -5,7 +5,7 @@ from click.testing import CliRunner
 
 from gossipd.cli import gossipd
 from gossipd.errors import ConfigError, StoreError
-from gossipd.tables.exchange.replica import Replica
+from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.options import Options
 from gossipd.tables.schema import bookkeeping
 
@@ -80,7 +80,7 @@ def test_a_newer_format_is_refused(world):
 def test_one_node_at_a_time_has_a_file(world):
     (site,) = world.start(1, GOOD, ["good"])
     with pytest.raises(StoreError, match="a running node"):
-        Replica(Options(site.path, ("good",)))
+        FileReplica(Options(site.path, ("good",)))
     result = detach(site.path)
     assert (result.exit_code, "stop it first" in result.stderr) == (1, True)
 

@@ -7,9 +7,9 @@ import pytest
 
 from gossipd.membership.members import record_hash
 from gossipd.protocols.base import Message
-from gossipd.protocols.planned.schedule import Schedule
+from gossipd.relay.schedule import Schedule
 from gossipd.replica.past_heads import SLICE_BITS, Timeline
-from gossipd.rounds.views import View
+from gossipd.views.views import View
 from gossipd.wire import bulk, link_packets, pieces, runs, update
 from gossipd.wire import messages as m
 from gossipd.wire.codec import Codec

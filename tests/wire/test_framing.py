@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gossipd.common.limits import MAX_FRAME_BYTES
 from gossipd.errors import MalformedError
-from gossipd.limits import MAX_FRAME_BYTES
 from gossipd.wire.framing import LENGTH, MAX_HELLO_BYTES, Deframer
 
 

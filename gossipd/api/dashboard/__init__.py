@@ -1,56 +1,5 @@
-"""The page at `/`. Its routes under /v1/dashboard/ serve it alone, and may change with it.
+"""The page at `/`, which shows the whole cluster.
 
-Read `survey.py` first: it gathers what the page shows. The page itself is in `static/`.
+Read `survey.py` first: it gathers what the page shows, by asking the `service.py` that every node
+runs. `routes.py` serves that, and the page itself from `static/`.
 """
-
-from importlib.resources import files
-from pathlib import PurePath
-
-from aiohttp import web
-
-from gossipd.api.dashboard.keys import KeyRoutes
-from gossipd.api.dashboard.survey import Survey
-from gossipd.api.dashboard.tracing import trace
-from gossipd.runtime.lifecycle import Runtime
-
-POLICY = (
-    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
-    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
-    "require-trusted-types-for 'script'; trusted-types 'none'"
-)
-TYPES = {
-    ".html": "text/html",
-    ".css": "text/css",
-    ".js": "text/javascript",
-    ".svg": "image/svg+xml",
-}
-
-
-def add_routes(app: web.Application, runtime: Runtime) -> None:
-    assets = {each.name: each for each in (files(__name__) / "static").iterdir()}
-    survey, keys = Survey(runtime), KeyRoutes(runtime)
-
-    async def get_asset(request: web.Request) -> web.Response:
-        name = request.match_info.get("name", "index.html")
-        if name not in assets:
-            raise web.HTTPNotFound
-        return web.Response(
-            body=assets[name].read_bytes(),
-            content_type=TYPES.get(PurePath(name).suffix, "text/plain"),
-            charset="utf-8",
-            headers={"Content-Security-Policy": POLICY},
-        )
-
-    async def get_cluster(request: web.Request) -> web.Response:
-        return web.json_response(await survey.latest())
-
-    async def post_trace(request: web.Request) -> web.Response:
-        return web.json_response(await trace(runtime, request.query.get("from")))
-
-    app.router.add_get("/", get_asset)
-    app.router.add_get("/static/{name}", get_asset)
-    app.router.add_get("/v1/dashboard/cluster", get_cluster)
-    app.router.add_get("/v1/dashboard/keys", keys.find)
-    app.router.add_get("/v1/dashboard/key", keys.view)
-    app.router.add_get("/v1/dashboard/download", keys.download)
-    app.router.add_post("/v1/dashboard/trace", post_trace)

@@ -6,12 +6,11 @@ from contextlib import suppress
 from aiohttp import web
 
 from gossipd.api import bodies
+from gossipd.api.dashboard.service import DashboardService
 from gossipd.api.errors import Refusal
 from gossipd.api.query import parameters
-from gossipd.arguments import encode_key, encode_name
+from gossipd.common.arguments import encode_key, encode_name
 from gossipd.errors import GossipError
-from gossipd.runtime.lifecycle import Runtime
-from gossipd.wire.messages import FIRST_LEVEL
 
 ANSWER_S = 5.0
 DOWNLOAD_S = 90.0
@@ -19,8 +18,8 @@ MOST_TRIES = 3
 
 
 class KeyRoutes:
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
+    def __init__(self, service: DashboardService) -> None:
+        self._service = service
 
     async def find(self, request: web.Request) -> web.Response:
         query = parameters(request, "prefix", "after")
@@ -40,17 +39,13 @@ class KeyRoutes:
         return await bodies.send(request, value, "application/octet-stream")
 
     async def _ask(self, question: str, argument: str, timeout_s: float) -> bytes:
-        runtime = self._runtime
+        runtime = self._service.runtime
         runtime.check_running()
         if not runtime.dedicated:
-            return await runtime.watching.ask_bytes(runtime.id, question, argument, timeout_s)
-        # An older node would answer every search with its first keys.
-        able = [node for node in runtime.peers() if node.level > FIRST_LEVEL]
-        if runtime.peers() and not able:
-            raise Refusal(503, "the nodes are too old to search or show keys; upgrade one of them")
-        for node in sorted(able, key=lambda node: node.state)[:MOST_TRIES]:
+            return await self._service.ask_bytes(runtime.id, question, argument, timeout_s)
+        for node in sorted(runtime.peers(), key=lambda node: node.state)[:MOST_TRIES]:
             with suppress(GossipError):
-                return await runtime.watching.ask_bytes(node.id, question, argument, timeout_s)
+                return await self._service.ask_bytes(node.id, question, argument, timeout_s)
         raise Refusal(503, "no node that holds the keys answers; start one, or try again shortly")
 
 

@@ -8,11 +8,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
+from gossipd.api.dashboard.service import Answer, DashboardService
 from gossipd.api.dashboard.traffic import Meter
 from gossipd.errors import GossipError
 from gossipd.runtime import status
-from gossipd.runtime.dashboard_service import Answer
-from gossipd.runtime.lifecycle import Runtime
 from gossipd.wire.addresses import format_address
 
 ANSWER_S = 1.5
@@ -30,13 +29,13 @@ FROM_STATUS = (
 
 
 async def ask_all(
-    runtime: Runtime, member_ids: Iterable[int], question: str, argument: str = ""
+    service: DashboardService, member_ids: Iterable[int], question: str, argument: str = ""
 ) -> dict[int, Answer]:
     """The answers of those members that give one."""
 
     async def ask(member_id: int) -> tuple[int, Answer | None]:
         try:
-            return member_id, await runtime.watching.ask(member_id, question, argument, ANSWER_S)
+            return member_id, await service.ask(member_id, question, argument, ANSWER_S)
         except GossipError:
             return member_id, None
 
@@ -45,8 +44,9 @@ async def ask_all(
 
 
 class Survey:
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
+    def __init__(self, service: DashboardService) -> None:
+        self._service = service
+        self._runtime = service.runtime
         self._one_at_a_time = asyncio.Lock()
         self._latest: dict[str, Any] = {}
         self._taken_at = -math.inf
@@ -65,15 +65,16 @@ class Survey:
     async def _take(self) -> dict[str, Any]:
         runtime = self._runtime
         live = runtime.live_members()
-        figures = await ask_all(runtime, [m.id for m in live[1:]], "figures")
-        figures |= await ask_all(runtime, [runtime.id], "figures")  # with its questions counted
+        figures = await ask_all(self._service, [m.id for m in live[1:]], "figures")
+        figures |= await ask_all(
+            self._service, [runtime.id], "figures"
+        )  # with its questions counted
         at_s = time.monotonic()
         self._meter.add(at_s, {m.boot: figures[m.id] for m in live if m.id in figures})
         holders = [m.id for m in live if m.id in figures and not m.dedicated]
         if holders:
             await self._refresh_keys(holders[0], figures[holders[0]])
-        # An older member tells of none.
-        told = {m.id: figures[m.id].pop("problems", []) for m in live if m.id in figures}
+        told = {m.id: figures[m.id].pop("problems") for m in live if m.id in figures}
         told[runtime.id] = runtime.problems()
         problems = _merged((m.name, told.get(m.id, [])) for m in live)
         own = await status.status(runtime)
@@ -101,9 +102,8 @@ class Survey:
         if figures["state_hash"] == self._hash_of_keys:
             return
         everything = json.dumps(["", ""])
-        for page in (await ask_all(self._runtime, [holder], "keys", everything)).values():
-            # An older node does not say whether it has more.
-            self._first_page = {"more": figures["keys"] > len(page["keys"])} | page
+        for page in (await ask_all(self._service, [holder], "keys", everything)).values():
+            self._first_page = page
             self._hash_of_keys = figures["state_hash"]
 
 

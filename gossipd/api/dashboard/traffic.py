@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from gossipd.runtime.dashboard_service import Answer
+from gossipd.api.dashboard.service import Answer
 from gossipd.wire.ledger import KINDS
 
 WINDOW_S = 60.0

@@ -12,8 +12,8 @@ from gossipd.api.openapi.operations import (
 )
 from gossipd.api.openapi.schemas import TTL, Json, record, ref, typed
 from gossipd.api.routes import backup, data
-from gossipd.arguments import WAIT_S
-from gossipd.limits import MAX_DATA_BYTES, MAX_NAME_BYTES, MIB
+from gossipd.common.arguments import WAIT_S
+from gossipd.common.limits import MAX_DATA_BYTES, MAX_NAME_BYTES, MIB
 
 NAME = typed("string", maxLength=MAX_NAME_BYTES)
 KEY = parameter(

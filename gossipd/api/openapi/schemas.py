@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gossipd.limits import LONGEST_TTL_S, MAX_TAGS_BYTES
+from gossipd.common.limits import LONGEST_TTL_S, MAX_TAGS_BYTES
 from gossipd.runtime.member_events import STATE_NAMES
 
 Json = dict[str, Any]

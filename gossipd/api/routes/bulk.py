@@ -12,9 +12,9 @@ from gossipd.api.entry_stream import EntryStream
 from gossipd.api.errors import busy
 from gossipd.api.query import WAIT_PARAMETERS, parameters, time_to_live, waiting
 from gossipd.api.routes.data import admit_writer
+from gossipd.common.limits import MAX_DATA_BYTES, MIB
 from gossipd.data import kv
 from gossipd.errors import ConfigError, TooLargeError
-from gossipd.limits import MAX_DATA_BYTES, MIB
 from gossipd.runtime.lifecycle import Runtime
 from gossipd.values import Item
 

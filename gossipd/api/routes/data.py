@@ -14,7 +14,7 @@ from gossipd.api.query import (
     waiting,
     whole_number,
 )
-from gossipd.arguments import encode_key, encode_name
+from gossipd.common.arguments import encode_key, encode_name
 from gossipd.data import kv, updates
 from gossipd.errors import ConfigError
 from gossipd.runtime.lifecycle import Runtime

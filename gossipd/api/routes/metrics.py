@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from aiohttp import web
 
 from gossipd.api.event_stream import WATCHERS
-from gossipd.problems import Problem
+from gossipd.common.problems import Problem
 from gossipd.replica.delay_histogram import BOUNDS_S, Delays
 from gossipd.runtime.lifecycle import Runtime
 from gossipd.runtime.status import status

@@ -7,7 +7,7 @@ from aiohttp import web
 
 from gossipd.api import bodies
 from gossipd.api.query import parameters
-from gossipd.arguments import checked_tags
+from gossipd.common.arguments import checked_tags
 from gossipd.errors import ConfigError
 from gossipd.runtime.lifecycle import Runtime
 

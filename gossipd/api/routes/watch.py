@@ -12,8 +12,8 @@ from gossipd.api import bodies
 from gossipd.api.event_stream import WATCHERS, EventStream
 from gossipd.api.events import event_pieces
 from gossipd.api.query import parameters
-from gossipd.arguments import encode_name
-from gossipd.data.log_reader import Feed
+from gossipd.common.arguments import encode_name
+from gossipd.data.log_reader import LogReader
 from gossipd.data.updates import Selection
 from gossipd.runtime.lifecycle import Runtime
 from gossipd.values import Update
@@ -35,7 +35,7 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
             after = runtime.cursor
         elif after:
             await runtime.check_cursor(after)
-        stream = UpdateStream(runtime.feed, allowance, selection, after)
+        stream = UpdateStream(runtime.log_reader, allowance, selection, after)
         if _needs_blank_line(request):
             stream.client_cursor = asked or ""
         return await app[WATCHERS].serve(request, stream)
@@ -47,10 +47,14 @@ class UpdateStream(EventStream):
     client_cursor: str | None = None  # kept only for a client that `_needs_blank_line`
 
     def __init__(
-        self, feed: Feed, allowance: bodies.Allowance, selection: Selection, after: str | None
+        self,
+        log_reader: LogReader,
+        allowance: bodies.Allowance,
+        selection: Selection,
+        after: str | None,
     ) -> None:
         super().__init__()
-        self._feed = feed
+        self._log_reader = log_reader
         self._allowance = allowance
         self._selection = selection
         self._cursor = after  # all up to here has been sent, or was not wanted
@@ -66,16 +70,16 @@ class UpdateStream(EventStream):
 
         A follower holds on to its last batch, so it is replaced after a large one.
         """
-        async with aclosing(self._feed.follow_rows(self._cursor)) as batches:
+        async with aclosing(self._log_reader.follow_rows(self._cursor)) as batches:
             async for rows in batches:
-                updates = self._selection.pick(rows, self._feed)
+                updates = self._selection.pick(rows, self._log_reader)
                 size = data_bytes(row[5] for row in rows)
                 if updates and not self._allowance.has_room(size):
                     return RETRY_S
                 with self._allowance.holding(size if updates else 0):
                     async with self._writing:
                         await self._send(updates)
-                        self._cursor = self._feed.cursor_at(rows[-1][0])
+                        self._cursor = self._log_reader.cursor_at(rows[-1][0])
                 if size > bodies.SMALL_BYTES:
                     return 0
         return None

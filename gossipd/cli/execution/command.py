@@ -6,9 +6,9 @@ import shlex
 import shutil
 from contextlib import suppress
 
-from gossipd.config import Given
+from gossipd.common.logs import log
 from gossipd.errors import ConfigError
-from gossipd.logs import log
+from gossipd.settings.sources import Given
 
 QUOTED = re.compile(r"""\\.|'[^']*'|"(?:\\.|[^"\\])*\"""", re.S)
 OPERATOR = re.compile(r"[|&;<>`]+|\$\(")

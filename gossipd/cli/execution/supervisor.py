@@ -12,9 +12,9 @@ from gossipd.cli.execution import signals
 from gossipd.cli.execution.child import Child, Inheritance
 from gossipd.cli.execution.command import checked_words
 from gossipd.cli.execution.variables import environment
-from gossipd.config import Given
-from gossipd.logs import log
+from gossipd.common.logs import log
 from gossipd.node import Node
+from gossipd.settings.sources import Given
 
 LOOK_S = 1.0
 REMIND_S = 30.0

@@ -5,9 +5,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from gossipd.client.endpoint import LOOPBACK_FOR
-from gossipd.config import PARENT_API_VARIABLE
-from gossipd.logs import log
-from gossipd.settings import Settings
+from gossipd.common.logs import log
+from gossipd.settings.model import Settings
+from gossipd.settings.sources import PARENT_API_VARIABLE
 from gossipd.wire.addresses import format_address, is_ip, parse_address
 
 NOT_PASSED_DOWN = ("GOSSIPD_EXEC", "GOSSIPD_API", PARENT_API_VARIABLE)

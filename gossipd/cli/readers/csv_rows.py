@@ -9,8 +9,8 @@ from gossipd.api import entries
 from gossipd.cli.readers import csv_header, csv_totals
 from gossipd.cli.readers.csv_header import Header
 from gossipd.cli.readers.source import Row, Source
+from gossipd.common.limits import MAX_DATA_BYTES, MIB
 from gossipd.errors import ConfigError, GossipError
-from gossipd.limits import MAX_DATA_BYTES, MIB
 
 MOST_ROW_CHARS = MAX_DATA_BYTES
 MOST_TOTALS_NOTED = 10

@@ -6,7 +6,7 @@ from itertools import chain
 from gossipd.api.entry_stream import EntryStream, NotJsonError
 from gossipd.cli.readers.source import Row, Source
 from gossipd.errors import ConfigError, TooLargeError
-from gossipd.textfiles import MAX_LINE_CHARS
+from gossipd.settings.textfiles import MAX_LINE_CHARS
 
 
 def rows(source: Source) -> Iterator[Row]:

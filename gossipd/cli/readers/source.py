@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import BinaryIO
 
+from gossipd.common.limits import KIB
 from gossipd.errors import ConfigError, GossipError
-from gossipd.limits import KIB
-from gossipd.textfiles import read_lines
+from gossipd.settings.textfiles import read_lines
 
 Row = tuple[int, str, bytes, float | None, float | None]
 """The line on which it starts, and then the fields of its `Entry`."""

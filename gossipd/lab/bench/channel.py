@@ -10,7 +10,7 @@ from gossipd.wire.framing import LENGTH
 UNANSWERED = "publish"  # the one order that bench does not wait for
 
 
-class Identity(NamedTuple):
+class Started(NamedTuple):
     id: int
     stream: int
     address: str

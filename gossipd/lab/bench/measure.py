@@ -8,13 +8,13 @@ from itertools import accumulate
 from statistics import median
 from typing import Any, TypeVar
 
+from gossipd.common.hops import hops_from
 from gossipd.lab.bench.fleet import Account, Fleet, name_of, sent_by
 from gossipd.lab.bench.nodes import Nodes
 from gossipd.lab.bench.running import Played, Progress, Running
 from gossipd.lab.bench.stepping import Stepping
 from gossipd.lab.result import Result, Spread, ratio
 from gossipd.runtime.event_loop import new_loop
-from gossipd.spreading.hops import hops_from
 from gossipd.wire.ledger import KINDS
 
 T = TypeVar("T")

@@ -12,13 +12,13 @@ from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
+from gossipd.common.limits import MAX_DATA_BYTES, MIB
 from gossipd.lab.bench.fleet import FORMING_S, Account, name_of, until
 from gossipd.lab.bench.launcher import Launcher
 from gossipd.lab.bench.namespace import Namespace
 from gossipd.lab.bench.nats_client import NatsClient
 from gossipd.lab.bench.plan import Plan, Replace
 from gossipd.lab.bench.rival import Rival
-from gossipd.limits import MAX_DATA_BYTES, MIB
 
 UPDATES, GREETINGS = b"u", b"g"
 GREETING_S = 0.25  # without one more greeting, after which the rest are not on their way

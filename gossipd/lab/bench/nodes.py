@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from gossipd.errors import GossipError
-from gossipd.lab.bench.channel import UNANSWERED, Channel, Identity, Standing
+from gossipd.lab.bench.channel import UNANSWERED, Channel, Standing, Started
 from gossipd.lab.bench.fleet import Account, Fleet, name_of
 from gossipd.lab.bench.journal import Journal, checksums
 from gossipd.lab.bench.launcher import Launcher
 from gossipd.lab.bench.namespace import Namespace
 from gossipd.lab.bench.plan import Plan
-from gossipd.settings import Settings
+from gossipd.settings.model import Settings
 
 ANSWER_S = 120
 PATIENCE_ROUNDS = 100  # an update may wait out a whole cycle of `jpp`
@@ -39,7 +39,7 @@ class Nodes(Fleet):
         self.settings = Settings.checked(options)
         self.name = name or self.settings.protocol
         self.patience_s = max(self.patience_s, PATIENCE_ROUNDS * self.settings.rules.round_us / 1e6)
-        self.identities: dict[int, Identity] = {}
+        self.identities: dict[int, Started] = {}
         self._durable = durable
         self._directory = Path(tempfile.mkdtemp(dir=launcher.directory))
         self._channels: dict[int, tuple[Channel, asyncio.Lock]] = {}

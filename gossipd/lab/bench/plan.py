@@ -9,11 +9,11 @@ from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
+from gossipd.common.limits import MAX_DATA_BYTES, MIB
 from gossipd.errors import ConfigError
 from gossipd.lab.result import zone_names
 from gossipd.lab.sim import memory
-from gossipd.limits import MAX_DATA_BYTES, MIB
-from gossipd.textfiles import read_lines
+from gossipd.settings.textfiles import read_lines
 
 PROCESS_BYTES = 16 * MIB  # of a node's own, beside what forking shares
 NOTES_BYTES = 400  # what bench and a node keep of each delivery

@@ -11,18 +11,19 @@ from contextlib import suppress
 from random import Random
 from typing import Any
 
+from gossipd.api.dashboard.service import DashboardService
+from gossipd.common.limits import KIB
+from gossipd.common.logs import Event, logger
 from gossipd.data import updates
 from gossipd.data.writes import Write
 from gossipd.errors import GossipError
 from gossipd.lab.bench import usage
-from gossipd.lab.bench.channel import UNANSWERED, Channel, Identity, Standing
+from gossipd.lab.bench.channel import UNANSWERED, Channel, Standing, Started
 from gossipd.lab.bench.journal import KEY_BYTES, Arrived, Delivered, Journal, checksums
-from gossipd.limits import KIB
-from gossipd.logs import Event, logger
 from gossipd.protocols.papers.aged import AgedProtocol
 from gossipd.runtime.event_loop import new_loop
 from gossipd.runtime.lifecycle import Runtime
-from gossipd.settings import Settings
+from gossipd.settings.model import Settings
 from gossipd.values import Update
 from gossipd.wire import update
 
@@ -51,7 +52,7 @@ class Worker:
         self._arrivals: list[tuple[float, int | None, int, Sequence[bytes]]] = []
         self._tasks: list[asyncio.Task[None]] = []
 
-    async def start(self, settings: Settings, seed: str) -> Identity:
+    async def start(self, settings: Settings, seed: str) -> Started:
         logger.setLevel(logging.INFO)
         logger.addHandler(Deaths(self._journal))
         self._bare = settings.lockstep
@@ -65,7 +66,7 @@ class Worker:
         self._in_background(self._write_backlog())
         if not self._bare:
             self._in_background(self._subscribe())
-        return Identity(runtime.id, runtime.stream, runtime.address, api)
+        return Started(runtime.id, runtime.stream, runtime.address, api)
 
     async def standing(self) -> Standing:
         view, protocol = self._cluster.views.current, self._spreading.protocol
@@ -109,7 +110,7 @@ class Worker:
     async def counts(self) -> dict[str, float]:
         self._digest()  # so that its time is counted
         driver = self._runtime.driver
-        ledger = driver.gate.ledger
+        ledger = driver.wire.ledger
         return {
             **ledger.by_kind,
             "messages": ledger.messages,
@@ -174,12 +175,13 @@ class Worker:
 
     async def _start_serving(self) -> str | None:
         """Returns the address of the API, if the settings ask for one."""
+        dashboard = DashboardService(self._runtime)
         if not self._runtime.settings.api:
             await self._runtime.start()
             return None
         from gossipd.api.server import ApiServer
 
-        self._api = ApiServer(self._runtime)
+        self._api = ApiServer(self._runtime, dashboard)
         address = await self._api.bind()
         await self._runtime.start()
         await self._api.serve()

@@ -5,7 +5,7 @@ from gossipd.lab.campaign.history import History, demand
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Host
 from gossipd.membership.cluster_time import OVERDUE_MS
-from gossipd.protocols.planned.paced import Planned
+from gossipd.protocols.paced import Planned
 from gossipd.replica.jobs import MOST_UNSTORED_BYTES
 from gossipd.replica.streams import MOST_EARLY_BYTES
 from gossipd.wire.messages import LEVEL

@@ -16,7 +16,7 @@ from gossipd.lab.engine_sim.host import DEFAULT_RETENTION, Host, Setup
 from gossipd.lab.engine_sim.network import Weather
 from gossipd.lab.result import zone_names
 from gossipd.protocols import DEFAULT_PROTOCOL, PROTOCOLS
-from gossipd.settings import Settings
+from gossipd.settings.model import Settings
 from gossipd.store.store import Retention
 from gossipd.wire.update import Kind
 

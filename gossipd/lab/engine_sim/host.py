@@ -8,14 +8,14 @@ from functools import cache
 from random import Random
 from typing import Any
 
-from gossipd.cluster import Config
-from gossipd.engine import Engine
+from gossipd.common.presets import PRESETS, Tuning
+from gossipd.engine.cluster import Config
+from gossipd.engine.engine import Engine
 from gossipd.lab.engine_sim.network import Network
 from gossipd.lab.engine_sim.simulated_time import Schedule
 from gossipd.membership.outbox import Notice
-from gossipd.presets import PRESETS, Tuning
 from gossipd.replica.jobs import Append, Expire, Job, LogRow, Retire
-from gossipd.settings import RETENTION_BYTES_ON_DISK, WEEK_S, Settings
+from gossipd.settings.model import RETENTION_BYTES_ON_DISK, WEEK_S, Settings
 from gossipd.store.database import Database
 from gossipd.store.store import Retention, Store
 from gossipd.wire.addresses import Address, format_address

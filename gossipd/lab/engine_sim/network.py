@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from random import Random
 from typing import Protocol
 
+from gossipd.common.limits import BULK_BYTES, DATAGRAM_BYTES
 from gossipd.lab.engine_sim.simulated_time import Schedule
 from gossipd.lab.sim.traffic import (
     DATAGRAM_HEADER_BYTES,
@@ -13,7 +14,6 @@ from gossipd.lab.sim.traffic import (
     Traffic,
     tcp_header_bytes,
 )
-from gossipd.limits import BULK_BYTES, DATAGRAM_BYTES
 from gossipd.wire.addresses import Address
 from gossipd.wire.sends import BULK, DATAGRAM, WATCH, Outcome, Send
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from gossipd.config import closest
 from gossipd.errors import ConfigError
-from gossipd.textfiles import read_lines
+from gossipd.settings.sources import closest
+from gossipd.settings.textfiles import read_lines
 
 DELIMITERS = ",;\t|"
 LONGEST_MS = 10_000

@@ -6,13 +6,13 @@ from functools import partial
 
 from tqdm import tqdm
 
+from gossipd.common.hops import hops_from
 from gossipd.errors import GossipError
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Host, Setup
 from gossipd.lab.engine_sim.network import Pipe, Weather
 from gossipd.lab.result import Result, Spread, ratio
 from gossipd.replica.jobs import Append
-from gossipd.spreading.hops import hops_from
 from gossipd.wire.update import HEADER, NUMBER_MASK, Kind, unpack
 
 WARM_UP_S = 3.0  # for the clocks to agree, and for the news of the joins to die down

@@ -21,7 +21,7 @@ from gossipd.lab.report.study import (
     times_minimum,
 )
 from gossipd.lab.report.verdicts import Finding, exactly, growth, lead, level, reach
-from gossipd.protocols.planned.schedule import ternary_rounds
+from gossipd.relay.schedule import ternary_rounds
 
 KARP, FRAIGNIAUD, AVIN = "Karp et al.", "Fraigniaud and Giakkoupis", "Avin and Elsässer"
 GIAKKOUPIS, OURS = "Giakkoupis et al.", "this project"

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
 
+from gossipd.common.logs import log
 from gossipd.errors import ConfigError
 from gossipd.lab.sim import memory
 from gossipd.lab.sim.edgelist_head import MOST_HEAD_LINES, Names, edge_columns, head_length
 from gossipd.lab.sim.scenario import Graph
 from gossipd.lab.sim.topology import from_edges, unreachable
-from gossipd.logs import log
-from gossipd.textfiles import read_lines
+from gossipd.settings.textfiles import read_lines
 
 SHORTEST_USUAL_LINE_BYTES = 8
 SEPARATORS = "\t;,|"

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Self
 
-from gossipd.limits import DATAGRAM_BYTES
+from gossipd.common.limits import DATAGRAM_BYTES
 from gossipd.protocols.base import Message
 from gossipd.wire.codec import ROUND_MASK, Codec
 from gossipd.wire.ledger import IP_HEADER_BYTES, UDP_HEADER_BYTES, Ledger, Packet

@@ -10,8 +10,8 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from gossipd.common.limits import BULK_BYTES
 from gossipd.errors import MalformedError
-from gossipd.limits import BULK_BYTES
 from gossipd.protocols.base import Message, Param, Protocol, Rumor, Sends
 from gossipd.protocols.partners import Seat
 

@@ -15,8 +15,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
+from gossipd.common.limits import KIB, RUMOR_HEADER_BYTES
 from gossipd.errors import MalformedError
-from gossipd.limits import KIB, RUMOR_HEADER_BYTES
 from gossipd.protocols.base import Message, Param, Rumor, Sends
 from gossipd.protocols.papers import digest_structure as structure
 from gossipd.protocols.papers.aged import TELL, AgedProtocol, Held, batches, cutoff_param

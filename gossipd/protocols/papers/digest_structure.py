@@ -21,8 +21,8 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
+from gossipd.common.limits import MAX_DATA_BYTES, MIB
 from gossipd.errors import MalformedError
-from gossipd.limits import MAX_DATA_BYTES, MIB
 from gossipd.protocols.base import Rumor
 
 MOST_RUMORS = 1 << 15  # in one digest; a component left out is only pulled again

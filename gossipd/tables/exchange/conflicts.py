@@ -17,7 +17,7 @@ from gossipd.tables.merge.apply import AWAITS_INSERT, UNWRITABLE
 from gossipd.tables.merge.places import birth_from, key_for, place_of
 from gossipd.tables.merge.row_states import AWAITS_PARENT
 from gossipd.tables.merge.rows import ASIDE, HIDDEN, Row, Values
-from gossipd.tables.merge.tracked import Link, Tracked
+from gossipd.tables.merge.tracked import ForeignKeyLink, Tracked
 from gossipd.tables.schema.sql import BusyError, Value, execute, fold, quote
 from gossipd.tables.schema.table import Sameness
 
@@ -287,12 +287,16 @@ def _home(file: File, tracked: Tracked) -> Tracked | None:
 class _HeldChildren:
     def __init__(self, file: File) -> None:
         self._states = file.states
-        self._by_link: dict[Link, dict[bytes | None, list[tuple[Link, bytes, Row]]]] = {}
+        self._by_link: dict[
+            ForeignKeyLink, dict[bytes | None, list[tuple[ForeignKeyLink, bytes, Row]]]
+        ] = {}
 
-    def of(self, tracked: Tracked, key: bytes) -> list[tuple[Link, bytes, Row]]:
+    def of(self, tracked: Tracked, key: bytes) -> list[tuple[ForeignKeyLink, bytes, Row]]:
         return [each for link in tracked.children for each in self._by_parent(link).get(key, ())]
 
-    def _by_parent(self, link: Link) -> dict[bytes | None, list[tuple[Link, bytes, Row]]]:
+    def _by_parent(
+        self, link: ForeignKeyLink
+    ) -> dict[bytes | None, list[tuple[ForeignKeyLink, bytes, Row]]]:
         if link not in self._by_link:
             found = self._by_link[link] = {}
             for key in self._states.held_children(link):

@@ -30,7 +30,7 @@ class Incoming:
     def apply(self, updates: Sequence[Logged]) -> int:
         """Take in the first few updates in one transaction, and return how many.
 
-        It is none when `Replica.work` must go first.
+        It is none when `FileReplica.work` must go first.
         """
         progress = self._file.progress
         if all(update.data is None for update in updates):  # not worth taking the user's lock
@@ -51,7 +51,7 @@ class Incoming:
         return taken
 
     def apply_page(self, name: str, page: Section, mark: snapshot.Bookmark) -> bool:
-        """Take in a page of a snapshot. False when `Replica.work` must go first."""
+        """Take in a page of a snapshot. False when `FileReplica.work` must go first."""
         with self.merging() as ready:
             if ready:
                 self._merge([page])
@@ -71,7 +71,7 @@ class Incoming:
 
     @contextmanager
     def merging(self) -> Iterator[bool]:
-        """False when `Replica.work` must go first.
+        """False when `FileReplica.work` must go first.
 
         Local writes get their stamps first, so that none is overwritten unseen.
         """

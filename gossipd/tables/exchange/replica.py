@@ -21,7 +21,7 @@ from gossipd.tables.schema.sql import BusyError, explained
 MOST_TABLES_NAMED = 5
 
 
-class Replica:
+class FileReplica:
     """For one thread. A method that meets a busy file raises, and may be called again."""
 
     def __init__(

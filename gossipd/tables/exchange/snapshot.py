@@ -8,8 +8,8 @@ import zlib
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from gossipd.common.limits import MIB
 from gossipd.errors import MalformedError
-from gossipd.limits import MIB
 from gossipd.tables.database.whole import EVERY_TABLE
 from gossipd.tables.exchange import eras
 from gossipd.tables.file.coverage import Coverage, Span

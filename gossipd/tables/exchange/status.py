@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple, TypedDict
 
+from gossipd.common.problems import Problem
 from gossipd.errors import MalformedError
-from gossipd.problems import Problem
 from gossipd.tables.database.whole import WholeDatabase
 from gossipd.tables.exchange import conflicts
 from gossipd.tables.exchange.incoming import Logged

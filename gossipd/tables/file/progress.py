@@ -8,7 +8,7 @@ from gossipd.tables.merge.rows import pack, unpack
 from gossipd.tables.schema import bookkeeping
 
 
-class Progress:
+class FileProgress:
     def __init__(self, db: sqlite3.Connection, names: Sequence[str]) -> None:
         self.saved_cursor: str | None = bookkeeping.get(db, "cursor")
         self.coverage = {name: Coverage() for name in names}

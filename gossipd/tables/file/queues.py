@@ -11,7 +11,7 @@ from gossipd.tables.merge.change_format import CHUNK_ROWS, Part, Section
 from gossipd.tables.merge.rows import pack, unpack
 
 
-class Outbox:
+class UnsentParts:
     """A part stays here until it comes back in the log, so a crash can only repeat it."""
 
     def __init__(self, db: sqlite3.Connection, rng: Random) -> None:

@@ -8,13 +8,13 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from random import Random
 
+from gossipd.common.limits import MIB
 from gossipd.errors import ClosedError, StoreError
-from gossipd.limits import MIB
 from gossipd.tables.database import joining
 from gossipd.tables.database.whole import EVERY_TABLE, WholeDatabase
 from gossipd.tables.file.named_tables import NamedTables
-from gossipd.tables.file.progress import Progress
-from gossipd.tables.file.queues import Inbox, Outbox
+from gossipd.tables.file.progress import FileProgress
+from gossipd.tables.file.queues import Inbox, UnsentParts
 from gossipd.tables.file.restores import NOTE_NAME, Odometer
 from gossipd.tables.merge.apply import Writer
 from gossipd.tables.merge.catalog import Catalog
@@ -28,7 +28,7 @@ PATIENCE_S = 0.1  # for one try at the write lock; the caller tries again
 CHECKPOINT_COMMITS, CHECKPOINT_ROWS = 200, 40_000
 
 
-class Identity:
+class FileIdentity:
     """Which file a path names. SQLite would go on using one that has been replaced or deleted."""
 
     def __init__(self, path: Path) -> None:
@@ -213,7 +213,7 @@ class File:
             if not bookkeeping.is_intact(db, self.path, self._format):
                 self._create_records(before)
             self.odometer = Odometer(db, self.options, self._rng)
-            self.progress = Progress(db, self.names)
+            self.progress = FileProgress(db, self.names)
             self._read_schema()
 
     def _create_records(self, journal_mode: str) -> None:
@@ -230,7 +230,7 @@ class File:
         db = self.db
         self.states = States(db)
         self.catalog = Catalog(db, self.states, self.options)
-        self.outbox, self.inbox = Outbox(db, self._rng), Inbox(db)
+        self.outbox, self.inbox = UnsentParts(db, self._rng), Inbox(db)
         self._version: tuple[int, ...] = ()
         if self.options.whole:
             statements = self.version()[0] - (bookkeeping.get(db, "schema version") or 0)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import msgpack
 
+from gossipd.common.limits import KIB
 from gossipd.errors import MalformedError
-from gossipd.limits import KIB
 from gossipd.tables.merge.rows import Row, check_row, check_values, pack, unpack
 from gossipd.tables.schema.sql import Value
 

@@ -14,7 +14,7 @@ from gossipd.tables.merge import rows
 from gossipd.tables.merge.places import place_of
 from gossipd.tables.merge.row_states import AWAITS_PARENT, States
 from gossipd.tables.merge.rows import HIDDEN, Row, Values
-from gossipd.tables.merge.tracked import Link, Tracked
+from gossipd.tables.merge.tracked import ForeignKeyLink, Tracked
 from gossipd.tables.schema.sql import KEYS_A_QUERY, Value, execute, fold, quote
 from gossipd.tables.schema.table import ForeignKey
 from gossipd.tables.schema.triggers import CAPTURED
@@ -42,7 +42,7 @@ def link_up(usable: Mapping[str, Tracked]) -> dict[str, Tracked]:
             usable[child].precedes_parent = True
 
 
-def _link(child: Tracked, parent: Tracked, key: ForeignKey) -> Link | None:
+def _link(child: Tracked, parent: Tracked, key: ForeignKey) -> ForeignKeyLink | None:
     assert child.table and parent.table
     key_ids, own = parent.table.key_ids, map(child.table.ids.get, key.columns)
     referred = [parent.table.ids.get(name or "") for name in key.parent_columns]
@@ -52,10 +52,12 @@ def _link(child: Tracked, parent: Tracked, key: ForeignKey) -> Link | None:
     if not (key_ids and len(columns) == len(key.columns) == len(unique or key_ids)):
         return None
     cell = f"{HIDDEN}{zlib.crc32(rows.pack([columns, parent.name, parent.key_text, unique])):x}"
-    return Link(child, parent, columns, cell if parent.table.placed or unique else "", unique)
+    return ForeignKeyLink(
+        child, parent, columns, cell if parent.table.placed or unique else "", unique
+    )
 
 
-def _referred(link: Link, values: Values) -> list[Value] | None:
+def _referred(link: ForeignKeyLink, values: Values) -> list[Value] | None:
     """As the parent's columns would store them."""
     child, parent = link.child.table, link.parent.table
     assert child and parent
@@ -72,7 +74,7 @@ def _referred(link: Link, values: Values) -> list[Value] | None:
     return referred
 
 
-def meant(link: Link, state: Row) -> bytes | None:
+def meant(link: ForeignKeyLink, state: Row) -> bytes | None:
     """The key of the parent's state, if it is known."""
     assert link.parent.table
     values = link.child.wanted(state)
@@ -161,7 +163,7 @@ class Parents:
         noted, self._noted = self._noted, 0
         return noted > 0
 
-    def _shown_parent(self, link: Link, referred: list[Value]) -> bytes | None:
+    def _shown_parent(self, link: ForeignKeyLink, referred: list[Value]) -> bytes | None:
         table = link.parent.table
         assert table
         if link.unique:
@@ -175,7 +177,7 @@ class Parents:
         assert tracked.table
         return self._states.places.key_at(tracked, place) if tracked.table.placed else place
 
-    def _referred_at(self, link: Link, place: bytes) -> Iterator[list[Value]]:
+    def _referred_at(self, link: ForeignKeyLink, place: bytes) -> Iterator[list[Value]]:
         """What a child holds that refers to a row with this place."""
         parent, states = link.parent, self._states
         assert parent.table
@@ -186,13 +188,13 @@ class Parents:
             if values := parent.wanted(states.get(parent, key).state):
                 yield [values[id_] for id_ in link.unique]
 
-    def _absent(self, tracked: Tracked, state: Row) -> Iterator[tuple[Link, bytes]]:
+    def _absent(self, tracked: Tracked, state: Row) -> Iterator[tuple[ForeignKeyLink, bytes]]:
         """The parents that are not shown, and are neither about to be nor simply deleted."""
         for link in tracked.parents:
             if (key := meant(link, state)) and self._is_absent(link, state, key):
                 yield link, key
 
-    def _is_absent(self, link: Link, child: Row, key: bytes) -> bool:
+    def _is_absent(self, link: ForeignKeyLink, child: Row, key: bytes) -> bool:
         states, parent = self._states, link.parent
         if link.unique or not link.cell:
             if states.reason(parent, key) is None:
@@ -211,7 +213,7 @@ class Parents:
         return not held or states.reason(parent, key) is not None
 
 
-def _refers(link: Link) -> str:
+def _refers(link: ForeignKeyLink) -> str:
     assert link.child.table and link.parent.table
     names, collations = link.child.table.names, link.parent.table.collations
     return " AND ".join(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from gossipd.tables.merge.change_format import CHUNK_ROWS, PART_BYTES, Section
 from gossipd.tables.merge.places import Places, place_of
 from gossipd.tables.merge.rows import UNKNOWN, Row, Values, pack, unpack
-from gossipd.tables.merge.tracked import Link, Tracked
+from gossipd.tables.merge.tracked import ForeignKeyLink, Tracked
 from gossipd.tables.schema.sql import select_among
 
 AWAITS_PARENT = "a row that it refers to is held, or has not come yet"
@@ -186,7 +186,7 @@ class States:
         found = self._db.execute(query, (tracked.id, key)).fetchone()
         return self.get(tracked, found[0]).state.newest if found else 0
 
-    def held_children(self, link: Link) -> list[bytes]:
+    def held_children(self, link: ForeignKeyLink) -> list[bytes]:
         query = "SELECT key FROM _gossipd_held WHERE tbl = ? AND shown IS NULL"
         return [key for (key,) in self._db.execute(query, (link.child.id,))]
 

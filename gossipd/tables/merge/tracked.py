@@ -20,7 +20,7 @@ class Chore(StrEnum):
     BURYING = "burying"  # the table was dropped here, so its rows are to be deleted everywhere
 
 
-class Link(NamedTuple):
+class ForeignKeyLink(NamedTuple):
     """A foreign key."""
 
     child: "Tracked"
@@ -48,8 +48,8 @@ class Tracked:
     # Until its scan: columns that the user added after another node's values for them had come.
     early_columns: frozenset[str] = frozenset()
     brought: frozenset[str] = frozenset()  # columns that a joiner's table has, and no other
-    parents: list[Link] = field(default_factory=list, repr=False)
-    children: list[Link] = field(default_factory=list, repr=False)
+    parents: list[ForeignKeyLink] = field(default_factory=list, repr=False)
+    children: list[ForeignKeyLink] = field(default_factory=list, repr=False)
 
     def __post_init__(self) -> None:
         self._places = {column: at for at, column in enumerate(self.columns)}

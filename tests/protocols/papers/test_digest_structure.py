@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gossipd.common.limits import MIB
 from gossipd.errors import MalformedError
-from gossipd.limits import MIB
 from gossipd.protocols.papers import digest_structure as structure
 from gossipd.protocols.papers.digest_structure import BlindTrie, describe, pack, pack_bits, unpack
 

@@ -16,7 +16,6 @@ class Options(NamedTuple):
     read_only: bool = False
     node_id: int = 0
     founder: bool = True  # the node joins nobody, and its log is empty
-    has_old_peers: bool = False  # at the start, some run version 0.1.0
     data_dir: Path | None = None
 
     @property

@@ -25,7 +25,6 @@ from gossipd.tables.schema import bookkeeping
 from gossipd.tables.schema.sql import fold
 from gossipd.tables.snapshot_transfer import TableSnapshots
 from gossipd.tables.worker import TableWorker, Worker
-from gossipd.wire.messages import FAST_LEVEL
 from gossipd.wire.update import Kind
 
 OPEN_S = 2.0  # how long a start waits for a busy file, or for a joiner's to be judged
@@ -196,7 +195,6 @@ class TableReplicator:
             closing.cancel()
 
     def _open(self) -> None:
-        self._options = self._options._replace(has_old_peers=self._has_old_peers())
         kind = worker_process.WorkerProcess if self._apart else TableWorker
         self._worker = kind(self._identity, self._options, self._failure is not None)
         self._snapshots = TableSnapshots(self._cluster, self._worker)
@@ -216,7 +214,6 @@ class TableReplicator:
                         self._announce(),
                         self._become_ready(),
                         self._notice_recovery(),
-                        self._follow_upgrades(),
                     ):
                         group.create_task(work)
             except ExceptionGroup as errors:
@@ -305,17 +302,6 @@ class TableReplicator:
         await self._worker.join()
         self._has_joined = True
         await self._first_rows.send_own(self._worker)
-
-    async def _follow_upgrades(self) -> None:
-        told = self._options.has_old_peers
-        while not self._options.whole:
-            await asyncio.sleep(CHECK_S)
-            if told != self._has_old_peers():
-                told = not told
-                await self._worker.run(FileReplica.set_old_peers, told)
-
-    def _has_old_peers(self) -> bool:
-        return any(peer.level < FAST_LEVEL for peer in self._cluster.peers())
 
     async def _notice_recovery(self) -> None:
         worker = self._worker

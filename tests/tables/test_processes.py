@@ -193,7 +193,7 @@ def test_kill_9_loses_nothing_repeats_nothing_and_splits_no_transaction(cluster)
 def test_files_of_the_release_are_upgraded_one_node_at_a_time_under_writes(cluster, tmp_path):
     schema = """CREATE TABLE t (id TEXT PRIMARY KEY, name, n); CREATE UNIQUE INDEX i ON t (name);
                 INSERT INTO t VALUES ('from before', 'old', 0), ('replaced', 'taken', 0)"""
-    daemons = cluster(3, schema, ["t"], env=environment(release.export(tmp_path, release.FIRST)))
+    daemons = cluster(3, schema, ["t"], env=environment(release.export(tmp_path, release.LAST)))
     expected = {"from before": ("old", 0), "replaced": ("taken", 0)}
 
     def agree():

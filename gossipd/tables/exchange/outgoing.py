@@ -32,7 +32,6 @@ class Outgoing:
         self._at_start = {name: Coverage(c) for name, c in file.progress.coverage.items()}
         self._salt: int = bookkeeping.get(file.db, "salt") or rng.getrandbits(63)
         self._strangers: dict[str, int] = {}
-        self.has_old_peers = file.options.has_old_peers
 
     def has_work(self) -> bool:
         return self.needs_view() or self._captured() > 0 or any(self._paged())
@@ -187,9 +186,7 @@ class Outgoing:
         self, tracked: Tracked, seen: Iterable[Sighting], locked: Locking, in_batches: bool = False
     ) -> None:
         file = self._file
-        capture = Capture(
-            file.catalog, file.states, file.writer.parents, tracked, self._salt, self.has_old_peers
-        )
+        capture = Capture(file.catalog, file.states, file.writer.parents, tracked, self._salt)
         for chunk in capture.chunks(seen):
             file.check_running()
             if chunk:

@@ -111,9 +111,6 @@ class FileReplica:
         file.joined = True
         return True
 
-    def set_old_peers(self, present: bool) -> None:
-        self.outgoing.has_old_peers = present
-
     def accept_as_copy(self) -> None:
         self.file.is_unproven = False
 

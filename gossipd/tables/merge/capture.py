@@ -36,16 +36,9 @@ class Capture:
     """For one table. `chunks` needs no write lock, and each goes to `record` before the next."""
 
     def __init__(
-        self,
-        catalog: Catalog,
-        states: States,
-        parents: Parents,
-        tracked: Tracked,
-        salt: int,
-        has_old_peers: bool,
+        self, catalog: Catalog, states: States, parents: Parents, tracked: Tracked, salt: int
     ) -> None:
         """`salt` is random, but the same for notes that were copied with the file."""
-        self._has_old_peers = has_old_peers  # version 0.1.0 cannot set a row aside
         assert tracked.table
         self._catalog, self._states, self._parents = catalog, states, parents
         self._tracked, self._salt = tracked, salt
@@ -236,7 +229,7 @@ class Capture:
         if equal.union(table.key_ids) == one.keys():
             return Row(0, stamp, {})
         is_link = any(len(each.columns) > 1 and each.columns <= equal for each in table.uniques)
-        return aside if is_link and not self._has_old_peers else None
+        return aside if is_link else None
 
 
 def _groups(sightings: Iterable[Sighting]) -> Iterator[list[Sighting]]:

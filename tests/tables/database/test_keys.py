@@ -186,13 +186,3 @@ def test_deleting_a_grant_does_not_bring_its_twin_back(world, tables, note):
     world.sync()
     world.add(schema, tables).join()
     assert agree(world).rows("grants") == []
-
-
-def test_beside_the_release_a_twin_that_differs_comes_back_as_it_does_there(world):
-    schema = "CREATE TABLE t (id TEXT PRIMARY KEY, a, b, note, UNIQUE (a, b))"
-    sites = [world.add(schema).join(has_old_peers=True) for _ in "ab"]
-    for at, site in enumerate(sites):
-        site.sql("INSERT INTO t VALUES (?1, 1, 1, ?1)", at)
-    world.sync()
-    sites[0].sql("DELETE FROM t")
-    assert world.agreed() == [("0", 1, 1, 0)]

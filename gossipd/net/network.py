@@ -4,16 +4,15 @@ import asyncio
 import errno
 import random
 import socket
-from collections.abc import Callable
 from typing import Any
 
 from gossipd.common.limits import DATAGRAM_BYTES
+from gossipd.common.watchdog import Watchdog
 from gossipd.errors import MalformedError
 from gossipd.net.binding import Sockets, refuse_to_fragment
 from gossipd.net.listening import Closable, receive_datagrams
 from gossipd.net.seal_and_count import SealAndCount
-from gossipd.net.tcp_pool import OnOutcome, Tcp
-from gossipd.wire.addresses import Address
+from gossipd.net.tcp_pool import Deliver, OnOutcome, OnProgress, Tcp
 from gossipd.wire.ledger import IP_HEADER_BYTES, UDP_HEADER_BYTES
 from gossipd.wire.sends import BULK, DATAGRAM, FRAME, WATCH, Send
 
@@ -30,7 +29,10 @@ class Network(asyncio.DatagramProtocol):
         sockets: Sockets,
         wire: SealAndCount,
         transport: str,
-        deliver: Callable[[bytes, Address, bool], None],
+        deliver: Deliver,
+        on_outcome: OnOutcome,
+        on_progress: OnProgress,
+        watchdog: Watchdog,
     ) -> None:
         listener, self._udp = sockets
         self._wire = wire
@@ -43,7 +45,7 @@ class Network(asyncio.DatagramProtocol):
         self._far = wire.far_addresses
         if transport != "udp":
             refuse_to_fragment(self._udp)
-        self.tcp = Tcp(listener, wire, lambda frame, peer: deliver(frame, peer, False))
+        self.tcp = Tcp(listener, wire, deliver, on_outcome, on_progress, watchdog)
         self.loss = 0.0  # the share of arriving datagrams to throw away, for a measurement
 
     @property
@@ -58,9 +60,6 @@ class Network(asyncio.DatagramProtocol):
     @property
     def queued_bytes(self) -> int:
         return self.tcp.queued_bytes
-
-    def report_to(self, on_outcome: OnOutcome, on_progress: Callable[[Address], None]) -> None:
-        self.tcp.on_outcome, self.tcp.on_progress = on_outcome, on_progress
 
     async def start(self) -> None:
         self._datagrams = await receive_datagrams(self._udp, self)

@@ -17,9 +17,11 @@ SEALED_STARTS = (b"\x01", b"\x02")  # see wire/sealing.py, which a node without 
 
 
 class SealAndCount:
-    def __init__(self, codec: Codec, hello: Hello, sealer: "Sealer | None") -> None:
+    def __init__(
+        self, codec: Codec, hello: Hello, sealer: "Sealer | None", far_addresses: Container[Address]
+    ) -> None:
         self.ledger = Ledger()
-        self.far_addresses: Container[Address] = ()  # in other zones
+        self.far_addresses = far_addresses  # in other zones
         self._codec = codec
         self.greet_with(hello)
         self._sealer = sealer

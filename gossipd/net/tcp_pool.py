@@ -7,6 +7,7 @@ from contextlib import ExitStack, suppress
 from functools import partial
 
 from gossipd.common.limits import BULK_BYTES, KIB, MAX_FRAME_BYTES, MIB
+from gossipd.common.watchdog import Watchdog
 from gossipd.net.listening import Closable, accept_connections
 from gossipd.net.resolving import is_wildcard
 from gossipd.net.seal_and_count import SealAndCount
@@ -35,6 +36,12 @@ SWEEPS_FOR_IDLE_INCOMING = 24
 Lane = tuple[Address, int, bool]
 """A peer's address and boot, and whether this is its connection for bulk."""
 
+Deliver = Callable[[bytes, Address, bool], None]
+"""Takes a message, its source, and whether it came by UDP."""
+
+OnProgress = Callable[[Address], None]
+"""Hears that more of a large frame has come from a peer."""
+
 OnOutcome = Callable[[Address, int, Outcome], None]
 """Hears what came of a connection to a peer's address and boot."""
 
@@ -44,13 +51,17 @@ class Tcp:
         self,
         listener: socket.socket,
         wire: SealAndCount,
-        deliver: Callable[[bytes, Address], None],
+        deliver: Deliver,
+        on_outcome: OnOutcome,
+        on_progress: OnProgress,
+        watchdog: Watchdog,
     ) -> None:
         self._listener = listener
         self._wire = wire
         self._deliver = deliver
-        self.on_outcome: OnOutcome = lambda address, boot, outcome: None
-        self.on_progress: Callable[[Address], None] = lambda address: None
+        self._on_outcome = on_outcome
+        self._on_progress = on_progress
+        self._watchdog = watchdog
         self._stalls: dict[Address, int] = {}  # of the last connections to each, in a row
         self._watched: Outgoing | None = None  # it stays open, however idle
         self._loop = asyncio.get_running_loop()
@@ -126,7 +137,7 @@ class Tcp:
                 self._note_stall(lane[0])
             report(closed.ending)
 
-        report = partial(self.on_outcome, *lane[:2])
+        report = partial(self._on_outcome, *lane[:2])
         connection = self._outgoing[lane] = Outgoing(self._wire, on_closed, report, not lane[1])
         connection.send(self._wire.hello(lane[1]))
         task = self._loop.create_task(self._connect(connection, lane[0]))
@@ -192,10 +203,10 @@ class Tcp:
     def _on_frames(self, connection: Incoming, frames: list[bytes]) -> None:
         assert connection.peer
         for frame in frames:
-            self._deliver(frame, connection.peer)
+            self._deliver(frame, connection.peer, False)
         connection.is_far = connection.is_far or connection.peer in self._wire.far_addresses
         if connection.deframer.held_bytes > PROGRESS_BYTES:
-            self.on_progress(connection.peer)
+            self._on_progress(connection.peer)
         if connection.deframer.held_bytes > BULK_BYTES and (
             sum(each.deframer.held_bytes for each in self._incoming) > ALL_PARTIAL_FRAMES_BYTES
         ):

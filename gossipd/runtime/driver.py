@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 from gossipd.common.logs import log
 from gossipd.common.problems import Problem
+from gossipd.common.watchdog import Watchdog
 from gossipd.engine.engine import FAST_PATH_START, Engine
 from gossipd.errors import StoreError
 from gossipd.net.binding import Sockets
@@ -67,13 +68,15 @@ class Driver:
         wire: SealAndCount,
         transport: str,
         listener: Listener,
+        watchdog: Watchdog,
     ) -> None:
         self.engine = engine
         self._outbox = engine.outbox
         self._name = engine.me.name
-        self.wire, wire.far_addresses = wire, engine.far_addresses
-        self.network = Network(sockets, wire, transport, self._deliver)
-        self.network.report_to(self._on_outcome, self._on_progress)
+        self.wire = wire
+        self.network = Network(
+            sockets, wire, transport, self._deliver, self._on_outcome, self._on_progress, watchdog
+        )
         self.check_clocks = ClockJumps(self._on_clock_jump).check
         self.store_failure: str | None = None
         self._storage = storage

@@ -392,9 +392,14 @@ class Runtime:
             config, recovered, lambda why: wire.drop(why), random, time.time(), time.monotonic()
         )
         wire: SealAndCount = SealAndCount(
-            engine.codec, Hello(me.id, *address), keys.sealer if keys else None
+            engine.codec,
+            Hello(me.id, *address),
+            keys.sealer if keys else None,
+            engine.far_addresses,
         )
-        self.driver = Driver(engine, self.storage, sockets, wire, settings.transport, self)
+        self.driver = Driver(
+            engine, self.storage, sockets, wire, settings.transport, self, self.watchdog
+        )
         self.report_problems_of(self.driver.problems)
         self.report_problems_of(lambda: engine.problems(time.monotonic()))
         self.report_problems_of(self.storage.problems)

@@ -162,7 +162,7 @@ def frames(data):
     hello = CODEC.encode(HELLO).data
     for opening in (b"", LENGTH.pack(len(hello)) + hello):
         link = Incoming(
-            SealAndCount(CODEC, HELLO, None), lambda link: None, lambda link, frames: None
+            SealAndCount(CODEC, HELLO, None, ()), lambda link: None, lambda link, frames: None
         )
         for piece in (opening, data[:7], data[7:]):
             if not link.closed:

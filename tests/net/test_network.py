@@ -11,6 +11,7 @@ import pytest
 
 import gossipd
 from gossipd.common.limits import MIB
+from gossipd.common.watchdog import Watchdog
 from gossipd.net.binding import bind_both
 from gossipd.net.network import Network
 from gossipd.net.seal_and_count import SealAndCount
@@ -61,8 +62,8 @@ async def test_a_large_frame_does_not_hold_up_the_small_ones_behind_it():
             while (size := LENGTH.unpack(await reader.readexactly(4))[0]) < MIB:
                 small_ones.put_nowait(await reader.readexactly(size))
 
-    wire = SealAndCount(CODEC, Hello(1, "127.0.0.1", 1), None)
-    network = Network(bind_both(("127.0.0.1", 0)), wire, "auto", lambda *_: None)
+    wire = SealAndCount(CODEC, Hello(1, "127.0.0.1", 1), None, ())
+    network = Network(bind_both(("127.0.0.1", 0)), wire, "auto", *[lambda *_: None] * 3, Watchdog())
     async with await asyncio.start_server(read_all_but_bulk, "127.0.0.1") as peer:
         await network.start()
         for data in (bytes(16 * MIB), b"s" * 2000):

@@ -7,7 +7,6 @@ triggers cost the user's own writes.
 
 import os
 import random
-import socket
 import sqlite3
 import statistics
 import subprocess
@@ -22,6 +21,8 @@ from pathlib import Path
 import click
 import target_release
 from target_release import GOSSIPD, Version
+
+from gossipd.lab.ports import free_port
 
 SCHEMA = "CREATE TABLE t (id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT, n INTEGER, x REAL)"
 INSERT = """WITH RECURSIVE s(i) AS (VALUES (?1) UNION ALL SELECT i + 1 FROM s WHERE i + 1 < ?1 + ?2)
@@ -46,19 +47,13 @@ def wait_for(condition: Callable[[], object], poll_s: float = 0.002) -> None:
         time.sleep(poll_s)
 
 
-def free_address() -> str:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"127.0.0.1:{probe.getsockname()[1]}"
-
-
 class Replica:
     def __init__(self, directory: Path, version: Version, flags: list[str], schema: str) -> None:
         directory.mkdir(exist_ok=True)
         self.path, self._log = directory / "app.db", directory / "log"
         self.db = connect(self.path)
         self.db.executescript(schema)
-        self.address, self.api = free_address(), free_address()
+        self.address, self.api = f"127.0.0.1:{free_port()}", f"127.0.0.1:{free_port()}"
         command = [*GOSSIPD, "node", "--bind", self.address, "--api", self.api, *flags]
         command += ["--data", str(directory / "state"), "--sqlite", str(self.path)]
         with self._log.open("w") as log:

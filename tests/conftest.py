@@ -3,9 +3,16 @@ from hypothesis import settings
 
 from tests.embedded import Embedded
 from tests.processes import Daemons
+from tests.support import free_port
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _claim_ports():
+    """The first port opens a socket for good, which a test that counts open files must not see."""
+    free_port()
 
 
 @pytest.fixture

@@ -5,13 +5,14 @@ import inspect
 import os
 import re
 import shutil
-import socket
 import subprocess
 import time
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+
+from gossipd.lab.ports import free_port as free_port
 
 DROP_ALL = "table inet cut { chain in { type filter hook input priority 0; policy drop; }; }"
 
@@ -41,12 +42,6 @@ def wait_until(condition, seconds=30):
         assert time.monotonic() < deadline, f"still false after {seconds} s"
         time.sleep(0.02)
     return value
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 @contextmanager

@@ -10,7 +10,6 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
-from random import Random
 from typing import ClassVar, TypeVar
 
 from gossipd.errors import GossipError
@@ -19,13 +18,12 @@ from gossipd.lab.bench.fleet import POLL_S, Account, Counts, Fleet, name_of, sen
 from gossipd.lab.bench.launcher import Launcher
 from gossipd.lab.bench.namespace import LOSSLESS_HOST, NODE_HOST, Namespace
 from gossipd.lab.bench.plan import Plan
-from gossipd.net.binding import bind_both
+from gossipd.lab.ports import free_port
 from gossipd.wire.addresses import format_address
 
 Client = TypeVar("Client", bound=asyncio.Protocol)
 
 IPV6_HOST = "::1"
-PORTS = range(10_000, 30_000)  # below those that the system gives to outgoing connections
 START_S = 60
 
 
@@ -37,7 +35,6 @@ class Rival(Fleet):
         super().__init__(plan, launcher, namespace)
         ipv4_host = LOSSLESS_HOST if namespace else NODE_HOST
         self._client_host = IPV6_HOST if _has_ipv6() else ipv4_host
-        self._ports = iter(Random().sample(PORTS, len(PORTS)))
         self._addresses: dict[int, str] = {}  # where other nodes reach each
         self._client_ports: dict[int, int] = {}
         self._connections: dict[int, asyncio.Transport] = {}
@@ -80,8 +77,8 @@ class Rival(Fleet):
 
     def _choose_addresses(self, node: int) -> tuple[str, str]:
         """Where it is to listen for other nodes, and for its client."""
-        self._addresses[node] = format_address((self._host_of(node), self._free_port()))
-        self._client_ports[node] = self._free_port()
+        self._addresses[node] = format_address((self._host_of(node), free_port()))
+        self._client_ports[node] = free_port()
         return self._addresses[node], format_address((self._client_host, self._client_ports[node]))
 
     async def _launch(
@@ -102,14 +99,6 @@ class Rival(Fleet):
             await asyncio.sleep(POLL_S)
         said = " ".join(log.read_text(errors="replace").split())[-200:]
         raise GossipError(f"`{self.program}` did not start; it said: {said or 'nothing'}")
-
-    def _free_port(self) -> int:
-        for port in self._ports:
-            with suppress(GossipError):
-                for each in bind_both((NODE_HOST, port)):
-                    each.close()
-                return port
-        raise GossipError(f"no port is free for another {self.title} node; lower --nodes")
 
     async def _counts_of(self, node: int) -> dict[str, int]:
         cpu_us = usage.cpu_us(self.pids[node])

@@ -68,6 +68,10 @@ class ClusterTime:
     def read_ms(self, now: float) -> int:
         return int(self._zero_ms + now * 1000)
 
+    def latest_ms(self, now: float) -> int:
+        """What a member on the same clock may read now, or 0 while the time is in doubt."""
+        return self.read_ms(now) + AGREE_MS if self.is_sure else 0
+
     def when(self, reading_ms: int) -> float:
         """On the monotonic clock, just after that reading."""
         return (reading_ms + 1 - self._zero_ms) / 1000

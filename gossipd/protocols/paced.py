@@ -1,9 +1,9 @@
 """`planned` in the papers' model: one hop a round.
 
-It runs with `paced=1`, in lockstep, in `sim`, and while a member cannot read the fast path.
+It runs with `paced=1`, in lockstep, and in `sim`.
 
-A node sends a rumor only to the partners that the schedule says lack it (see `relay/schedule.py`), in
-one batch a partner and round. Where the plan fails:
+A node sends a rumor only to the partners that the schedule says lack it (see `relay/schedule.py`),
+in one batch a partner and round. Where the plan fails:
 
 - A rumor that arrives late goes at once to the partners whose rounds have passed.
 - A batch that is not acknowledged is sent again.

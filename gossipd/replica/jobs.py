@@ -105,6 +105,7 @@ class Tidy(NamedTuple):
     """Apply retention. Gives back a list of `Revival`."""
 
     expects_more: bool = False  # updates that the store lacks may yet come
+    time_ms: int = 0  # the latest that the cluster's time can be, or 0 if that is in doubt
 
 
 class Revival(NamedTuple):

@@ -41,6 +41,7 @@ SLICES_OF_DOUBT = 4
 STORE_BACKLOG_BYTES = 6 * MIB  # fetching waits beyond this; large commits share the index's pages
 SEEK_LOG_S = 1.0  # a snapshot breaks cursors, so first look this long for a peer with more log
 REMEMBER_REFUSAL_S = 30.0
+REMEMBER_SHOWN_S = 30.0  # that a peer has more; by then it may have died with it
 PAUSE_S = 3.0  # after the store has failed
 OWED_S = 3.0  # then another peer is asked, since the only holder may have died
 CALM_S = 10.0  # with nothing to fetch for this long, a node need not be equal to every new peer
@@ -87,6 +88,7 @@ class Repair:
         self._paused_until = 0.0
         self._calm_at = math.inf
         self._equal_peers: set[int] = set()  # that have not caught up themselves
+        self._shown: dict[int, tuple[int, float]] = {}  # by stream: a peer's greater head, and when
         self._assumed = False
         self.owed: dict[int, int] = {}  # the heads to store before this node has caught up
         self._owed_until = 0.0
@@ -106,7 +108,13 @@ class Repair:
     def expects_more(self, now: float) -> bool:
         """Whether updates that this node lacks may be on their way, or out of its reach."""
         fetching = self.fetch or self._snapshot.active or self._is_seeking_log(now)
-        return bool(fetching) or not self._members.replicas()
+        heads = self._jobs.streams.heads
+        self._shown = {
+            stream: (head, at)
+            for stream, (head, at) in self._shown.items()
+            if head > heads.get(stream, 0) and now < at + REMEMBER_SHOWN_S
+        }
+        return bool(fetching or self._shown) or not self._members.replicas()
 
     def pause(self, now: float) -> None:
         self.fetch, self._paused_until = None, now + PAUSE_S
@@ -261,6 +269,8 @@ class Repair:
         if not targets:
             return
         self.note_behind()
+        if len(self._shown) < MOST_SPANS:
+            self._shown.update((stream, (head, now)) for stream, head in targets.items())
         targets = {s: head for s, head in targets.items() if not self.is_flowing(s, now)}
         if not targets or self._snapshot.active or now < self._paused_until:
             return

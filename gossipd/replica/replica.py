@@ -54,6 +54,7 @@ class Replica:
         self._outbox = outbox
         self._rounds = rounds
         self._tuning = tuning
+        self._time = time
         self.stream = members.me.boot  # new at each boot, so that no number is ever used twice
         self.written = 0
         self._unstarted = (0, 0)  # own updates on their way to the store, and their bytes
@@ -216,7 +217,7 @@ class Replica:
         self.jobs.timeline.fold((self.clock.read(now) - horizon_us) >> SLICE_BITS)
         if not self._tidying:
             self._tidying = True
-            self.jobs.submit(jobs.Tidy(self.repair.expects_more(now)))
+            self.jobs.submit(jobs.Tidy(self.repair.expects_more(now), self._time.latest_ms(now)))
         if not self._members.me.dedicated and self.holds_data:
             self.marking.tick(now)
             if self.caught_up or not (self._members.replicas() or self.snapshot.active):

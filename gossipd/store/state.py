@@ -6,6 +6,10 @@ tombstone may come from a node that was long away. With no row to compare, this 
 while one that still has a tombstone for the key refuses it. Such a row is marked with a
 *doubt*, and a little later written again, stamped just past the collected tombstones, so that
 every node settles on it.
+
+An expired key's tombstone keeps the time of its expiry in the column `contested`, which a tombstone
+has no other use for. If this node then takes up an earlier clock, the others still hold that key,
+so it writes the delete as an update.
 """
 
 import hashlib
@@ -55,6 +59,7 @@ class State:
         self.count: int = database.get("keys", 0)
         self._hash = int.from_bytes(database.get("state_hash", b""))
         self.collected: int = database.get("collected", 0)  # the newest such tombstone's stamp
+        self.expired_through_ms: int = database.get("expired_through", 0)
         self.has_more_to_expire = False
         self._next_step = EXPIRED_A_STEP
 
@@ -159,7 +164,7 @@ class State:
             return []
         due, size = [], 0
         for row in self._db.execute(
-            """SELECT key, stream, digest, state.rowid, length(value)
+            """SELECT key, stream, digest, state.rowid, length(value), expires
                FROM expiries JOIN state USING (key) WHERE expires <= ? ORDER BY expires LIMIT ?""",
             (through_ms, self._next_step),
         ).fetchall():
@@ -169,8 +174,12 @@ class State:
                 break
         self.has_more_to_expire = len(due) == self._next_step or size >= LIST_BYTES
         self._next_step = EXPIRED_A_STEP
-        bury = "UPDATE state SET digest = NULL, value = NULL, position = ?, at = ?"
-        self._db.execute_in(bury + " WHERE rowid IN ({})", [row[3] for row in due], position, at)
+        bury = """UPDATE state SET digest = NULL, value = NULL, position = ?, at = ?,
+                  contested = (SELECT expires FROM expiries WHERE key = state.key)
+                  WHERE rowid IN ({})"""
+        self._db.execute_in(bury, [row[3] for row in due], position, at)
+        if due and due[-1][5] > self.expired_through_ms:
+            self._note_expired_through(due[-1][5])
         self.expiries.remove(row[0] for row in due)
         self._save()
         return [row[:2] for row in due]
@@ -190,12 +199,12 @@ class State:
         )
         return Shifted(found, found[-1].key if found else b"")
 
-    def collect_tombstones(self, before_position: int, through_at: int) -> bool:
+    def collect_tombstones(self, before_position: int, through_at: int, time_ms: int) -> bool:
         """True if there were any."""
         oldest = self._db.execute(
             """SELECT rowid, stamp, at FROM state WHERE digest IS NULL AND position < ?
-               ORDER BY position LIMIT ?""",
-            (before_position, MOST_COLLECTED),
+               AND contested <= ? ORDER BY position LIMIT ?""",
+            (before_position, max(1, time_ms), MOST_COLLECTED),
         )
         ripe = list(takewhile(lambda row: row[2] <= through_at, oldest))
         oldest.close()
@@ -208,6 +217,16 @@ class State:
         doubtful = f"""SELECT key, doubt, value, expires FROM {self.expiries.with_state}
                       WHERE doubt IS NOT NULL AND digest IS NOT NULL AND at <= ?"""
         return revivals(self._db.execute(doubtful, [through_at]))
+
+    def expired_early(self, time_ms: int, through_at: int) -> list[Revival]:
+        """Deletes for the keys that expired here although, by this time, they are not yet due."""
+        if not 0 < time_ms < self.expired_through_ms:
+            return []
+        query = "SELECT key, stamp, at FROM state WHERE digest IS NULL AND contested > ? LIMIT ?"
+        early = self._db.execute(query, (time_ms, MOST_REVIVED)).fetchall()
+        if not early:
+            self._note_expired_through(time_ms)
+        return revivals((key, stamp, None, None) for key, stamp, at in early if at <= through_at)
 
     def doubt(self, keys: Iterable[bytes], collected: int, at: int) -> None:
         """Those of these keys that are no newer than a tombstone that another node collected."""
@@ -228,6 +247,10 @@ class State:
     def note_collected(self, stamp: int) -> None:
         self.collected = max(self.collected, stamp)
         self._db.set(collected=self.collected)
+
+    def _note_expired_through(self, time_ms: int) -> None:
+        self.expired_through_ms = time_ms
+        self._db.set(expired_through=time_ms)
 
     def _held(self, keys: Sequence[bytes]) -> dict[bytes, Held]:
         query = "SELECT key, stamp, stream, number, digest, doubt FROM state WHERE key IN ({})"

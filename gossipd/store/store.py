@@ -122,8 +122,8 @@ class Store:
         match job:
             case jobs.Append(bodies):
                 return self._append(bodies, at)
-            case jobs.Tidy(expects_more):
-                return self._tidy(at, expects_more)
+            case jobs.Tidy():
+                return self._tidy(job, at)
             case jobs.ReadSpans(want):
                 return self._supply(want, at)
             case jobs.ReadPage(ask):
@@ -206,7 +206,7 @@ class Store:
         has_room = log.size <= limit and not self.old.is_crowded()
         return at < self._tidy_at and has_room and log.unindexed_bytes < MIB
 
-    def _tidy(self, at: int, expects_more: bool) -> list[jobs.Revival]:
+    def _tidy(self, job: jobs.Tidy, at: int) -> list[jobs.Revival]:
         retention, log = self._retention, self.log
         trimmed = log.trimmed
         shortest_s = min(retention.log_s, retention.tombstone_s)
@@ -218,7 +218,7 @@ class Store:
             if (through := max(expired, log.end - retention.log_bytes)) > log.trimmed:
                 log.trim(through)
             ripe_at = at - int(retention.tombstone_s * 1000)
-            if self.state.collect_tombstones(log.first_position(), ripe_at):
+            if self.state.collect_tombstones(log.first_position(), ripe_at, job.time_ms):
                 self._pages.note_collection()
                 self._tidy_at = at
         log.index()
@@ -227,12 +227,17 @@ class Store:
             self.database.set(at=at)
         # The wait lets the rest of a writer's updates arrive, which may replace the row.
         waited = at - int(min(LONGEST_DOUBT_S, retention.tombstone_s) * 1000)
-        revivals = self.state.to_revive(waited) or (
-            [] if expects_more else self._pages.orphans(waited)
-        )
+        revivals = [] if job.expects_more else self._to_write_again(waited, job.time_ms)
         if revivals or log.trimmed > trimmed:
             self._tidy_at = at  # one go may not have been enough
         return revivals
+
+    def _to_write_again(self, through_at: int, time_ms: int) -> list[jobs.Revival]:
+        return (
+            self.state.to_revive(through_at)
+            or self._pages.orphans(through_at)
+            or self.state.expired_early(time_ms, through_at)
+        )
 
     def _supply(self, want: Want, at: int) -> jobs.SpansRead:
         floors = self.log.floors

@@ -32,6 +32,11 @@ def test_no_seed_breaks_a_promise(first):
     assert any(each.expired for each in outcomes)
 
 
+@pytest.mark.parametrize("seed", [6095, 51054, 700161])
+def test_a_seed_that_once_failed_passes(seed):
+    assert play(seed).problem is None
+
+
 def test_a_seed_replays_exactly():
     assert play(7) == play(7) != play(8)
 

@@ -2,8 +2,9 @@
 
 import builtins
 import math
-from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Iterable
 from contextlib import aclosing
+from functools import partial
 from typing import NamedTuple
 
 from gossipd.common.arguments import (
@@ -21,12 +22,15 @@ from gossipd.common.arguments import (
 from gossipd.common.limits import LONGEST_TTL_S
 from gossipd.data.source import Source
 from gossipd.data.updates import Flattened, Selection, one_by_one
-from gossipd.data.writes import Write
+from gossipd.data.writes import Parts
 from gossipd.store.state import Page, Stored
 from gossipd.values import Item, Update
 from gossipd.wire.update import EXPIRY, Kind
 
 PAGE_KEYS = 5000
+
+Put = tuple[str, Data, float | None, float | None]
+"""A key, its value, and at most one of: the Unix time at which it expires, and its own `ttl_s`."""
 
 
 class Found(NamedTuple):
@@ -54,7 +58,7 @@ class KeyValues:
 
         With `ttl_s`, the key expires after that many seconds, unless it is put again.
         """
-        await put_items(self._node, [(key, value, None)], ttl_s, wait, timeout_s)
+        await put_items(self._node, [(key, value, None, None)], ttl_s, wait, timeout_s)
 
     async def put_many(
         self,
@@ -65,8 +69,8 @@ class KeyValues:
         timeout_s: float = WAIT_S,
     ) -> None:
         """Puts that share their syncs. All are checked first, but they are no transaction."""
-        triples = ((key, value, None) for key, value in pairs(items))
-        await put_items(self._node, triples, ttl_s, wait, timeout_s)
+        puts = ((key, value, None, None) for key, value in pairs(items))
+        await put_items(self._node, puts, ttl_s, wait, timeout_s)
 
     async def delete(self, key: str, *, wait: Wait = None, timeout_s: float = WAIT_S) -> None:
         """It is no error if the key is absent: its put may be on its way."""
@@ -138,40 +142,41 @@ async def pages(
 
 async def put_items(
     node: Source,
-    items: Iterable[tuple[str, Data, float | None]],
+    items: Iterable[Put],
     ttl_s: float | None = None,
     wait: Wait = None,
     timeout_s: float = WAIT_S,
 ) -> int:
-    """Writes `Item`s, but for those that have expired. Returns how many it wrote."""
+    """Writes the items, but for those that have expired. Returns how many it wrote."""
     node.check_holds_data()
     check_ttl(ttl_s)
-    checked = [(encode_key(key), checked_data(value, "a value"), at) for key, value, at in items]
-    if ttl_s is None and all(at is None for _, _, at in checked):
-        await node.write([(Kind.PUT, key, value) for key, value, _ in checked], wait, timeout_s)
+    checked = [
+        (encode_key(key), checked_data(value, "a value"), expires_at, own_ttl_s or ttl_s)
+        for key, value, expires_at, own_ttl_s in items
+    ]
+    if ttl_s is None and all(at is None and own is None for _, _, at, own in checked):
+        await node.write([(Kind.PUT, key, value) for key, value, _, _ in checked], wait, timeout_s)
         return len(checked)
     node.check_keys_can_expire()
-    written = 0
+    expired = 0
 
-    def writes() -> Iterator[Write]:
-        """Each is timed as its turn comes, since the node may have no room for a while."""
-        nonlocal written
-        for key, value, expires_at in checked:
-            left_ms = None if ttl_s is None else math.ceil(ttl_s * 1000)
-            time_ms = node.cluster_time_ms()
-            if expires_at is not None:
-                left_ms = round(expires_at * 1000) + node.unix_lead_ms() - time_ms
-            if left_ms is None:
-                yield Kind.PUT, key, value
-            elif left_ms > 0:
-                expires_ms = time_ms + min(left_ms, int(LONGEST_TTL_S * 1000))
-                yield Kind.PUT_EXPIRING, key, EXPIRY.pack(expires_ms) + value
-            else:
-                continue
-            written += 1
+    def timed(key: bytes, value: bytes, at: float | None, life_s: float | None) -> Parts | None:
+        nonlocal expired
+        time_ms = node.cluster_time_ms()
+        if at is not None:
+            left_ms = round(at * 1000) + node.unix_lead_ms() - time_ms
+        elif life_s is not None:
+            left_ms = math.ceil(life_s * 1000)
+        else:
+            return Kind.PUT, key, value
+        if left_ms <= 0:
+            expired += 1
+            return None
+        expires_ms = time_ms + min(left_ms, int(LONGEST_TTL_S * 1000))
+        return Kind.PUT_EXPIRING, key, EXPIRY.pack(expires_ms) + value
 
-    await node.write(writes(), wait, timeout_s)
-    return written
+    await node.write((partial(timed, *each) for each in checked), wait, timeout_s)
+    return len(checked) - expired
 
 
 async def _stored(node: Source, key: str) -> Stored | None:

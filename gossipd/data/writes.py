@@ -12,8 +12,10 @@ from gossipd.errors import ClosedError, GossipError, WaitTimeoutError
 from gossipd.store.runner import Storage
 from gossipd.store.thread import GIVE_UP_S
 
-Write = tuple[int, bytes, bytes]
+Parts = tuple[int, bytes, bytes]
 """An update's kind, its topic or key, and its data."""
+Write = Parts | Callable[[], Parts | None]
+"""A function is called at the moment of the write, after any wait. It may give nothing to write."""
 
 LONGEST_NAP_S = 0.02
 STOPPED_WAITING = "the node stopped while waiting for others; the write stands"
@@ -57,9 +59,11 @@ class Writes:
                     raise self._storage.stall_error(IN_DOUBT if number else NOT_MADE)
                 while batches and batches[0].done():
                     batches.popleft().result()  # a failure ends the run here
-                number, write = self._write_batch(write, remaining)
-                batches.append(self._loop.create_future())
-                self._unstored.append((number, batches[-1]))
+                last, write = self._write_batch(write, remaining)
+                if last:
+                    number = last
+                    batches.append(self._loop.create_future())
+                    self._unstored.append((number, batches[-1]))
             for batch in batches:
                 await batch
         finally:
@@ -126,10 +130,12 @@ class Writes:
             raise ClosedError("the node has stopped")
 
     def _write_batch(self, write: Write, more: Iterator[Write]) -> tuple[int, Write | None]:
-        """As many as fit. Returns the last one's number, and the first that did not fit."""
+        """As many as fit. Returns the last one's number or 0, and the first that did not fit."""
         self._wake()
+        number = 0
         while True:
-            number = self._engine.write(*write, time.monotonic())
+            if parts := write if isinstance(write, tuple) else write():
+                number = self._engine.write(*parts, time.monotonic())
             following = next(more, None)
             if following is None or not self._has_room():
                 return number, following

@@ -41,21 +41,21 @@ class BulkRoutes:
         ttl_s, (wait, timeout_s) = time_to_live(query), waiting(query)
         admit_writer(self._runtime)
         stream = EntryStream(MOST_ENTRY_CHARS)
-        batch: list[Item] = []
+        batch: list[Entry] = []
         size, read, written = 0, 0, 0
         with self._transferring():
             try:
                 async for found in _entries(bodies.chunks(request), stream):
                     now = (self._runtime.cluster_time_ms() - self._runtime.unix_lead_ms()) / 1000
-                    for key, value, expires_at, own_ttl_s in found:
+                    for entry in found:
                         read += 1
-                        if expires_at is not None and expires_at <= now:
+                        if entry.expires_at is not None and entry.expires_at <= now:
                             continue  # or the last batch might have no write for `wait` to follow
                         if size >= BATCH_BYTES:
                             written += await kv.put_items(self._runtime, batch, ttl_s)
                             batch, size = [], 0
-                        batch.append(Item(key, value, now + own_ttl_s if own_ttl_s else expires_at))
-                        size += len(key) + len(value) + ENTRY_OVERHEAD_BYTES
+                        batch.append(entry)
+                        size += len(entry.key) + len(entry.value) + ENTRY_OVERHEAD_BYTES
             except (ConfigError, TooLargeError) as error:
                 outcome = f"the first {written:,} entries were" if written else "nothing was"
                 raise type(error)(f"line {stream.line}: {error} ({outcome} written)") from None

@@ -10,11 +10,14 @@ import signal
 import subprocess
 import sys
 import termios
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
+from gossipd.cli.execution import process_table
 from gossipd.cli.execution.command import checked_words
+from gossipd.cli.execution.process_group import Inheritance, ProcessGroup
 from gossipd.cli.execution.signals import PASSED_ON
 from gossipd.cli.execution.variables import environment as variables_for
 from gossipd.errors import ConfigError
@@ -22,7 +25,7 @@ from gossipd.settings.model import Settings
 from gossipd.settings.sources import Given
 from tests import certificates
 from tests.processes import ANY_PORTS, GOSSIPD, environment, run
-from tests.support import free_port, need, wait_until
+from tests.support import eventually, free_port, need, wait_until
 
 # It notes each signal, and ends with the status that it is given on standard input.
 RECORDER = """
@@ -31,6 +34,20 @@ for number in map(int, sys.argv[2:]):
     signal.signal(number, lambda number, _: os.write(notes, b"%d\\n" % number))
 notes = os.open(sys.argv[1], os.O_WRONLY | os.O_CREAT)
 sys.exit(int(input()))
+"""
+
+# As above, with a worker that any signal would end. It writes both pids, and ends when told to.
+SERVER = """
+import os, signal, subprocess, sys, time
+worker = subprocess.Popen(["sleep", "120"])
+notes = os.open("notes", os.O_WRONLY | os.O_CREAT)
+for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT, signal.SIGUSR1:
+    signal.signal(number, lambda number, _: os.write(notes, b"%d\\n" % number))
+with open("new", "w") as file:
+    print(os.getpid(), worker.pid, file=file)
+os.rename("new", "pids")
+while not os.path.exists("finish") and worker.poll() is None:
+    time.sleep(0.01)
 """
 
 
@@ -44,6 +61,10 @@ def recorder(notes):
 
 def noted(notes):
     return list(map(int, notes.read_text().split()))
+
+
+def take_terminal():
+    fcntl.ioctl(0, termios.TIOCSCTTY, 0)
 
 
 def is_running(pid):
@@ -124,7 +145,7 @@ def test_on_a_terminal_the_command_reads_the_keys_and_gets_ctrl_c_once(launch, t
             *("--exec", recorder(notes)),
             stdin=stdin,
             start_new_session=True,
-            preexec_fn=lambda: fcntl.ioctl(0, termios.TIOCSCTTY, 0),
+            preexec_fn=take_terminal,
         )
         wait_until(notes.exists)
         node.send_signal(signal.SIGSTOP)  # so that a second copy could not merge with the first
@@ -147,6 +168,97 @@ def test_a_command_that_a_signal_ends_leaves_nothing_behind(launch, tmp_path):
     wait_until(lambda: not is_running(int((tmp_path / "pid").read_text())))
 
 
+@pytest.fixture
+def serve(launch, tmp_path):
+    """Runs SERVER in a shell script. Gives the node, its API, and the pids that SERVER wrote."""
+    need(sys.platform == "linux", "needs /proc")
+    (tmp_path / "server.py").write_text(SERVER)
+
+    def serve(script, shell="sh", on_terminal=False):
+        api, options = f"127.0.0.1:{free_port()}", {}
+        if on_terminal:
+            keyboard, terminal = pty.openpty()
+            undo.callback(os.close, keyboard)
+            undo.callback(os.close, terminal)
+            options = {"stdin": terminal, "preexec_fn": take_terminal}
+        script = script.replace("SERVER", shlex.join([sys.executable, "server.py"]))
+        flags = "--api", api, "--exec", shlex.join([shell, "-c", script])
+        node = launch(*flags, cwd=tmp_path, start_new_session=True, **options)
+        wait_until((tmp_path / "pids").exists)
+        pids = list(map(int, (tmp_path / "pids").read_text().split()))
+        undo.callback(lambda: [os.kill(pid, signal.SIGKILL) for pid in pids if is_running(pid)])
+        return node, api, *pids
+
+    with ExitStack() as undo:
+        yield serve
+
+
+@pytest.mark.parametrize(
+    ("script", "shell", "on_terminal"),
+    [
+        ("true && SERVER", "sh", False),
+        ("true && SERVER", "sh", True),
+        ("(SERVER; touch next) | cat; touch next", "bash", False),
+    ],
+)
+def test_a_server_under_a_shell_reloads_and_drains_beside_its_node(
+    serve, tmp_path, script, shell, on_terminal
+):
+    node, api, server, worker = serve(script, shell, on_terminal)
+    sent = []
+    for number in signal.SIGHUP, signal.SIGUSR1, signal.SIGQUIT, signal.SIGTERM, signal.SIGINT:
+        node.send_signal(number)
+        sent.append(number)
+        wait_until(lambda: noted(tmp_path / "notes") == sent, 10)
+    assert run("put", "last", "words", "--api", api).returncode == 0
+    assert is_running(server) and is_running(worker) and node.poll() is None
+    (tmp_path / "finish").touch()
+    assert node.wait(60) == 128 + signal.SIGTERM
+    assert not (is_running(server) or is_running(worker) or (tmp_path / "next").exists())
+    assert noted(tmp_path / "notes") == sent
+
+
+def test_int_reaches_a_server_under_a_shell_and_ends_the_script(serve, tmp_path):
+    node, *_ = serve("SERVER; touch next")
+    node.send_signal(signal.SIGINT)
+    assert wait_until(lambda: noted(tmp_path / "notes"), 10) == [signal.SIGINT]
+    (tmp_path / "finish").touch()
+    assert node.wait(60) == 128 + signal.SIGINT and not (tmp_path / "next").exists()
+
+
+def test_a_shell_with_a_trap_gets_the_signal_itself(serve, tmp_path):
+    node, *_ = serve("trap 'kill -USR1 $!' HUP; SERVER & wait; wait")
+    node.send_signal(signal.SIGHUP)
+    wait_until(lambda: noted(tmp_path / "notes"), 10)
+    (tmp_path / "finish").touch()
+    assert node.wait(60) == 0 and noted(tmp_path / "notes") == [signal.SIGUSR1]
+
+
+async def test_what_a_command_leaves_behind_is_killed_if_it_ignores_term(tmp_path):
+    script = f"trap '' TERM; sleep 120 & echo $! > {tmp_path}/pid; read _ < {tmp_path}/go; exit 5"
+    os.mkfifo(tmp_path / "go")
+    group = ProcessGroup(["sh", "-c", script], dict(os.environ), Inheritance.now())
+    await eventually(lambda: len(group.members()) == 2)
+    (tmp_path / "go").write_text("\n")
+    await eventually(lambda: group.wait(1))
+    assert [each.pid for each in group.members()] == [int((tmp_path / "pid").read_text())]
+    await group.stop(grace_s=0.1)
+    assert group.status == 5 and not group.members()
+
+
+def test_ps_and_proc_list_the_same_processes():
+    need(sys.platform == "linux" and os.path.exists("/bin/ps"), "needs /proc and ps")
+
+    def listed(source):
+        return sorted((each.pid, each.parent, each.is_shell) for each in source(shell.pid))
+
+    with subprocess.Popen(
+        ["sh", "-c", "cat; true"], stdin=subprocess.PIPE, process_group=0
+    ) as shell:
+        wait_until(lambda: sum(not each[2] for each in listed(process_table._from_proc)) == 1)
+        assert listed(process_table._from_ps) == listed(process_table._from_proc)
+
+
 def test_the_command_dies_with_a_node_that_is_killed(daemons):
     need(sys.platform == "linux", "only Linux ends a child with its parent")
     node = daemons.start("--exec", "sleep 600")
@@ -165,7 +277,7 @@ from gossipd.settings.sources import Given
 supervisor = Supervisor(Given("sleep 600", "--exec"), None)
 
 async def fail(node):
-    while not supervisor._child:
+    while not supervisor._group:
         await asyncio.sleep(0.01)
     await node.stop()
 
@@ -177,7 +289,7 @@ async def running():
 
 with contextlib.suppress(gossipd.ClosedError):
     asyncio.run(supervisor.run(running(), []))
-print(supervisor._child.status)
+print(supervisor._group.status)
 """
     assert int(subprocess.check_output([sys.executable, "-c", script], timeout=60)) == 143
 

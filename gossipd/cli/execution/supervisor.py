@@ -1,4 +1,4 @@
-"""Starts the command when the node is ready, and stops the node when the command has ended."""
+"""Starts the command when the node is ready, and stops the node after all its processes."""
 
 import asyncio
 import os
@@ -6,26 +6,32 @@ import signal
 import time
 from collections.abc import Sequence
 from contextlib import AbstractAsyncContextManager, suppress
+from math import inf
 from pathlib import Path
 
 from gossipd.cli.execution import signals
-from gossipd.cli.execution.child import Child, Inheritance
 from gossipd.cli.execution.command import checked_words
+from gossipd.cli.execution.process_group import Inheritance, ProcessGroup
 from gossipd.cli.execution.variables import environment
 from gossipd.common.logs import log
+from gossipd.common.watchdog import Watchdog
 from gossipd.node import Node
 from gossipd.settings.sources import Given
 
 LOOK_S = 1.0
 REMIND_S = 30.0
+GRACE_S = 10.0  # from TERM to KILL, unless the user sent the TERM
 
 
 class Supervisor:
+    _watchdog: Watchdog  # the node's, once the command runs
+
     def __init__(self, command: Given, ca_file: Path | None) -> None:
         self._words = checked_words(command)
         self._ca_file = ca_file
         self._inheritance = Inheritance.now()
-        self._child: Child | None = None
+        self._group: ProcessGroup | None = None
+        self._grace_s = GRACE_S
         self._stopped_by = 0  # the signal that came before the command could start
 
     async def run(
@@ -48,8 +54,11 @@ class Supervisor:
     def _on_signal(self, number: int, sent_to_whole_job: bool) -> None:
         if sent_to_whole_job and number in signals.BACKGROUND_IO:
             os.kill(os.getpid(), signal.SIGSTOP)  # with the command, so that `fg` resumes both
-        elif self._child:
-            self._child.pass_on(number, sent_to_whole_job)
+        elif self._group:
+            if number == signal.SIGTERM:
+                self._grace_s = inf  # whoever sent it decides how long a server may drain
+            with self._watchdog.guarding("the passing of signals to the command"):
+                self._group.pass_on(number, sent_to_whole_job)
         elif number == signal.SIGHUP and self._inheritance.ignores_hangup:
             return
         elif number in signals.STOPPING and not self._stopped_by:
@@ -61,17 +70,20 @@ class Supervisor:
         async with running as node:
             await _wait_until_ready(node)
             variables = environment(node._runtime.settings, node.api_address, self._ca_file)
-            child = self._child = Child(self._words, variables, self._inheritance)
+            self._watchdog = node._runtime.watchdog
+            group = self._group = ProcessGroup(self._words, variables, self._inheritance)
             # The arguments stay out of the log, since they may hold secrets.
-            log("info", "command started", program=self._words[0], pid=child.pid)
+            log("info", "command started", program=self._words[0], pid=group.pid)
             try:
-                while not child.ended.done():
+                while not await group.wait(LOOK_S):
                     await node.wait_ready(0)  # it raises if the node has failed
-                    await asyncio.wait([child.ended], timeout=LOOK_S)
+            except BaseException:
+                self._grace_s = GRACE_S
+                raise
             finally:
-                await child.end()
-                log("info", "command ended", status=child.status)
-            return child.status
+                await group.stop(self._grace_s)
+                log("info", "command ended", status=group.status)
+            return group.status
 
 
 async def _wait_until_ready(node: Node) -> None:

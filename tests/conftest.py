@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 from hypothesis import settings
 
@@ -13,6 +15,14 @@ settings.load_profile("seeded")
 def _claim_ports():
     """The first port opens a socket for good, which a test that counts open files must not see."""
     free_port()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _let_children_hear_signals():
+    """After `make test &` or nohup, some are ignored. Children inherit that, but not a handler."""
+    for name in "SIGINT", "SIGQUIT", "SIGHUP":
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
 
 
 @pytest.fixture

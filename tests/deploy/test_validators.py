@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -11,9 +12,10 @@ import yaml
 
 from gossipd.cli.config import FLAGS, gather
 from gossipd.settings.model import Settings
+from tests import certificates
 from tests.deploy.compose import ROOT, output
-from tests.processes import Daemons
-from tests.support import need
+from tests.processes import Daemons, environment
+from tests.support import free_port, need, wait_until
 
 DEPLOY = ROOT / "deploy"
 BIN = Path(sys.executable).parent
@@ -94,6 +96,24 @@ def test_the_systemd_unit_verifies_and_its_settings_load(tmp_path):
     verify = '"$0" verify --man=no "$1" 2>&1'  # it only warns of most mistakes
     assert unit.name not in output("sh", "-c", verify, tool("systemd-analyze"), unit)
     assert settings(DEPLOY / "gossipd.toml").key_file == DEPLOY / "cluster.key"
+
+
+def test_the_systemd_unit_takes_the_status_of_a_stopped_command_for_success(daemons):
+    node = daemons.start("--exec", "sleep 600")
+    wait_until(lambda: node.events("command started"))
+    assert f"\nSuccessExitStatus={node.stop()}\n" in (DEPLOY / "gossipd.service").read_text()
+
+
+@pytest.mark.parametrize("has_tls", [False, True])
+def test_the_image_s_health_check_passes_only_for_a_ready_node(daemons, tmp_path, has_tls):
+    def passes(api):
+        variables = environment({"GOSSIPD_API": api, "PATH": f"{BIN}:{os.environ['PATH']}"})
+        return subprocess.call(["bash", DEPLOY / "ready.sh"], env=variables, timeout=60) == 0
+
+    tls = certificates.make(tmp_path, hosts=["node.example"]).flags if has_tls else []
+    ready, lost = daemons.launch(*tls), daemons.launch(*tls, "--join", f"127.0.0.1:{free_port()}")
+    wait_until(lambda: passes(ready.await_start().api))
+    assert not passes(lost.await_start().api)
 
 
 def test_the_prometheus_files_pass_promtool():

@@ -1,3 +1,4 @@
+import os
 import signal
 
 import pytest
@@ -6,6 +7,9 @@ from hypothesis import settings
 from tests.embedded import Embedded
 from tests.processes import Daemons
 from tests.support import free_port
+
+# With it, each of the tests' many child processes would compile the package anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

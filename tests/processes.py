@@ -98,7 +98,7 @@ class Daemon:
         return self.call("GET", "/v1/status").json()
 
     def problems(self):
-        """The messages, by code. The last release has none."""
+        """The messages, by code. The first release has none."""
         return {each["code"]: each["message"] for each in self.status().get("problems", [])}
 
     def run(self, *arguments, env=None, **options):

@@ -20,15 +20,28 @@ CHECKOUT = Path(__file__).parent.parent
 
 def export(directory, commit=LAST):
     """Unpack the release there. Returns the variables under which Python imports it."""
-    need(shutil.which("git"), "needs git")
-    need(_git("cat-file", "-e", commit).returncode == 0, f"needs commit {commit} in the clone")
+    _need(commit)
     archive = _git("archive", commit, "gossipd", check=True).stdout
     subprocess.run(["tar", "-x", "-C", directory], input=archive, check=True)
+    return importing_from(directory)
+
+
+def read(path, commit=LAST):
+    _need(commit)
+    return _git("show", f"{commit}:{path}", check=True).stdout.decode()
+
+
+def importing_from(directory):
     # Without a safe path, `python -m` looks first in the current directory, which is the checkout.
     variables = {"PYTHONPATH": str(directory), "PYTHONSAFEPATH": "1"}
     imported = _imported_under(variables)
     assert imported.is_relative_to(directory), f"Python imports {imported}, not the release"
     return variables
+
+
+def _need(commit):
+    need(shutil.which("git"), "needs git")
+    need(_git("cat-file", "-e", commit).returncode == 0, f"needs commit {commit} in the clone")
 
 
 def _git(*arguments, check=False):

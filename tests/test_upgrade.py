@@ -1,14 +1,13 @@
-"""Real processes of the last release and of this checkout, in one sealed cluster."""
+"""Real processes of a release are replaced by this checkout's, on the same data."""
 
 import http.client
 import itertools
 import json
 import secrets
-import threading
+import sqlite3
 import time
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 
 import pytest
 
@@ -20,13 +19,25 @@ from tests.support import wait_until
 
 NEW = {}
 TOPIC = "writes"
+TTL_S = 3600
 BY_GOSSIP = 20  # updates that each node must get without repair, at each stage
 UNREADABLE = {"malformed", "version"}
 
+KINDS = ("publish", "put", "row", "expiring", "fleeting")
+FIRST_KINDS = KINDS[:3]  # 0.1.0 has no expiry
+# 0.1.0 replicates only named tables, with keys that the app makes unique.
+NAMED_TABLE = "CREATE TABLE notes (text TEXT PRIMARY KEY)"
+ANY_TABLE = "CREATE TABLE notes (id INTEGER PRIMARY KEY AUTOINCREMENT, text TEXT)"
+
 
 @pytest.fixture(scope="module")
-def old(tmp_path_factory):
-    return release.export(tmp_path_factory.mktemp("release"), release.FIRST)
+def first(tmp_path_factory):
+    return release.export(tmp_path_factory.mktemp("first"), release.FIRST)
+
+
+@pytest.fixture(scope="module")
+def last(tmp_path_factory):
+    return release.export(tmp_path_factory.mktemp("last"), release.LAST)
 
 
 @pytest.fixture
@@ -35,86 +46,63 @@ def sealed(tmp_path):
     return "--key-file", tmp_path / "key"
 
 
-class Mixed(Crowd):
-    """Every running node publishes and puts in turn, while nodes change their version."""
-
-    def __init__(self, daemons, directory, size, version, *flags):
-        daemons.env = version
-        super().__init__(daemons, directory, size, *flags)
-        self.write_steadily()
-
-    def restart(self, index, version):
-        """On the same address and data, after the others have taken writes without it."""
-        assert self.nodes[index].stop() == 0
-        self.await_writes(5, at=self.nodes.keys() - {index})
-        self._daemons.env = version
-        self.start(index)
-        wait_until(lambda: self.nodes[index].status()["ready"], PATIENCE_S)
-        self.await_one_cluster()
-
-    def order_of_upgrades(self, coordinators_turn):
-        """The lowest id takes over from a coordinator, so that node is upgraded first."""
-        coordinator, ids = self.await_one_cluster(), ids_by_name(self.nodes[0])
-        names = sorted(ids.keys() - {coordinator}, key=ids.get)
-        names.insert(coordinators_turn, coordinator)
-        return sorted(self.nodes, key=lambda index: names.index(self.nodes[index].name))
-
-    def fast_paths(self):
-        """By node. The release has no such field, which shows that it is the one that runs."""
-        return {index: node.status().get("fast_path") for index, node in self.nodes.items()}
-
-    def check_stage(self, fast_paths):
-        """The nodes come to these paths, keep to them, and gossip on them."""
-        wait_until(lambda: self.fast_paths() == fast_paths, PATIENCE_S)
-        await_gossip(self.nodes.values())
-        assert self.fast_paths() == fast_paths
-
-    def check_every_log(self):
-        self.stop_writing()
-        self.await_equal_data()
-        owed = {write for _, write in self.acknowledged}
-        assert {kind for kind, _ in owed} == {"publish", "put"}
-        for node in self.nodes.values():
-            check_log(node, owed)
-
-    def _write(self, index, pause_s):
-        for number in itertools.count():
-            if self._stopping.wait(pause_s):
-                return
-            if (node := self.nodes[index]).process.poll() is None:
-                with suppress(*GONE):
-                    if done := write(node, number):
-                        self.acknowledged.append((index, done))
+def sql(path, statement, *values):
+    with closing(sqlite3.connect(path, isolation_level=None, timeout=PATIENCE_S)) as db:
+        return db.execute(statement, values).fetchall()
 
 
-def write(node, number):
-    """Returns its kind and its text, if the node acknowledges it."""
-    text = f"{node.name}-{number}"
-    kind, method, path = [
-        ("publish", "POST", f"/v1/publish?topic={TOPIC}"),
-        ("put", "PUT", f"/v1/kv/{text}"),
-    ][number % 2]
-    return (kind, text) if node.call(method, path, text.encode()).status == 204 else None
+def has_notes(path):
+    return sql(path, "SELECT 1 FROM sqlite_schema WHERE name = 'notes'")
 
 
-def log_of(node):
-    """How often each write is in the node's log, up to a mark that is published now."""
-    mark, writes = secrets.token_hex(8), Counter()
+def notes(path):
+    return sorted(sql(path, "SELECT * FROM notes"))
+
+
+def await_ready(node):
+    wait_until(lambda: node.status()["ready"], PATIENCE_S)
+    return node
+
+
+def write(node, kind, text, path=None):
+    """Whether it was confirmed."""
+    if kind == "row":
+        sql(path, "INSERT INTO notes (text) VALUES (?)", text)
+        return True
+    method, target = {
+        "publish": ("POST", f"/v1/publish?topic={TOPIC}"),
+        "put": ("PUT", f"/v1/kv/{text}"),
+        "expiring": ("PUT", f"/v1/kv/{text}?ttl_s={TTL_S}"),
+        "fleeting": ("PUT", f"/v1/kv/{text}?ttl_s=0.5"),
+    }[kind]
+    with suppress(*GONE):
+        return node.call(method, target, text.encode()).status == 204
+    return False
+
+
+def entries(node):
+    lines = node.call("GET", "/v1/export").body.splitlines()
+    return {entry["key"]: entry for entry in map(json.loads, lines)}
+
+
+def log_of(node, after=""):
+    """The writes in the node's log, up to a mark that is published now."""
+    mark, writes = secrets.token_hex(8), []
     assert node.call("POST", "/v1/publish?topic=marks", mark.encode()).status == 204
     with closing(http.client.HTTPConnection(node.api, timeout=PATIENCE_S)) as connection:
-        connection.request("GET", "/v1/watch")
+        connection.request("GET", "/v1/watch", headers={"Last-Event-ID": after} if after else {})
         events = (line[6:] for line in connection.getresponse() if line.startswith(b"data: "))
         for update in map(json.loads, events):
             if update["data"] == mark:
                 return writes
-            if "key" in update or update["topic"] == TOPIC:
-                writes["put" if "key" in update else "publish", update["data"]] += 1
+            if update.get("topic", TOPIC) == TOPIC and not update.get("expired"):
+                writes.append(update)
     pytest.fail(f"the watch on {node.name} ended early")
 
 
 def check_log(node, owed):
     deadline = time.monotonic() + PATIENCE_S
-    while missing := owed - (log := log_of(node)).keys():
+    while missing := owed - (log := Counter(each["data"] for each in log_of(node))).keys():
         assert time.monotonic() < deadline, f"{node.name} lacks {sorted(missing)}"
         time.sleep(0.1)
     assert [each for each, times in log.items() if times > 1] == []
@@ -123,12 +111,6 @@ def check_log(node, owed):
 def gossiped(node):
     status = node.status()
     return status["updates_received"] - status["updates_repaired"]
-
-
-def await_gossip(nodes):
-    """Repair alone would lose nothing either, and so hide versions that cannot gossip."""
-    wanted = {node: gossiped(node) + BY_GOSSIP for node in nodes}
-    wait_until(lambda: all(gossiped(node) >= wanted[node] for node in wanted), PATIENCE_S)
 
 
 def check_all_was_readable(nodes):
@@ -145,74 +127,181 @@ def check_trace(asker, origin, others):
     origin_id = ids_by_name(asker)[origin.name]
     trace = asker.call("POST", f"/v1/dashboard/trace?from={origin_id}").json()
     assert (len(trace["hops"]), trace["missed"]) == (others, [])
-    return trace["hops"]
 
 
-@contextmanager
-def never_fast(nodes):
-    """Asks all the while, because a wrong view might last only a moment. The list may grow."""
-    done = threading.Event()
+class Changing(Crowd):
+    """Three nodes take each kind of write in turn, while they change their version.
 
-    def look():
-        while not done.wait(0.02):
-            assert [node.name for node in nodes if node.status()["fast_path"]] == []
+    The apps go on writing rows while their nodes are down.
+    """
 
-    with ThreadPoolExecutor(1) as pool:
-        looking = pool.submit(look)
-        try:
-            yield
-        finally:
-            done.set()
-        looking.result()
+    def __init__(self, daemons, directory, version, *flags, whole=True, kinds=KINDS):
+        daemons.env = version
+        self._kinds = kinds
+        self._files = [directory / f"app-{index}.db" for index in range(3)]
+        for path in self._files[:1] if whole else self._files:
+            sql(path, ANY_TABLE if whole else NAMED_TABLE)
+        super().__init__(daemons, directory, 3, *flags, *([] if whole else ["--table", "notes"]))
+        for node in self.nodes.values():
+            await_ready(node)
+        wait_until(lambda: all(map(has_notes, self._files)), PATIENCE_S)
+        self.write_steadily()
+
+    def flags(self, index):
+        return [*super().flags(index), "--sqlite", self._files[index]]
+
+    def restart(self, indexes, version):
+        """On the same addresses and data, after writes that these nodes have missed."""
+        for index in indexes:
+            assert self.nodes[index].stop() == 0
+        self.await_writes(2)
+        self._daemons.env = version
+        for index in indexes:
+            self.start(index)
+        for index in indexes:
+            await_ready(self.nodes[index])
+        self.await_one_cluster()
+
+    def order_of_upgrades(self, coordinators_turn):
+        """The lowest id takes over from a coordinator, so that node is upgraded first."""
+        coordinator, ids = self.await_one_cluster(), ids_by_name(self.nodes[0])
+        names = sorted(ids.keys() - {coordinator}, key=ids.get)
+        names.insert(coordinators_turn, coordinator)
+        return sorted(self.nodes, key=lambda index: names.index(self.nodes[index].name))
+
+    def await_gossip(self):
+        """Repair alone would lose nothing either, and so hide versions that cannot gossip."""
+        wanted = {node: gossiped(node) + BY_GOSSIP for node in self.nodes.values()}
+        wait_until(lambda: all(gossiped(node) >= wanted[node] for node in wanted), PATIENCE_S)
+
+    def check_stage(self):
+        """Every node confirms each kind of write, and all gossip on the fast path."""
+        nodes, start = self.nodes.values(), len(self.acknowledged)
+        wait_until(lambda: all(node.status()["fast_path"] for node in nodes), PATIENCE_S)
+        self.await_gossip()
+        wanted = set(itertools.product(self.nodes, self._kinds))
+        wait_until(lambda: wanted == {(i, kind) for i, (kind, _) in self.acknowledged[start:]})
+        rows = {(text,) for text in self._confirmed("row")}
+        for path in self._files:
+            wait_until(lambda p=path: rows <= set(sql(p, "SELECT text FROM notes")), PATIENCE_S)
+        assert all(node.status()["fast_path"] for node in nodes)
+        check_all_was_readable(nodes)
+
+    def check_nothing_is_lost(self):
+        self.stop_writing()
+        lasting, expiring, rows = map(self._confirmed, ("put", "expiring", "row"))
+        for node in self.nodes.values():
+            check_log(node, {text for _, (kind, text) in self.acknowledged if kind != "row"})
+            wait_until(lambda n=node: not any("fleeting" in key for key in entries(n)), PATIENCE_S)
+            held = entries(node)
+            assert lasting | expiring <= {key for key in held if held[key]["value"] == key}
+            assert {key for key in lasting | expiring if "expires_at" in held[key]} == expiring
+        self.await_equal_data()
+        for path in self._files:
+            wait_until(lambda p=path: len(notes(p)) >= len(rows), PATIENCE_S)
+            assert sorted(row[-1] for row in notes(path)) == sorted(rows)
+        wait_until(lambda: len({tuple(notes(path)) for path in self._files}) == 1, PATIENCE_S)
+        wait_until(lambda: not any(node.problems() for node in self.nodes.values()), PATIENCE_S)
+
+    def _confirmed(self, wanted):
+        return {text for _, (kind, text) in self.acknowledged if kind == wanted}
+
+    def _write(self, index, pause_s):
+        for number, kind in enumerate(itertools.cycle(self._kinds)):
+            if self._stopping.wait(pause_s):
+                return
+            text = f"{kind}-{index}-{number}"
+            if write(self.nodes[index], kind, text, self._files[index]):
+                self.acknowledged.append((index, (kind, text)))
 
 
 @pytest.mark.parametrize(
-    ("coordinators_turn", "new_one_leads_old"), [(1, True), (3, False)], ids=["early", "last"]
+    ("version", "store_format", "file_format"),
+    [("first", 1, 1), ("last", 1, 1), ("last", 2, 2)],
 )
-def test_a_cluster_is_upgraded_one_node_at_a_time_under_writes(
-    daemons, tmp_path, old, sealed, coordinators_turn, new_one_leads_old
+def test_what_a_release_stored_opens_whole(
+    daemons, tmp_path, request, version, store_format, file_format
 ):
-    with Mixed(daemons, tmp_path, 4, old, *sealed) as cluster:
-        nodes, paths = cluster.nodes, dict.fromkeys(cluster.nodes)
-        cluster.check_stage(paths)
-        *earlier, last = cluster.order_of_upgrades(coordinators_turn)
-        upgraded = []
-        for index in earlier:
-            with never_fast(upgraded):
-                cluster.restart(index, NEW)
-                upgraded.append(nodes[index])
-                paths[index] = False
-                cluster.check_stage(paths)
-            check_all_was_readable(nodes.values())
-        assert (cluster.await_one_cluster() != nodes[last].name) == new_one_leads_old
-        cluster.restart(last, NEW)
-        cluster.check_stage(dict.fromkeys(nodes, True))
-        cluster.check_every_log()
+    """The node is alone, so no peer can make up for a loss. It is killed, so its WAL is left."""
+    path, copy = tmp_path / "app.db", tmp_path / "copy.db"
+    tables = ["--table", "notes"] if file_format == 1 else []
+    sql(path, NAMED_TABLE if tables else ANY_TABLE)
+    write(None, "row", "from before", path)
+    flags = "--data", tmp_path / "data", "--sqlite", path, *tables
+    old = await_ready(daemons.start(*flags, env=request.getfixturevalue(version)))
+    for kind in FIRST_KINDS if store_format == 1 else KINDS[:4]:
+        assert all(write(old, kind, f"{kind}-{number}", path) for number in range(5))
+    assert old.call("DELETE", "/v1/kv/put-0").status == 204
+    sql(path, "DELETE FROM notes WHERE text = 'row-0'")
+    keys, log = entries(old), log_of(old)
+    old.kill()
+    write(None, "row", "while down", path)
+    rows = notes(path)
+    with closing(sqlite3.connect(f"file:{tmp_path}/data/gossipd.db?mode=ro", uri=True)) as store:
+        assert store.execute("PRAGMA user_version").fetchall() == [(store_format,)]
+    assert sql(path, "SELECT * FROM _gossipd_meta WHERE name = 'format'")[0][1] == file_format
+    assert (len(keys), len(log), len(rows)) == (5 * store_format - 1, 5 * store_format + 6, 6)
+
+    new = await_ready(daemons.start(*flags))
+    assert entries(new) == keys
+    assert log_of(new) == log
+    assert log_of(new, after=log[2]["cursor"]) == log[3:]
+    assert notes(path) == rows
+    assert new.problems() == {}
+
+    if tables:
+        sql(copy, NAMED_TABLE)
+    flags = "--data", tmp_path / "joiner", "--sqlite", copy, *tables
+    joiner = daemons.start("--join", new.address, *flags)
+    wait_until(lambda: has_notes(copy) and notes(copy) == rows, PATIENCE_S)
+    wait_until(lambda: joiner.status()["state_hash"] == new.status()["state_hash"], PATIENCE_S)
 
 
-def test_a_node_is_rolled_back_on_its_own_data(daemons, tmp_path, old, sealed):
-    with Mixed(daemons, tmp_path, 3, NEW, *sealed) as cluster:
-        cluster.check_stage({0: True, 1: True, 2: True})
-        cluster.restart(2, old)
-        cluster.check_stage({0: False, 1: False, 2: None})
+def test_a_cluster_of_the_first_release_is_stopped_and_upgraded_together(
+    daemons, tmp_path, first, sealed
+):
+    with Changing(daemons, tmp_path, first, *sealed, whole=False, kinds=FIRST_KINDS) as cluster:
+        cluster.await_gossip()
+        assert not any("fast_path" in node.status() for node in cluster.nodes.values())
+        cluster.restart(cluster.nodes, NEW)
+        cluster.check_stage()
+        cluster.check_nothing_is_lost()
+        assert write(cluster.nodes[0], "expiring", "new")  # no member is taken for an old one
+
+
+@pytest.mark.parametrize("coordinators_turn", [0, 2], ids=["coordinator first", "coordinator last"])
+def test_a_cluster_of_the_last_release_is_upgraded_one_node_at_a_time_under_writes(
+    daemons, tmp_path, last, sealed, coordinators_turn
+):
+    with Changing(daemons, tmp_path, last, *sealed) as cluster:
+        cluster.check_stage()
+        for index in cluster.order_of_upgrades(coordinators_turn):
+            cluster.restart([index], NEW)
+            cluster.check_stage()
+        cluster.check_nothing_is_lost()
+
+
+def test_a_node_is_rolled_back_on_its_own_data(daemons, tmp_path, last, sealed):
+    with Changing(daemons, tmp_path, NEW, *sealed) as cluster:
+        cluster.check_stage()
+        cluster.restart([2], last)
+        cluster.check_stage()
         newer, _, older = cluster.nodes.values()
-        assert all(hop["hop"] for hop in check_trace(asker=newer, origin=older, others=2))
+        check_trace(asker=newer, origin=older, others=2)
         check_trace(asker=older, origin=newer, others=2)
-        cluster.check_every_log()
+        cluster.check_nothing_is_lost()
 
 
-def test_old_nodes_join_a_new_coordinator_that_asks_for_pacing(daemons, old, sealed):
+def test_old_nodes_join_a_new_coordinator_that_asks_for_pacing(daemons, last, sealed):
     clock = daemons.start("--name", "clock", "--param", "paced=1", *sealed, command="coordinator")
     nodes = [
         daemons.launch("--name", name, "--join", clock.address, *sealed, env=version)
-        for name, version in {"a": old, "b": old, "c": NEW}.items()
+        for name, version in {"a": last, "b": last, "c": NEW}.items()
     ]
 
     def joined(status):
-        return status["ready"] and (status["coordinator"], status["members"]["alive"]) == (
-            "clock",
-            4,
-        )
+        led = status["ready"] and status["coordinator"] == "clock"
+        return led and status["members"]["alive"] == 4
 
     for node in nodes:
         node.await_start()
@@ -220,54 +309,28 @@ def test_old_nodes_join_a_new_coordinator_that_asks_for_pacing(daemons, old, sea
     owed, numbers = set(), itertools.count()
 
     def gossip_has_delivered():
-        number = next(numbers)
-        owed.update(write(node, number) for node in nodes)
+        for node, kind in itertools.product(nodes, ["publish", "put"]):
+            owed.add(text := f"{node.name}-{next(numbers)}")
+            assert write(node, kind, text)
         return all(gossiped(node) >= BY_GOSSIP for node in nodes)
 
     wait_until(gossip_has_delivered, PATIENCE_S)
-    assert [node.status().get("fast_path") for node in nodes] == [None, None, False]
+    assert not any(node.status()["fast_path"] for node in nodes)
     for node in nodes:
         check_log(node, owed)
     check_all_was_readable([clock, *nodes])
 
 
-def tags_by_name(node):
-    return {each["name"]: each["tags"] for each in node.call("GET", "/v1/members").json()}
-
-
-def test_an_old_member_bars_expiry_and_new_tags_but_bears_the_tags_that_nodes_start_with(
-    daemons, old
+def test_an_upgraded_node_applies_the_expiring_puts_that_it_had_only_stored(
+    daemons, tmp_path, first, last
 ):
-    older = daemons.start("--name", "older", env=old)
-    a, b = (
-        daemons.launch("--name", name, "--join", older.address, "--tag", f"role={name}")
-        for name in "ab"
-    )
-    nodes = [older, a.await_start(), b.await_start()]
-    tags = {"older": {}, "a": {"role": "a"}, "b": {"role": "b"}}
-    wait_until(lambda: tags_by_name(a) == tags_by_name(b) == tags, PATIENCE_S)
-    for request in [
-        ("PUT", "/v1/kv/k?ttl_s=60", b"v"),
-        ("POST", "/v1/import", b'{"key": "k", "value": "v", "ttl_s": 60}'),
-        ("PUT", "/v1/tags", b'{"role": "other"}'),
-    ]:
-        refusal = a.call(*request)
-        assert refusal.status == 409
-        assert b"upgrade older" in refusal.body
-    assert a.call("PUT", "/v1/kv/plain?wait=3", b"v").status == 204
-    assert [node.status()["keys"] for node in nodes] == [1, 1, 1]
-    assert tags_by_name(a) == tags
-    check_all_was_readable(nodes)
-    assert older.stop() == 0
-    wait_until(lambda: a.call("PUT", "/v1/kv/k?ttl_s=60", b"v").status == 204, PATIENCE_S)
+    """A node of 0.1.0 got them from one of 0.2.0."""
 
-
-def test_an_upgraded_node_applies_the_expiring_puts_that_it_had_only_stored(daemons, tmp_path, old):
     def put(key, value, ttl_s=None):
         query = f"?ttl_s={ttl_s}" if ttl_s else ""
         assert newer.call("PUT", f"/v1/kv/{key}{query}", value).status == 204
 
-    newer = daemons.start()
+    newer = daemons.start(env=last)
     put("replaced", b"first")
     put("replaced", b"second", 3600)
     put("gone", b"first")
@@ -275,7 +338,7 @@ def test_an_upgraded_node_applies_the_expiring_puts_that_it_had_only_stored(daem
     put("kept", b"first", 0.01)
     put("kept", b"second")
     flags = "--data", tmp_path / "data", "--join", newer.address
-    node = daemons.start(*flags, env=old)
+    node = daemons.start(*flags, env=first)
     wait_until(lambda: node.call("GET", "/v1/kv/kept").body == b"second", PATIENCE_S)
     assert node.call("GET", "/v1/kv/replaced").body == b"first"
     assert node.stop() == 0

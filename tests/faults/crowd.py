@@ -60,6 +60,9 @@ class Crowd:
     def data(self, index):
         return self._directory / f"n{index}"
 
+    def flags(self, index):
+        return ["--data", self.data(index), *self._flags]
+
     def start(self, index):
         self.nodes[index] = self._launch(index).await_start()
 
@@ -119,7 +122,7 @@ class Crowd:
     def _launch(self, index):
         seeds = [flag for i in (0, 1) for flag in ("--join", f"{self.ip(i)}:{self._port}")]
         own = ["--name", f"n{index}", "--bind", f"{self.ip(index)}:{self._port}"]
-        return self._daemons.launch(*own, "--data", self.data(index), *seeds, *self._flags)
+        return self._daemons.launch(*own, *seeds, *self.flags(index))
 
     def _write(self, index, pause_s):
         for number in itertools.count():

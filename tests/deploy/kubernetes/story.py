@@ -104,7 +104,7 @@ def is_one_cluster(statuses):
 @pytest.mark.timeout(2400)
 def test_the_manifest_keeps_its_data_through_every_change(tmp_path):
     with Kubernetes(os.environ["KUBERNETES_PROGRAMS"], tmp_path) as kubernetes:
-        release.export(tmp_path, release.FIRST)
+        release.export(tmp_path)
         kubernetes.start()
         kubernetes.add_image(IMAGE, ROOT / "gossipd")
         kubernetes.add_image(RELEASED_IMAGE, tmp_path / "gossipd")

@@ -3,6 +3,7 @@
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
 from typing import Protocol
 
+from gossipd.common.watchdog import Watchdog
 from gossipd.data.log_reader import Entry
 from gossipd.data.writes import Write
 from gossipd.wire.messages import Record
@@ -10,6 +11,7 @@ from gossipd.wire.messages import Record
 
 class ClusterLog(Protocol):
     stream: int  # of this node's own updates
+    watchdog: Watchdog
 
     @property
     def id(self) -> int:

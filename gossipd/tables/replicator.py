@@ -2,7 +2,8 @@
 
 import asyncio
 import sqlite3
-from collections.abc import AsyncIterator, Iterator
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import aclosing, suppress
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,8 @@ POLL_S = 0.02
 CHECK_S = 1.0
 READY_POLL_S = 0.05
 STALLED_S = 8.0  # longer than for the store, since users' transactions have no bound
+STANDSTILL_S = 30.0  # with changes waiting, although the worker is free
+PART = "the replication of tables"
 NOTHING_KNOWN = Status(backlog=0, held=0, problem=None)
 
 
@@ -99,7 +102,9 @@ class TableReplicator:
         except BaseException:
             await self._close_worker()
             raise
-        self._task = asyncio.create_task(self._keep_running())
+        self._task = cluster.watchdog.run(PART, self._keep_running())
+        self._watch("the sending of changes to tables", lambda: self._report.next_part)
+        self._watch("the applying of changes to tables", self._unapplied)
 
     async def wait_for_verdict(self) -> None:
         """Briefly, so that a file whose rows are refused usually fails the start."""
@@ -180,8 +185,26 @@ class TableReplicator:
             return None
         return (
             f"work on {self._path} has not moved for {stuck_s:.0f} s, so its tables are not being "
-            "replicated; unless a very large transaction is passing, check its disk"
+            "replicated; unless a very large transaction is passing, check its disk and the node's "
+            "processes"
         )
+
+    def _watch(self, part: str, waiting: Callable[[], object]) -> None:
+        """Whatever the cause, it is a stall if the same thing stays at the head of a queue."""
+        head, since = None, 0.0
+
+        def busy_s() -> float:
+            nonlocal head, since
+            is_excused = self._failure or self._worker.locked_out or self._worker.is_occupied
+            before, head = head, None if is_excused else waiting()
+            if head is None or head != before:
+                since = time.monotonic()
+            return time.monotonic() - since
+
+        self._cluster.watchdog.watch(part, busy_s, STANDSTILL_S)
+
+    def _unapplied(self) -> object:
+        return (self._applied,) if self._is_applying else None
 
     async def _close_worker(self) -> None:
         """It does not wait for a disk that hangs. The file records how far it has come."""
@@ -205,6 +228,8 @@ class TableReplicator:
         while True:
             try:
                 async with asyncio.TaskGroup() as group:
+                    if self._failure:
+                        self._open()
                     await group.create_task(self._check_origin())
                     for work in (
                         self._worker.watch(),
@@ -219,15 +244,16 @@ class TableReplicator:
             except ExceptionGroup as errors:
                 error = errors.exceptions[0]
                 cause = str(error) if isinstance(error, GossipError) else f"a bug: {error!r}"
+                if not isinstance(error, GossipError):
+                    self._cluster.watchdog.note_failure(PART, error)
                 pause_s = min(LONGEST_RETRY_S, 2 * pause_s) if self._failure else FIRST_RETRY_S
-                self._failure = cause
+                self._failure = cause or repr(error)
             await self._worker.close()
             if isinstance(error, ExistingRowsError):
                 self.refusal = error
                 self._first_rows.give_up()
                 return
             await asyncio.sleep(pause_s)
-            self._open()
 
     async def _check_origin(self) -> None:
         await self._worker.opened()

@@ -4,13 +4,14 @@ import asyncio
 import queue
 import threading
 import time
+import traceback
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import closing, suppress
 from functools import partial
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
-from gossipd.errors import ClosedError, ConfigError, MalformedError
+from gossipd.errors import ClosedError, ConfigError, GossipError, MalformedError
 from gossipd.tables.database.whole import WholeDatabase
 from gossipd.tables.exchange import status
 from gossipd.tables.exchange.incoming import Logged
@@ -37,10 +38,24 @@ REPORT_SHARE = 0.05  # of the time, at most, goes on counting the backlog
 SAVE_S = 30.0
 NOTE_S = 1.0
 LONG_LOCKED_S = 5.0
+LONG_TURN_S = 1.0
 # A run of migrations is left alone until it pauses. It then meets no lock and no peer's schema,
 # and goes out as one change, which is the same on every node that ran it.
 MIGRATION_PAUSE_S = 1.0
 LONGEST_MIGRATION_S = 30.0
+
+
+class BugError(Exception):
+    """Stands for an unexpected error. Its note has the traceback."""
+
+
+def portable(error: BaseException) -> Exception:
+    """Not every error can pass through a future or a pipe, and its caller would wait for ever."""
+    if isinstance(error, GossipError | BugError):
+        return error
+    bug = BugError(repr(error))
+    bug.add_note("".join(traceback.format_exception(error)))
+    return bug
 
 
 class Worker(Protocol):
@@ -52,6 +67,8 @@ class Worker(Protocol):
     def locked_out(self) -> str | None: ...
     @property
     def stuck_s(self) -> float: ...
+    @property
+    def is_occupied(self) -> bool: ...
     async def opened(self) -> str | None: ...
     async def run(
         self, job: Callable[Concatenate[FileReplica, P], T], *args: P.args, **kwargs: P.kwargs
@@ -76,7 +93,7 @@ class TableWorker:
         self._taker: Future[list[bytes]] | None = None
         self._stopping = threading.Event()
         self._busy: tuple[float, BusyError] | None = None  # since when
-        self._moved_at: float | None = time.monotonic()  # None while it waits for a job
+        self._moved_at = self._turned_at = time.monotonic()
         self._changed = self._may_have_parts = True
         self._active_until = self._report_at = self._look_at = self._note_at = 0.0
         self._save_at = time.monotonic() + SAVE_S
@@ -96,9 +113,13 @@ class TableWorker:
 
     @property
     def stuck_s(self) -> float:
-        """How long the thread has been at one step."""
-        moved_at = self._moved_at
-        return 0.0 if moved_at is None or self._ended.done() else time.monotonic() - moved_at
+        """How long the thread has been at one step. Even its wait for a job is a short one."""
+        return 0.0 if self._ended.done() else time.monotonic() - self._moved_at
+
+    @property
+    def is_occupied(self) -> bool:
+        """With long work, such as a large transaction, for which all else has to wait."""
+        return time.monotonic() > self._turned_at + LONG_TURN_S
 
     async def opened(self) -> str | None:
         """Wait until the file is open, and return how far it has read the log."""
@@ -166,8 +187,8 @@ class TableWorker:
         try:
             with suppress(ClosedError):
                 self._serve()
-        except Exception as error:
-            ended.set_exception(error)
+        except BaseException as error:
+            ended.set_exception(portable(error))
         else:
             ended.set_result(None)
 
@@ -216,11 +237,11 @@ class TableWorker:
                         replica.file.scope.blocks.rescue()
 
     def _turn(self, replica: FileReplica) -> None:
-        job = self._moved_at = None
+        job = None
         with suppress(queue.Empty):
             job = self._jobs.get(timeout=max(0, self._look_at - time.monotonic()))
             self._may_have_parts = True
-        self._moved_at = time.monotonic()
+        self._moved_at = self._turned_at = time.monotonic()
         try:
             with explained(self._path):
                 if job:

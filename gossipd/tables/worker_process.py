@@ -13,6 +13,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import count
@@ -25,12 +26,13 @@ from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.exchange.status import Report
 from gossipd.tables.file.user_file import FileIdentity
 from gossipd.tables.options import Options
-from gossipd.tables.worker import TableWorker
+from gossipd.tables.worker import TableWorker, portable
 
 T = TypeVar("T")
 P = ParamSpec("P")
 
 NEWS_S = 0.2
+SILENCE_S = 1.0  # the child speaks this often without news, so that a stopped one is noticed
 EXIT_S, EXIT_POLL_S = 2.0, 0.002
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
@@ -53,9 +55,14 @@ class WorkerProcess:
     def __init__(self, identity: FileIdentity, options: Options, is_retry: bool) -> None:
         self.report: Report | None = None
         self.locked_out: str | None = None
-        self.stuck_s = 0.0
+        self.is_occupied = False
+        self._stuck_s = 0
         self._child = _Child(self._take_news)
         self._child.tell("open", identity, options, is_retry)
+
+    @property
+    def stuck_s(self) -> float:
+        return max(self._stuck_s, self._child.silent_s)
 
     async def opened(self) -> str | None:
         cursor: str | None = await self._child.ask("opened")
@@ -64,7 +71,7 @@ class WorkerProcess:
     async def run(
         self, job: Callable[Concatenate[FileReplica, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        result: T = await self._child.ask("run", job, *args)
+        result: T = await self._child.ask("run", job, *args, **kwargs)
         return result
 
     async def apply(self, updates: Sequence[Logged]) -> None:
@@ -88,7 +95,7 @@ class WorkerProcess:
             await self._child.end()
 
     def _take_news(self, news: Any) -> None:
-        self.report, self.locked_out, self.stuck_s = news
+        self.report, self.locked_out, self._stuck_s, self.is_occupied = news
 
 
 class _Child:
@@ -98,7 +105,8 @@ class _Child:
         self._loop, self._on_news = asyncio.get_running_loop(), on_news
         self._tokens = count(1)
         self._asked: dict[int, asyncio.Future[Any]] = {}
-        self._outgoing: queue.SimpleQueue[object] = queue.SimpleQueue()  # one for each caller
+        self._outgoing: queue.Queue[bytes] = queue.Queue()  # one for each caller
+        self._heard_at = time.monotonic()
         self._ended: Exception | None = None
         self._threads: list[threading.Thread] = []
         try:
@@ -118,15 +126,19 @@ class _Child:
         for thread in self._threads:
             thread.start()
 
-    def tell(self, method: str, *args: object) -> None:
-        self._outgoing.put((0, method, args))
+    @property
+    def silent_s(self) -> float:
+        return 0.0 if self._ended else time.monotonic() - self._heard_at
 
-    async def ask(self, method: str, *args: object) -> Any:
+    def tell(self, method: str, *args: object) -> None:
+        self._outgoing.put(pickle.dumps((0, method, args, {})))
+
+    async def ask(self, method: str, /, *args: object, **kwargs: object) -> Any:
         if self._ended:
             raise self._ended
         token = next(self._tokens)
+        self._outgoing.put(pickle.dumps((token, method, args, kwargs)))
         self._asked[token] = self._loop.create_future()
-        self._outgoing.put((token, method, args))
         try:
             return await self._asked[token]
         except asyncio.CancelledError:
@@ -136,8 +148,11 @@ class _Child:
             del self._asked[token]
 
     async def end(self) -> None:
+        """By force, since a child that is stopped or hangs would keep the file's locks."""
         self._ended = self._ended or ClosedError("the node is stopping")
-        self._outgoing.put(None)
+        if self._threads:
+            self._process.kill()
+        self._outgoing.put(b"")
         deadline = self._loop.time() + EXIT_S
         while any(each.is_alive() for each in self._threads) and self._loop.time() < deadline:
             await asyncio.sleep(EXIT_POLL_S)
@@ -145,19 +160,19 @@ class _Child:
     def _write(self) -> None:
         assert self._process.stdin
         with suppress(OSError), self._process.stdin as pipe:
-            while True:
-                _send(pipe, message := self._outgoing.get())
-                if message is None:
-                    return
+            while message := self._outgoing.get():
+                _send(pipe, message)
 
     def _read(self) -> None:
         assert self._process.stdout
+        with suppress(Exception), self._process.stdout as pipe:
+            while True:
+                self._loop.call_soon_threadsafe(self._receive, *pickle.load(pipe))
+                self._heard_at = time.monotonic()
+        self._process.kill()  # whatever ended the reading, no answer can come any more
+        status = self._process.wait()
         with suppress(RuntimeError):  # the loop has closed
-            with suppress(EOFError, pickle.UnpicklingError), self._process.stdout as pipe:
-                while True:
-                    self._loop.call_soon_threadsafe(self._receive, *pickle.load(pipe))
-            self._loop.call_soon_threadsafe(self._lost, self._process.wait())
-        self._process.wait()
+            self._loop.call_soon_threadsafe(self._lost, status)
 
     def _receive(self, token: int, failed: bool, result: Any, news: Any) -> None:
         if news:
@@ -186,6 +201,7 @@ class _Server:
         self._worker: TableWorker | None = None
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._news: object = None
+        self._spoke_at = 0.0
 
     async def run(self) -> None:
         loop, parent = asyncio.get_running_loop(), os.getppid()
@@ -196,43 +212,45 @@ class _Server:
         os._exit(0)
 
     def _read(self, loop: asyncio.AbstractEventLoop) -> None:
-        with suppress(EOFError, pickle.UnpicklingError):
-            while message := pickle.load(sys.stdin.buffer):
-                loop.call_soon_threadsafe(self._receive, *message)
-        os._exit(0)  # as a crash would, if the worker has not been closed
+        try:
+            while True:
+                loop.call_soon_threadsafe(self._receive, *pickle.load(sys.stdin.buffer))
+        finally:
+            os._exit(0)  # as a crash would, if the worker has not been closed
 
-    def _receive(self, token: int, method: str, args: tuple[Any, ...]) -> None:
+    def _receive(self, token: int, method: str, args: Any, kwargs: Any) -> None:
         if method == "open":
             self._worker = TableWorker(*args)
         elif method != "cancel":
-            self._tasks[token] = asyncio.create_task(self._answer(token, method, args))
+            self._tasks[token] = asyncio.create_task(self._answer(token, method, args, kwargs))
         elif args[0] in self._tasks:
             self._tasks[args[0]].cancel()
 
-    async def _answer(self, token: int, method: str, args: tuple[Any, ...]) -> None:
+    async def _answer(self, token: int, method: str, args: Any, kwargs: Any) -> None:
         try:
             if method == "call":
                 self._reply(token, False, args[0](*args[1:]))
             else:
-                self._reply(token, False, await getattr(self._worker, method)(*args))
+                self._reply(token, False, await getattr(self._worker, method)(*args, **kwargs))
         except Exception as error:
-            self._reply(token, True, error)
+            self._reply(token, True, portable(error))
         finally:
             del self._tasks[token]
 
     def _reply(self, token: int, failed: bool, result: object) -> None:
-        worker = self._worker
-        news = worker and (worker.report, worker.locked_out, int(worker.stuck_s))
-        is_new, self._news = news != self._news, news
-        if token or is_new:
+        own, now = self._worker, time.monotonic()
+        news = own and (own.report, own.locked_out, int(own.stuck_s), own.is_occupied)
+        is_new = news != self._news
+        if token or is_new or now >= self._spoke_at + SILENCE_S:
             try:
-                _send(sys.stdout.buffer, (token, failed, result, is_new and news))
+                _send(sys.stdout.buffer, pickle.dumps((token, failed, result, is_new and news)))
             except OSError:
                 os._exit(0)
+            self._news, self._spoke_at = news, now
 
 
-def _send(pipe: IO[bytes], message: object) -> None:
-    pipe.write(pickle.dumps(message))
+def _send(pipe: IO[bytes], message: bytes) -> None:
+    pipe.write(message)
     pipe.flush()
 
 

@@ -15,6 +15,7 @@ from gossipd.tables.file.coverage import Coverage
 from gossipd.tables.options import Options
 from gossipd.tables.schema import bookkeeping
 from gossipd.tables.schema.sql import connect, fold, quote
+from tests.tables.nodes import KINDS, Members
 
 
 class Fuse:
@@ -194,3 +195,9 @@ def world(tmp_path):
     for site in world.sites:
         site.stop()
         site.db.close()
+
+
+@pytest.fixture(params=KINDS)
+async def members(request, tmp_path):
+    async with Members(request.param, tmp_path) as members:
+        yield members

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from gossipd.errors import MalformedError
+from gossipd.errors import ConfigError, MalformedError, StoreError
 from gossipd.tables.database.shared_facts import DEFINITIONS
 from gossipd.tables.exchange import snapshot
 from gossipd.tables.exchange.outgoing import PARTS_IN_FLIGHT, Outgoing
@@ -12,6 +12,7 @@ from gossipd.tables.file.coverage import Coverage, Span
 from gossipd.tables.file.user_file import File
 from gossipd.tables.merge import change_format
 from gossipd.tables.merge.change_format import CHUNK_ROWS, Part, Section
+from gossipd.tables.schema.sql import BusyError, explained
 
 
 class Logged(NamedTuple):
@@ -38,16 +39,21 @@ class Incoming:
             progress.cursor = updates[-1].cursor
             return len(updates)
         taken = rows = 0
-        with self.merging() as ready:
-            spans: list[Span] = []
-            while ready and taken < len(updates) and rows < CHUNK_ROWS:
-                try:
-                    rows += self._take(updates[taken], spans)
-                except MalformedError:
-                    progress.skipped = True
-                progress.cursor = updates[taken].cursor
-                taken += 1
-            progress.add(spans)
+        try:
+            with explained(self._file.path), self.merging() as ready:
+                spans: list[Span] = []
+                while ready and taken < len(updates) and rows < CHUNK_ROWS:
+                    try:
+                        rows += self._take(updates[taken], spans)
+                    except MalformedError:
+                        progress.skipped = True
+                    progress.cursor = updates[taken].cursor
+                    taken += 1
+                progress.add(spans)
+        except (BusyError, ConfigError, MalformedError) as error:
+            if taken:  # the worker outlives these, and would save progress that was rolled back
+                raise StoreError(str(error)) from error
+            raise
         return taken
 
     def apply_page(self, name: str, page: Section, mark: snapshot.Bookmark) -> bool:

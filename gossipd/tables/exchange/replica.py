@@ -57,7 +57,7 @@ class FileReplica:
         return False
 
     def has_unsent(self) -> bool:
-        return self.has_work() or bool(self.file.outbox.peek(1, set()))
+        return self.has_work() or bool(self.file.outbox.oldest())
 
     def work(self) -> None:
         """Do the next piece of local work: above all, turn captured writes into parts to send."""

@@ -32,6 +32,7 @@ class Report(NamedTuple):
     has_old_rows: bool = False  # from before it joined, and they have not been sent
     lineage: tuple[int, ...] = ()
     is_unproven: bool = False
+    next_part: tuple[int, int] | None = None  # the batch and place of the oldest that is unsent
 
     def has(self, code: str) -> bool:
         return any(each.code == code for each in self.problems)
@@ -57,6 +58,7 @@ def read(file: File, waiting: Iterable[Logged] = ()) -> Report:
         has_old_rows=file.scope.is_waiting or is_sending,
         lineage=file.lineage(),
         is_unproven=file.is_unproven,
+        next_part=file.outbox.oldest(),
     )
 
 

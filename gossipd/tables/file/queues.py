@@ -58,6 +58,12 @@ class UnsentParts:
                 found.append(Part(batch, place, total, unpack(rows), data))
         return found
 
+    def oldest(self) -> tuple[int, int] | None:
+        """Its batch and place."""
+        query = "SELECT batch, place FROM _gossipd_outbox WHERE +batch NOT NULL ORDER BY seq"
+        found: tuple[int, int] | None = self._db.execute(f"{query} LIMIT 1").fetchone()
+        return found
+
     def last(self) -> int:
         return self._db.execute("SELECT max(seq) FROM _gossipd_outbox").fetchone()[0] or 0
 

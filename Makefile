@@ -21,8 +21,10 @@ lint: .venv/.installed-dev
 bench: .venv/.installed
 	$(BIN)/python benchmarks/targets.py
 
+SEEDS ?= 10000
+FIRST_SEED ?= $(shell $(BIN)/python -c 'import random; print(random.randrange(10**9))')
 campaign: .venv/.installed
-	$(BIN)/gossipd campaign --seeds 10000
+	$(BIN)/gossipd campaign --first $(FIRST_SEED) --seeds $(SEEDS)
 
 faults: .venv/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal tests/faults

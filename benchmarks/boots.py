@@ -52,11 +52,13 @@ def measure(boots: int, retention: str) -> str:
         host = world.hosts[0]
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         peak_mib = peak / (1 << 20 if sys.platform == "darwin" else 1 << 10)
-        streams, store_kb = len(host.engine.stored), len(host.backup()) / 1000
+        streams, store_kb = len(host.engine.replica.stored), len(host.backup()) / 1000
         world.network.take_traffic()
         joiner = world.add([host.address])
         joiner.start()
-        assert world.run_until(lambda: joiner.engine.caught_up and world.data_is_equal(), 120, 0.1)
+        assert world.run_until(
+            lambda: joiner.engine.replica.caught_up and world.data_is_equal(), 120, 0.1
+        )
         assert joiner.store.state.count == KEYS
         join_kb = world.network.take_traffic().ledger.codec_bytes / 1000
     figures = f"{streams:,} | {peak_mib:.1f} MiB | {store_kb:,.0f} kB | {join_kb:,.0f} kB"

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Setup
 from gossipd.wire import update
-from gossipd.wire.messages import FIRST_LEVEL
 from gossipd.wire.update import EXPIRY, Kind
 
 
@@ -18,13 +17,6 @@ def cluster(nodes, seed=1, weather=None, dedicated=False, **setup):
         yield world
 
 
-def add_released_member(world):
-    old = world.add([world.hosts[0].address])
-    old.level = FIRST_LEVEL
-    old.start()
-    assert world.settle()
-
-
 def publish(host, data=b"x"):
     assert host.write(Kind.PUBLISH, b"", data)
 
@@ -34,7 +26,7 @@ def put(host, key, value):
 
 
 def put_expiring(host, key, value, ttl_s):
-    expires_ms = host.engine.cluster_time_ms(host.now) + int(ttl_s * 1000)
+    expires_ms = host.engine.cluster.time.read_ms(host.now) + int(ttl_s * 1000)
     assert host.write(Kind.PUT_EXPIRING, key, EXPIRY.pack(expires_ms) + value)
 
 

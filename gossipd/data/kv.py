@@ -157,7 +157,6 @@ async def put_items(
     if ttl_s is None and all(at is None and own is None for _, _, at, own in checked):
         await node.write([(Kind.PUT, key, value) for key, value, _, _ in checked], wait, timeout_s)
         return len(checked)
-    node.check_keys_can_expire()
     expired = 0
 
     def timed(key: bytes, value: bytes, at: float | None, life_s: float | None) -> Parts | None:

@@ -29,6 +29,4 @@ class Source(Protocol):
     def unix_lead_ms(self) -> int:
         """What to take off the cluster's time, to get the time of day."""
 
-    def check_keys_can_expire(self) -> None: ...
-
     async def read(self, query: Callable[[Readable], T]) -> T: ...

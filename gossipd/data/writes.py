@@ -75,7 +75,7 @@ class Writes:
 
     def on_stored(self) -> None:
         self._progress.set()
-        head = self._engine.stored.get(self._stream, 0)
+        head = self._engine.replica.stored.get(self._stream, 0)
         while self._unstored and self._unstored[0][0] <= head:
             _settle(self._unstored.popleft()[1])
 
@@ -111,7 +111,7 @@ class Writes:
         return self._gave_up and self._storage.stalled_s > 0
 
     def _has_room(self) -> bool:
-        return self._engine.has_room(time.monotonic())
+        return self._engine.replica.has_room(time.monotonic())
 
     async def _wait_for_room(self) -> None:
         """Writers go on in the order in which they came. A commit makes room, or else a round."""
@@ -119,7 +119,7 @@ class Writes:
         try:
             async with self._door:
                 while not (self._closed or self._has_room() or self._disk_is_stuck()):
-                    round_s = self._engine.round_s
+                    round_s = self._engine.cluster.clock.round_s
                     self._progress.clear()
                     with suppress(TimeoutError):
                         async with asyncio.timeout(min(LONGEST_NAP_S, round_s)):
@@ -135,7 +135,7 @@ class Writes:
         number = 0
         while True:
             if parts := write if isinstance(write, tuple) else write():
-                number = self._engine.write(*parts, time.monotonic())
+                number = self._engine.replica.write(*parts, time.monotonic())
             following = next(more, None)
             if following is None or not self._has_room():
                 return number, following
@@ -152,15 +152,15 @@ class Writes:
             async with asyncio.timeout(timeout_s):
                 await future
         except TimeoutError:
-            holders, live = self._engine.tally(number)
+            holders, live = self._engine.replica.receipts.tally(number)
             wanted = wait if isinstance(wait, int) else live
             if holders < wanted:  # the time may run out before the receipts are next checked
                 raise WaitTimeoutError(holders, wanted) from None
         finally:
-            self._engine.forget_receipts(number)
+            self._engine.replica.receipts.forget(number)
 
     def _enough(self, number: int, wait: Wait) -> bool:
-        holders, live = self._engine.tally(number)
+        holders, live = self._engine.replica.receipts.tally(number)
         return holders >= (wait if isinstance(wait, int) else live)
 
 

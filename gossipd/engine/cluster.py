@@ -1,6 +1,6 @@
-"""The half of the engine that ties membership, rounds and spreading together."""
+"""The half of the engine that ties membership, views and clocks together."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
 from typing import Any
@@ -9,7 +9,7 @@ from gossipd.common.presets import Tuning
 from gossipd.common.problems import Problem
 from gossipd.errors import MalformedError
 from gossipd.membership import saved
-from gossipd.membership.cluster_time import ClusterTime
+from gossipd.membership.cluster_time import AGREE_MS, ClusterTime
 from gossipd.membership.failure_detector import TARGET_MASK, Detector
 from gossipd.membership.handshake import Handshake, Start
 from gossipd.membership.identity import Identity
@@ -23,14 +23,14 @@ from gossipd.membership.round_trips import RoundTrips
 from gossipd.membership.seeds import Seeds
 from gossipd.membership.tag_news import TagNews
 from gossipd.membership.wall_clocks import WallClocks
-from gossipd.protocols.runner import Rounds
-from gossipd.relay.fast_path import FastPath
+from gossipd.replica.replica import Replica
+from gossipd.replica.spreading import check_protocol
 from gossipd.views.clock import ClockSync, RoundClock
 from gossipd.views.coordinator import Coordinator, first_view
 from gossipd.views.views import View, Views
 from gossipd.wire import messages
 from gossipd.wire.addresses import Address
-from gossipd.wire.messages import FAST_LEVEL, Ack, Control, Join, Ping, Record, Rules, Tags, Welcome
+from gossipd.wire.messages import Ack, Control, Join, Ping, Record, Rules, Welcome
 from gossipd.wire.sends import Outcome
 
 
@@ -52,49 +52,65 @@ class Cluster:
         config: Config,
         kept: saved.Saved,
         had_data: bool,
+        replica: Callable[[], Replica],  # the other half, which is made from this one's parts
         random: Random,
         wall: float,
         now: float,
     ) -> None:
         self._members = members
         self._outbox = outbox
+        self._replica = replica
         self._random = random
         self._member_problems: tuple[int, list[Problem]] = (members.version, [])
         rules, tuning = config.rules, config.tuning
         self.clock = clock = RoundClock(rules, now)
         self.sync = ClockSync(clock, members, outbox)
         first = first_view(members.me, rules, config.founder, random)
-        self.views = views = Views(first, clock, members, outbox, self._on_entered)
+        self.views = views = Views(first, clock, members, outbox, check_protocol, self._on_entered)
         self.identity = identity = Identity(members, outbox, random, kept.ids, kept.forgotten)
-        self.membership = membership = Membership(members, identity, outbox, tuning, random)
-        self.wall_clocks = walls = WallClocks(members, membership, wall, now)
-        self.time = time = ClusterTime(members, wall, now)
-        trips = RoundTrips(tuning.round_ms / 1000, members.me.zone, members.zone_of)
-        self.detector = Detector(
-            members, membership, views, outbox, tuning, trips, walls, time, random, now
+        self.membership = membership = Membership(
+            members,
+            identity,
+            outbox,
+            tuning,
+            random,
+            lambda at: self.handshake.look_for_twin(at),
+            self._on_new_id,
         )
-        self._tag_news = TagNews(members, outbox, trips)
-        self._refusals, self.detours = self.detector.refusals, self.detector.detours
+        self.wall_clocks = walls = WallClocks(members, membership, wall, now)
+        self.time = time = ClusterTime(members, lambda ms: replica().expiry.on_shift(ms), wall, now)
+        self.round_trips = trips = RoundTrips(
+            tuning.round_ms / 1000, members.me.zone, members.zone_of
+        )
+        self.detector = Detector(
+            members, membership, views, outbox, tuning, trips, walls, time, replica, random, now
+        )
+        self.tag_news = TagNews(members, outbox, trips)
+        self._refusals = self.detector.refusals
         self._seeds = seeds = Seeds(members, kept.answers)
         self._findings = findings = Findings(members, config.cluster)
         start = Start(now, config.founder, not (had_data or kept.ids or members.remembered))
-        self.handshake = Handshake(
-            members, membership, views, outbox, identity, seeds, findings, time, start
+        self.handshake: Handshake = Handshake(
+            members,
+            membership,
+            views,
+            outbox,
+            identity,
+            seeds,
+            findings,
+            time,
+            start,
+            lambda: replica().holds_data,
         )
         self.joining = Joining(members, seeds, self.handshake, findings, random, now)
-        membership.on_twin, membership.on_new_id = self.handshake.look_for_twin, self._on_new_id
         self.coordinator = Coordinator(views, clock, members, outbox)
-        self.fast_path = fast_path = FastPath(members, outbox, trips, self.detector.doubt)
-        self.detector.links_are_active = lambda since: fast_path.active_at > since
-        self.rounds = Rounds(clock, views, self.coordinator, members, outbox, fast_path, random)
         # The detector is first, so that a stall is noticed before any suspicion runs out.
         self.timed = (
             self.detector,
             self._refusals,
-            self.detours,
-            fast_path.assembly,
+            self.detector.detours,
             membership,
-            self._tag_news,
+            self.tag_news,
             time,
             self.handshake,
             self.joining,
@@ -104,7 +120,7 @@ class Cluster:
         self.handlers: Handlers = {
             messages.Common: identity.on_common,
             messages.News: membership.on_news,
-            messages.Heard: self._tag_news.on_heard,
+            messages.Heard: self.tag_news.on_heard,
             messages.TableHashes: membership.on_table_hashes,
             messages.PingFor: self.detector.on_ping_for,
             messages.Nack: self.detector.on_nack,
@@ -113,9 +129,6 @@ class Cluster:
             messages.ViewChange: views.on_change,
             messages.ClockAsk: self.coordinator.on_clock_ask,
             messages.ClockTell: self.sync.on_tell,
-            messages.Go: self.rounds.on_go,
-            messages.Done: self.rounds.lockstep.on_done,
-            messages.Handled: self.rounds.lockstep.on_handled,
         }
 
     @property
@@ -134,10 +147,6 @@ class Cluster:
     @property
     def is_only_seed(self) -> bool:
         return self._seeds.is_only_seed
-
-    @property
-    def probe_deadline(self) -> float:
-        return self.detector.deadline
 
     def is_joining(self, now: float) -> bool:
         """It is still alone, and has met no obstacle."""
@@ -160,37 +169,29 @@ class Cluster:
             "clock_offset_s": self.sync.offset_s,
         }
 
-    def carry_summaries(
-        self,
-        summary_for: Callable[[Record, float], tuple[int, ...]],
-        on_skip: Callable[[float], None],
-    ) -> None:
-        self.detector.summary_for, self.detector.on_skip = summary_for, on_skip
+    def unix_lead_ms(self, now: float) -> int:
+        """How far the cluster's time is ahead of the wall clocks: 0, unless one was wrong."""
+        time_ms, walls = self.time.read_ms(now), self.wall_clocks
+        lead_ms = time_ms - int(walls.read_corrected(now) * 1000)
+        if len(self._members.live) == 1:
+            # Each of two members takes its own clock for the wrong one, so the cluster's decides.
+            lead_ms = min(lead_ms, time_ms - int(walls.read(now) * 1000), key=abs)
+        return lead_ms if abs(lead_ms) > AGREE_MS else 0
 
     def problems(self, now: float) -> list[Problem]:
         if self._member_problems[0] != self._members.version:
             self._member_problems = (self._members.version, member_problems(self._members))
         of_members = self._member_problems[1]
-        return [*self.joining.problems(now), *of_members, *self.detector.problems(now)]
+        return [
+            *self.joining.problems(now),
+            *of_members,
+            *self.membership.problems(now),
+            *self.detector.problems(now),
+        ]
 
     def to_save(self) -> bytes:
         identity = self.identity
         return saved.pack(saved.Saved(identity.ids, identity.forgotten, tuple(self._seeds.answers)))
-
-    def use_seeds(self, joins: Mapping[str, Sequence[Address]], now: float) -> None:
-        self.joining.use_seeds(joins, now)
-
-    def tell_whether_data_is_held(self, holds_data: Callable[[], bool]) -> None:
-        self.handshake.holds_data = holds_data
-
-    def forget(self, name: str) -> None:
-        self.identity.forget(name)
-
-    def set_tags(self, tags: Tags, now: float) -> None:
-        self._tag_news.change(tags, now)
-
-    def see_wall(self, wall: float, now: float) -> None:
-        self.wall_clocks.see_wall(wall, now)
 
     def on_clock_jump(self, wall: float, slept_s: float, now: float) -> None:
         """Not every system tells how long it slept, so the coordinator is asked in any case."""
@@ -205,15 +206,6 @@ class Cluster:
             self.handshake.on_outcome(address, outcome, now)
         elif (member := self._members.at(address)) and member.boot == boot:
             self.detector.on_outcome(member, outcome, now)
-
-    def change_me(self, me: Record, now: float) -> None:
-        self.membership.change_me(me, now)
-
-    def leave(self, now: float) -> None:
-        self.membership.leave(now)
-
-    def ask_for_view(self, member: Record, now: float) -> None:
-        self.views.ask(member, now)
 
     def notice_changes(self, now: float) -> None:
         self.coordinator.notice_changes(now)
@@ -263,10 +255,4 @@ class Cluster:
             member = self._members.me if coordinator == self._members.me.id else None
             if member := member or self._members.get(coordinator):
                 self._outbox.notice("info", "new coordinator", member=member.name)
-        if view.streams and not previous.streams:
-            # All can take the fast path, so a record that says otherwise was cut short on its way.
-            for member in self._members.live.values():
-                if member.level < FAST_LEVEL:
-                    self.membership.tell_of_itself(member)
-        self.fast_path.enter(view, now)
-        self.rounds.spreading.enter(view, self.clock.read(now), now)
+        self._replica().spreading.enter(view, now)

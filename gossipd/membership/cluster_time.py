@@ -14,7 +14,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from gossipd.membership.members import Members
-from gossipd.wire.messages import FAST_LEVEL, Reading
+from gossipd.wire.messages import Reading
 
 AGREE_MS = 2000  # readings this close are of one clock; the rest is the network's delay
 OVERDUE_MS = 10_000  # a key that should have gone this long ago casts doubt on the reading
@@ -46,7 +46,9 @@ class SavedTime(NamedTuple):
 
 
 class ClusterTime:
-    def __init__(self, members: Members, wall: float, now: float) -> None:
+    def __init__(
+        self, members: Members, on_shift: Callable[[int], None], wall: float, now: float
+    ) -> None:
         self._members = members
         self._zero_ms = (max(wall, 0) - now) * 1000
         self._birth_ms = self.read_ms(now)  # its first reading, which also names this clock
@@ -59,7 +61,7 @@ class ClusterTime:
         self.last_expiry_ms = 0
         self.keep_keys_until = -math.inf
         self.is_newcomer = False  # it started empty, to join others
-        self.on_shift: Callable[[int], None] = lambda by_ms: None
+        self._on_shift = on_shift  # by so many milliseconds, to another clock
 
     @property
     def is_sure(self) -> bool:
@@ -163,8 +165,7 @@ class ClusterTime:
             return
         zeros = [zero for voter, zero in votes.items() if voter in live]
         margin = sum(_agree(zero, zero_ms) - _agree(zero, self._zero_ms) for zero in zeros) - 1
-        able = sum(member.level >= FAST_LEVEL for member in live.values())
-        is_tie = not margin and len(zeros) >= min(FEWEST_VOTES_FOR_A_TIE, able)
+        is_tie = not margin and len(zeros) >= min(FEWEST_VOTES_FOR_A_TIE, len(live))
         older_by_ms = (zero_ms - birth_ms) - (self._zero_ms - self._birth_ms)
         is_older = older_by_ms > 0 if abs(older_by_ms) > AGREE_MS else zero_ms < self._zero_ms
         if margin > 0 or (is_tie and is_older):
@@ -182,7 +183,7 @@ class ClusterTime:
         if not _agree(zero_ms, self._zero_ms):
             self._votes.clear()
             if is_other_clock:
-                self.on_shift(round(zero_ms - self._zero_ms))
+                self._on_shift(round(zero_ms - self._zero_ms))
         self._zero_ms = zero_ms
 
     def _end_doubt(self) -> None:

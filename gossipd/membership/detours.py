@@ -13,7 +13,7 @@ from gossipd.errors import MalformedError
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Outbox
 from gossipd.wire.addresses import format_address
-from gossipd.wire.messages import FAST_LEVEL, Detour, Record
+from gossipd.wire.messages import Detour, Record
 from gossipd.wire.sends import BULK, DATAGRAM
 
 SHORTEST_RETRY_S, LONGEST_RETRY_S = 0.1, 2.0  # a detour that mere loss began should end soon
@@ -31,10 +31,9 @@ class Detours:
         self.deadline = math.inf
 
     def begin(self, target: Record, helper: Record, now: float) -> None:
-        if min(target.level, helper.level, self._members.me.level) >= FAST_LEVEL:
-            self._outbox.helpers[target.boot] = helper.id
-            self._began.setdefault(target.boot, (target.id, now))
-            self.deadline = min(self.deadline, now + SHORTEST_RETRY_S)
+        self._outbox.helpers[target.boot] = helper.id
+        self._began.setdefault(target.boot, (target.id, now))
+        self.deadline = min(self.deadline, now + SHORTEST_RETRY_S)
 
     def on_direct_answer(self, member: Record, by_udp: bool) -> None:
         if self._began and (by_udp or member.tcp_only or self._members.me.tcp_only):

@@ -14,6 +14,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
+from typing import Protocol
 
 from gossipd.common.presets import Tuning
 from gossipd.common.problems import Problem
@@ -26,7 +27,7 @@ from gossipd.membership.refusals import Refusals
 from gossipd.membership.round_trips import RoundTrips
 from gossipd.membership.view_source import ViewSource
 from gossipd.membership.wall_clocks import WallClocks
-from gossipd.wire.messages import FAST_LEVEL, Ack, Nack, News, Ping, PingFor, Record
+from gossipd.wire.messages import Ack, Nack, News, Ping, PingFor, Record
 from gossipd.wire.sends import Outcome
 
 HELPERS = 3
@@ -40,6 +41,18 @@ PROBES_TO_SHOW_UDP_BLOCKED = 3
 NEAR_TURNS = 3  # for each turn of a member in another zone
 TARGET_MASK = 0xFFFFFFFF
 TOKENS = 1 << 16
+
+
+class Passenger(Protocol):
+    """Repair rides on the probes, which saves both sides a message and a wake-up."""
+
+    def summary_for(self, peer: Record, now: float) -> tuple[int, ...]: ...
+
+    def wait_for_probe(self, due_at: float) -> None:
+        """The next probe has been put off."""
+
+    def has_traffic_since(self, time: float) -> bool:
+        """Whether updates have been testing the links."""
 
 
 @dataclass(slots=True)
@@ -73,6 +86,7 @@ class Detector:
         round_trips: RoundTrips,
         wall_clocks: WallClocks,
         time: ClusterTime,
+        passenger: Callable[[], Passenger],
         random: Random,
         now: float,
     ) -> None:
@@ -96,11 +110,8 @@ class Detector:
         self.detours = Detours(
             members, outbox, lambda member: self._ping(member, self._next_token(), Route.ANY)
         )
-        # What a probe may carry for repair, which saves both sides a message and a wake-up.
-        self.summary_for: Callable[[Record, float], tuple[int, ...]] = lambda member, now: ()
+        self._passenger = passenger
         self._random = random
-        self.on_skip: Callable[[float], object] = lambda until: None
-        self.links_are_active: Callable[[float], bool] = lambda since: False
         self._doubted: dict[int, None] = {}
         self.health = 0  # 0 is well; each point stretches the time-outs once more
         self._probes: dict[int, Probe] = {}  # by token
@@ -163,14 +174,11 @@ class Detector:
         self.refusals.on_outcome(member, outcome, now, check=not errands)
 
     def on_ping(self, ping: Ping, sender: Record, now: float, by_udp: bool) -> None:
-        me = self._members.me
-        ack = Ack(me.id, ping.token)
-        if me.level >= FAST_LEVEL:
-            tells_time = self._time.is_needed(now) or not ping.token % PROBES_A_READING
-            time = self._time.reading(now) if tells_time else ()
-            ack = ack._replace(wall_s=max(1, int(self._wall_clocks.read(now))), time=time)
+        tells_time = self._time.is_needed(now) or not ping.token % PROBES_A_READING
+        time = self._time.reading(now) if tells_time else ()
+        ack = Ack(self._members.me.id, ping.token, max(1, int(self._wall_clocks.read(now))), time)
         self._outbox.send(sender, ack, Route.UDP if by_udp else Route.TCP)
-        if not self._membership.agrees_with(ping.table):
+        if ping.table != self._membership.table_hash:
             self._membership.compare_tables(sender, now)
         if ping.view != self._views.key:
             self._views.ask(sender, now)
@@ -222,11 +230,9 @@ class Detector:
         if ack.wall_s and now - probe.sent_at < self._tuning.probe_interval_s:
             self._wall_clocks.note(sender, ack.wall_s, now)
             self._time.hear(sender.id, ack.time, now, is_prompt=True)
-            if sender.level < FAST_LEVEL:
-                self._membership.tell_of_itself(sender)  # it will send its whole record
         if not self._probes and self._can_skip(now):
             self._next_probe_at += TURNS_SKIPPED * self._tuning.probe_interval_s
-            self.on_skip(self._next_probe_at)
+            self._passenger().wait_for_probe(self._next_probe_at)
 
     def _begin(self, probes: int, now: float) -> None:
         slowness, live = 1 + self.health, self._members.live
@@ -238,7 +244,7 @@ class Detector:
         targets = dict.fromkeys(self._next_target() for _ in range(min(probes, len(live))))
         for target in filter(None, targets):
             token, timeout_s = self._next_token(), self._timeout_s(target) * slowness
-            summary = () if self._probes else self.summary_for(target, now)
+            summary = () if self._probes else self._passenger().summary_for(target, now)
             self._probes[token] = Probe(target, token, now, now + timeout_s)
             self._next_probe_at = max(self._next_probe_at, now + 3 * timeout_s)
             self._ping(target, token, Route.ANY, summary)
@@ -252,7 +258,7 @@ class Detector:
         is_well = not (self._doubted or self.health or self._membership.suspicions)
         is_well = is_well and not (self._members.me.tcp_only or self._saved_by_tcp)
         since = now - self._tuning.probe_interval_s
-        return is_well and self.links_are_active(since)
+        return is_well and self._passenger().has_traffic_since(since)
 
     def _insist(self, probe: Probe) -> None:
         probe.insist_at = math.inf
@@ -268,6 +274,7 @@ class Detector:
         """Returns how many members have failed a probe for the first time."""
         members = self._members
         failed = [probe for probe in self._probes.values() if probe.target.id not in members.heard]
+        members.was_deaf = not members.heard
         self._failed, self._probes = self._probes, {}
         new_suspects = sum(members.is_alive(probe.target.id) for probe in failed)
         if any(members.is_alive(p.target.id) and not members.is_near(p.target) for p in failed):
@@ -309,6 +316,6 @@ class Detector:
     def _ping(
         self, target: Record, token: int, route: Route, summary: tuple[int, ...] = ()
     ) -> None:
-        me, table = self._members.me, self._membership.table_hash_for(target)
+        me, table = self._members.me, self._membership.table_hash
         ping = Ping(me.id, target.id & TARGET_MASK, token, table, self._views.key, summary)
         self._outbox.send(target, ping, route)

@@ -24,7 +24,7 @@ from gossipd.membership.outbox import Outbox, Route
 from gossipd.membership.seeds import Seeds
 from gossipd.membership.view_source import ViewSource
 from gossipd.wire.addresses import NOWHERE, Address, check_address
-from gossipd.wire.messages import FAST_LEVEL, Invite, Join, Record, State, Welcome
+from gossipd.wire.messages import Invite, Join, Record, State, Welcome
 from gossipd.wire.sends import Outcome
 
 MOST_ORIGINS = 8
@@ -54,6 +54,7 @@ class Handshake:
         findings: Findings,
         time: ClusterTime,
         start: Start,
+        holds_data: Callable[[], bool],
     ) -> None:
         self._members = members
         self._membership = membership
@@ -64,7 +65,7 @@ class Handshake:
         self._findings = findings
         self._time = time
         self._start = start
-        self.holds_data: Callable[[], bool] = lambda: False
+        self._holds_data = holds_data
         self._inherited_origins: tuple[Address, ...] | None = None if start.is_blank else ()
         self._introduced: deque[int] = deque(maxlen=MOST_UNDER_WAY)
         self._accepted: dict[int, Invite] = {}  # by host, until its welcome
@@ -105,11 +106,10 @@ class Handshake:
             self._findings.note(join.dialed, Outcome.SELF, now)
             return
         check_address(joiner.address)
-        can_judge = joiner.level >= FAST_LEVEL
-        if join.target not in (0, me.id) and (join.boot or not can_judge):
+        if self._membership.refuses(joiner, now) or (join.boot and join.target not in (0, me.id)):
             return
         twin = self._twin_of(joiner)
-        if join.boot != me.boot or (can_judge and twin not in (NOWHERE, join.twin_ruled_out)):
+        if join.boot != me.boot or twin not in (NOWHERE, join.twin_ruled_out):
             self._outbox.send(joiner, self._invite(join, twin, now), Route.TCP)
         elif joiner.id != me.id:
             self._admit(join, wall, now)
@@ -166,21 +166,22 @@ class Handshake:
 
     def _is_empty(self) -> bool:
         has_had_company = self._members.live or self._members.departed
-        return self._start.is_blank and not (has_had_company or self.holds_data())
+        return self._start.is_blank and not (has_had_company or self._holds_data())
 
     # The joiner's side.
 
     def on_invite(self, invite: Invite, now: float) -> None:
         me, host = self._members.me, invite.record
         check_address(host.address)
+        if self._membership.refuses(host, now):
+            self._findings.clear(host.address)
+            return
         if host.id == me.id:
             if host.boot != me.boot:
                 self._membership.take_new_id(now)
                 self._twin = NOWHERE
                 self._release_held(now)
             return
-        if invite.dialed == NOWHERE:
-            invite = invite._replace(dialed=self._guess_dialed(host))
         adopts = not (self._is_family(invite) or self._was_asked_for(invite, now))
         if adopts and not self._is_restarted_seed(invite, now):
             self._findings.note(invite.dialed, Outcome.STRANGER, now, host)
@@ -213,13 +214,6 @@ class Handshake:
                 if record.id == welcome.sender:
                     self._membership.compare_tables(record, now)
 
-    def _guess_dialed(self, host: Record) -> Address:
-        """Release 0.1.0 does not say at which address it was reached."""
-        others = self._seeds.unreached()
-        if host.address in self._seeds.addresses or not others:
-            return host.address
-        return next((each for each in others if self._seeds.is_untried(each)), others[0])
-
     def _is_family(self, invite: Invite) -> bool:
         host_id = invite.record.id
         is_known = self._members.has_met(host_id) or host_id in self._introduced
@@ -242,8 +236,6 @@ class Handshake:
             return False
         if invite.is_empty:
             return True  # it has nothing to lose
-        if host.level < FAST_LEVEL:
-            return not was_durable  # it cannot say more
         if was_durable is None:
             return False
         # One that had a data directory has lost it, if it came up while this node was looking.

@@ -7,11 +7,11 @@ keeps both ids, so that it still recognises a member of either that was down at 
 from collections.abc import Iterable, Sequence
 from random import Random
 
-from gossipd.errors import ConfigError, OldMembersError, UnknownMemberError
+from gossipd.errors import ConfigError, UnknownMemberError
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Outbox, Route
 from gossipd.wire.hashing import hash_of
-from gossipd.wire.messages import FAST_LEVEL, Common, Forgotten, Record, State
+from gossipd.wire.messages import Common, Forgotten, Record, State
 
 MOST_IDS = 8  # the oldest are kept
 MOST_FORGOTTEN = 64  # the newest are kept
@@ -49,9 +49,8 @@ class Identity:
             self._tell_all()
 
     def tell(self, member: Record) -> None:
-        if member.level >= FAST_LEVEL:
-            common = Common(self._members.me.id, self.ids, self.forgotten)
-            self._outbox.send(member, common, Route.TCP if self.forgotten else Route.ANY)
+        common = Common(self._members.me.id, self.ids, self.forgotten)
+        self._outbox.send(member, common, Route.TCP if self.forgotten else Route.ANY)
 
     def on_common(self, common: Common, sender: Record, now: float) -> None:
         self._merge(common.ids, common.forgotten)
@@ -67,8 +66,6 @@ class Identity:
                     "shows it as dead or left"
                 )
             raise UnknownMemberError(f"no member is named {name!r}; `gossipd members` lists them")
-        if old := members.old_names():
-            raise OldMembersError(f"members that run 0.1.0 cannot forget; upgrade {old}")
         newest = self.forgotten[-1][0] if self.forgotten else 0
         self._merge((), [(newest + 1, name)])
         self._tell_all()

@@ -115,8 +115,7 @@ class Findings:
             case Outcome.FOREIGN | Outcome.CONNECTED:
                 message = (
                     f"something accepts connections at {there}, but does not answer as gossipd "
-                    "does. Check the port in --join, and that the node there is not frozen. If it "
-                    f"runs 0.1.0, check that it can reach this node at {here}"
+                    "does. Check the port in --join, and that the node there is not frozen"
                 )
                 return Problem("join_not_gossipd", message, there)
             case Outcome.OTHER_CLUSTER:

@@ -5,7 +5,7 @@ from itertools import islice
 
 from gossipd.wire.addresses import Address
 from gossipd.wire.hashing import hash_of
-from gossipd.wire.messages import FAST_LEVEL, Record, State
+from gossipd.wire.messages import Record, State
 
 MOST_DEPARTED = 1024
 
@@ -24,6 +24,8 @@ class Members:
         self.hash = record_hash(me)  # of the live, this node included
         self.version = 0
         self.heard: set[int] = set()  # senders of any traffic since the last probe began
+        self.was_deaf = False  # nobody was heard during the probe before
+        self.accused: set[int] = set()  # suspects by hearsay, who have had no time to refute it
         self.far_addresses: set[Address] = set()  # of the members in other zones
 
     def get(self, member_id: int) -> Record | None:
@@ -57,16 +59,24 @@ class Members:
         yield self.me
         yield from self.live.values()
 
+    def as_listed(self) -> list[Record]:
+        """The live members as programs see them, this one first."""
+        alive = int(State.ALIVE)
+        return [
+            m._replace(state=alive) if m.id in self.accused else m for m in self.everyone_live()
+        ]
+
+    @property
+    def is_deaf(self) -> bool:
+        """Then its failed probes say nothing about the others."""
+        return self.was_deaf and not self.heard
+
     def recently_departed(self, most: int) -> list[Record]:
         return list(islice(reversed(self.departed.values()), most))
 
     def replicas(self) -> list[Record]:
         """The other live members that hold data."""
         return [member for member in self.live.values() if not member.dedicated]
-
-    def old_names(self) -> str:
-        """Of the live members that run release 0.1.0, for a message."""
-        return ", ".join(sorted(m.name for m in self.everyone_live() if m.level < FAST_LEVEL))
 
     def zone_of(self, member_id: int) -> str:
         return (self.get(member_id) or self.me).zone
@@ -78,6 +88,7 @@ class Members:
         old = self.live.pop(record.id, None)
         self.departed.pop(record.id, None)
         self.remembered.pop(record.id, None)
+        self.accused.discard(record.id)
         if old:
             self.hash ^= record_hash(old)
             self.far_addresses.discard(old.address)

@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterable
 from random import Random
 
 from gossipd.common.presets import Tuning
+from gossipd.common.problems import Problem
 from gossipd.errors import MalformedError
 from gossipd.membership.identity import Identity
 from gossipd.membership.members import Members, record_hash
 from gossipd.membership.outbox import Outbox
 from gossipd.membership.suspicion import Suspicion
-from gossipd.wire.addresses import Address, check_address
-from gossipd.wire.messages import FAST_LEVEL, Heard, News, Record, State, TableHashes
+from gossipd.wire.addresses import Address, check_address, format_address
+from gossipd.wire.messages import OLDEST_LEVEL, Heard, News, Record, State, TableHashes
 
 GATHER_S = 0.02  # news waits this long for more news
 MEMBERS_A_BUCKET = 4
@@ -23,11 +24,19 @@ DEPARTED_IN_SYNC = 64
 MOST_INCARNATIONS = 1 << 62  # so that there is always room to refute
 # A restart meets its former self once or twice. A clone that cannot be reached never stops.
 CLASHES_OF_A_CLONE = 6
+MOST_REFUSED, REFUSAL_SHOWS_S = 8, 30.0
 
 
 class Membership:
     def __init__(
-        self, members: Members, identity: Identity, outbox: Outbox, tuning: Tuning, random: Random
+        self,
+        members: Members,
+        identity: Identity,
+        outbox: Outbox,
+        tuning: Tuning,
+        random: Random,
+        on_twin: Callable[[Address], None],
+        on_new_id: Callable[[float], None],
     ) -> None:
         self._members = members
         self._identity = identity
@@ -40,23 +49,27 @@ class Membership:
         self._announce_at = math.inf
         self._compare_after = 0.0
         self._clashes = 0
-        self.on_twin: Callable[[Address], None] = lambda address: None
-        self.on_new_id: Callable[[float], None] = lambda now: None
+        self._refused: dict[str, float] = {}  # by name and address: when, the latest last
+        self._on_twin = on_twin
+        self._on_new_id = on_new_id
 
     @property
     def deadline(self) -> float:
         if not self.suspicions:
             return self._announce_at
-        return min([self._announce_at, *(each.deadline for each in self.suspicions.values())])
+        deadlines = [each.deadline for each in self.suspicions.values()]
+        return min([self._announce_at, *deadlines, *map(self._shows_at, self._members.accused)])
 
     def tick(self, now: float) -> None:
+        for member_id in [each for each in self._members.accused if now >= self._shows_at(each)]:
+            self._show_as_suspect(member_id)
         for member_id, suspicion in list(self.suspicions.items()):
             if member_id not in self._members.live:
                 del self.suspicions[member_id]  # forgotten
             elif now >= suspicion.deadline:
                 verdict = self._members.live[member_id]._replace(state=int(State.DEAD))
                 self._accept(verdict, now)
-                if suspicion.mine:
+                if suspicion.mine and not self._members.is_deaf:
                     self.announce(verdict, now, also_tell=[verdict])
         if now >= self._announce_at:
             self._send_news()
@@ -81,7 +94,8 @@ class Membership:
         if self._members.live.get(member.id) != accused:
             return  # it has refuted, or died, in the meantime
         suspicion = self.suspicions[member.id]
-        if not (suspicion.mine or suspicion.confirmed):
+        self._show_as_suspect(member.id)
+        if not (suspicion.mine or suspicion.confirmed or self._members.is_deaf):
             self.announce(accused, now)
         suspicion.mine = True
         suspicion.accusers.add(self._members.me.id)
@@ -107,14 +121,28 @@ class Membership:
         )
         self._news.pop(self._members.me.id, None)
         self.change_me(self._members.me._replace(id=self._random.getrandbits(63)), now)
-        self.on_new_id(now)
+        self._on_new_id(now)
 
-    def table_hash_for(self, peer: Record) -> int:
-        reads_common = min(peer.level, self._members.me.level) >= FAST_LEVEL
-        return self._members.hash ^ (self._identity.hash if reads_common else 0)
+    def refuses(self, node: Record, now: float) -> bool:
+        """Whether its release is too old for it to be a member."""
+        if node.level >= OLDEST_LEVEL:
+            return False
+        who = f"{node.name} at {format_address(node.address)}"
+        others = [each for each in self._refused.items() if each[0] != who]
+        self._refused = dict([*others, (who, now)][-MOST_REFUSED:])
+        return True
 
-    def agrees_with(self, table_hash: int) -> bool:
-        return table_hash ^ self._members.hash in (0, self._identity.hash)
+    def problems(self, now: float) -> list[Problem]:
+        cure = "Upgrade it to 0.2.0 first, or stop all nodes and upgrade them together"
+        return [
+            Problem("member_too_old", f"{who} runs gossipd 0.1.0, and is refused. {cure}", who)
+            for who, at in self._refused.items()
+            if now < at + REFUSAL_SHOWS_S
+        ]
+
+    @property
+    def table_hash(self) -> int:
+        return self._members.hash ^ self._identity.hash
 
     def excuse_stall(self, stalled_s: float) -> None:
         """Refutations may be waiting unread, so time spent stalled does not count."""
@@ -149,10 +177,8 @@ class Membership:
             self._hear_of_me(record, now)
             return False
         known = self._members.get(record.id)
-        if known is None and not record.live:
+        if (known is None and not record.live) or (record.live and self.refuses(record, now)):
             return False
-        if known and record.level < FAST_LEVEL and record.boot == known.boot:
-            record = record._replace(zone=known.zone, tags=known.tags)  # 0.1.0 drops them
         if known and known.live and record.state == State.DEAD and not firsthand:
             record = self._doubt_death(record, known, now)
         if known and record <= known:
@@ -181,10 +207,18 @@ class Membership:
         )
         if records:
             self._outbox.send(sender, News(members.me.id, records, False))
-        if theirs.common not in (0, self._identity.hash):
+        if theirs.common != self._identity.hash:
             self._identity.tell(sender)
         if theirs.reply and mine != theirs.hashes:
             self._outbox.send(sender, TableHashes(members.me.id, mine, False))
+
+    def _shows_at(self, member_id: int) -> float:
+        return self.suspicions[member_id].began + self._tuning.probe_interval_s
+
+    def _show_as_suspect(self, member_id: int) -> None:
+        if member_id in self._members.accused:
+            self._members.accused.remove(member_id)
+            self._members.note_change()
 
     def _state_of(self, record: Record) -> int | None:
         known = self._members.live.get(record.id)
@@ -205,7 +239,7 @@ class Membership:
         return verdict._replace(state=int(State.SUSPECT))
 
     def _accept(self, record: Record, now: float) -> None:
-        known = self._members.get(record.id)
+        known, was_accused = self._members.get(record.id), record.id in self._members.accused
         self._members.put(record)
         self._news.pop(record.id, None)
         self.suspicions.pop(record.id, None)
@@ -213,6 +247,8 @@ class Membership:
             others = len(self._members.live)
             shortest_s = self._tuning.suspicion_s * max(1, math.log10(others + 1))
             self.suspicions[record.id] = Suspicion(now, shortest_s, others - 1)
+            if not known or known.state == State.ALIVE or was_accused:
+                self._members.accused.add(record.id)
         was_live = known is not None and known.live
         if record.live and not was_live:
             self._outbox.notice("info", "member joined", member=record.name)
@@ -227,7 +263,7 @@ class Membership:
             return
         if record.boot != me.boot and record.state == State.ALIVE:
             self._clashes += 1
-            self.on_twin(record.address)
+            self._on_twin(record.address)
         if self._clashes >= CLASHES_OF_A_CLONE:
             self.take_new_id(now)
             return

@@ -5,7 +5,6 @@ Other news may wait for a probe if it is lost. Programs route requests by tags, 
 
 import math
 
-from gossipd.errors import OldMembersError
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Outbox
 from gossipd.membership.round_trips import RoundTrips
@@ -31,8 +30,6 @@ class TagNews:
         members, me = self._members, self._members.me
         if tags == me.tags:
             return
-        if old := members.old_names():
-            raise OldMembersError(f"members that run 0.1.0 cannot read tags; upgrade {old}")
         self._incarnation = me.incarnation + 1
         members.become(me._replace(tags=tags, incarnation=self._incarnation))
         self._unanswered, self._tries, self.deadline = set(members.live), 0, self._quiet_at

@@ -5,7 +5,7 @@ The answer to each probe carries the peer's time. The median of the latest few i
 
 from gossipd.membership.members import Members
 from gossipd.membership.news import Membership
-from gossipd.wire.messages import FAST_LEVEL, Record
+from gossipd.wire.messages import Record
 
 SAMPLES = 6
 FEWEST_SAMPLES = 4  # in a cluster that has so many others; one wrong peer must not sway this node
@@ -55,8 +55,7 @@ class WallClocks:
         members, me = self._members, self._members.me
         samples = self._peers_at_zero.items()
         leads = [self._wall_at_zero - theirs for peer, theirs in samples if peer in members.live]
-        able = sum(member.level >= FAST_LEVEL for member in members.live.values())
-        if not leads or len(leads) < min(FEWEST_SAMPLES, able):
+        if not leads or len(leads) < min(FEWEST_SAMPLES, len(members.live)):
             return
         if len(leads) > 1:
             leads.append(0)  # its own vote; but of two nodes, nobody can say which is right

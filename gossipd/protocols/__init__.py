@@ -8,10 +8,9 @@ A node loads this only if one of them is chosen. Read `base.py` first: it says w
 from collections.abc import Iterator, Mapping
 from pkgutil import resolve_name
 
+from gossipd.common.params import DEFAULT_PROTOCOL as DEFAULT_PROTOCOL
 from gossipd.errors import ConfigError
 from gossipd.protocols.base import Protocol
-
-DEFAULT_PROTOCOL = "planned"
 
 _REGISTERED = {
     "push": "papers.push:Push",

@@ -3,10 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from typing import ClassVar
 
-from gossipd.errors import ConfigError
+from gossipd.common.params import Param as Param
+from gossipd.common.params import check_params
 from gossipd.protocols.partners import Seat
 from gossipd.wire.messages import Message as Message
 from gossipd.wire.messages import Purpose as Purpose
@@ -14,25 +14,6 @@ from gossipd.wire.messages import Rumor as Rumor
 
 Sends = list[tuple[int, Message]]
 """Messages, each with the number of the peer that it goes to."""
-
-
-@dataclass(frozen=True, slots=True)
-class Param:
-    """A named constant of a protocol, set with `--param`."""
-
-    default: float | None  # None: it follows from the number of nodes, as `meaning` says
-    low: float
-    high: float
-    meaning: str
-    whole: bool = False
-
-    def admits(self, value: float) -> bool:
-        if not (math.isfinite(value) and self.low <= value <= self.high):
-            return False
-        return not self.whole or value == int(value)
-
-    def describe(self) -> str:
-        return f"{'whole, ' if self.whole else ''}{self.low:g} to {self.high:.12g}"
 
 
 class Protocol(ABC):
@@ -101,17 +82,7 @@ class Protocol(ABC):
 
     @classmethod
     def check(cls, params: Mapping[str, float]) -> None:
-        for name, value in params.items():
-            if name not in cls.PARAMS:
-                valid = ", ".join(f"{n} ({p.describe()})" for n, p in cls.PARAMS.items())
-                raise ConfigError(
-                    f"{cls.name} has no parameter {name!r}; it takes: {valid or 'none'}"
-                )
-            if not cls.PARAMS[name].admits(value):
-                raise ConfigError(
-                    f"{name}={value:g} is out of range for {cls.name}; "
-                    f"valid: {cls.PARAMS[name].describe()}"
-                )
+        check_params(cls.name, cls.PARAMS, params)
 
     @classmethod
     def param(cls, params: Mapping[str, float], name: str, derived: float = math.nan) -> float:

@@ -17,13 +17,13 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import ClassVar
 
 from gossipd.common.limits import BULK_BYTES, DATAGRAM_BYTES
 from gossipd.errors import MalformedError
-from gossipd.protocols.base import Message, Param, Protocol, Rumor, Sends
+from gossipd.protocols.base import Message, Protocol, Rumor, Sends
 from gossipd.protocols.paced_timeouts import AckTimes
 from gossipd.protocols.partners import Seat
+from gossipd.relay.params import PARAMS, WINDOW
 from gossipd.relay.schedule import shared_schedule, ternary_rounds
 from gossipd.wire.bulk import SMALLEST_TO_COMPRESS
 
@@ -54,16 +54,9 @@ class Unacknowledged:
 
 class Planned(Protocol):
     name = "planned"
-    PARAMS: ClassVar = {
-        "paced": Param(0, 0, 1, "1: one hop a round; 0: send at once on a quiet link", whole=True),
-        "ternary": Param(1, 0, 1, "1: shifts a·3^t; 0: a random shift each round", whole=True),
-        "compress": Param(1, 0, 1, "1: deflate a batch where that saves a fifth", whole=True),
-        "patience": Param(3, 1, 1000, "the fewest rounds to wait for an ack", whole=True),
-        "bypass_after": Param(2, 1, 16, "unanswered sends before a peer is bypassed", whole=True),
-        "most_sends": Param(5, 1, 16, "sends of one batch before it is left to repair", whole=True),
-    }
+    PARAMS = PARAMS
     complete_graph_only = "its schedule may pair any two nodes"
-    window = 8192
+    window = WINDOW
 
     def __init__(self, seat: Seat, params: Mapping[str, float]) -> None:
         super().__init__(seat, params)

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from math import inf
 
 from gossipd.common.limits import KIB, MIB
-from gossipd.relay.lanes import Lane
+from gossipd.relay.lanes import Flight, Lane
 from gossipd.relay.link_context import (
     BUSY_PEER_BYTES_PER_S,
     FRAME_WAIT_S,
@@ -45,9 +45,7 @@ class BulkLink:
         self._window = 0  # bytes
         self._quickest_s = inf
         self._is_late = False  # the last acknowledgement was
-        self._is_slow = (
-            False  # beside its siblings; then it relays nothing, and no writer waits for it
-        )
+        self._is_slow = False  # beside its siblings: it relays nothing, and no writer waits for it
         self.is_silent = False
         self.delay_s = 0.0  # of the last acknowledgement
         self.peers_backlog = 0  # in loads, as it last said
@@ -60,7 +58,7 @@ class BulkLink:
     @property
     def backlog(self) -> int:
         """In loads."""
-        return len(self._queue) + sum([len(each[1]) for each in self._lane.flights.values()])
+        return len(self._queue) + sum([len(each.runs) for each in self._lane.flights.values()])
 
     @property
     def has_room(self) -> bool:
@@ -69,7 +67,7 @@ class BulkLink:
 
     def waiting_s(self, now: float) -> float:
         """How long its oldest load has been on its way."""
-        out = (flight[0] for flight in self._lane.flights.values() if flight[1])
+        out = (flight.sent_at for flight in self._lane.flights.values() if flight.runs)
         return now - next(out, now)
 
     def send(self, loads: Sequence[Run], now: float) -> None:
@@ -81,7 +79,7 @@ class BulkLink:
             self._transmit((), 0, 1, now)  # it times the path before the loads fill it
         if self._queued_bytes <= MOST_QUEUED_BYTES:
             self._queue.extend((load, flags) for load in loads)
-            self._queued_bytes += sum([len(load[0]) for load in loads])
+            self._queued_bytes += sum([len(load.data) for load in loads])
         self._flush(now)
 
     def ask(self, now: float) -> None:
@@ -104,16 +102,16 @@ class BulkLink:
         )
 
     def on_ack(self, ack: Ack, now: float) -> None:
-        lane, out_bytes = self._lane, self._lane.out_bytes
-        highest = lane.whole_number(ack[1])
+        lane, out_bytes, (_, highest, missing, backlog) = self._lane, self._lane.out_bytes, ack
+        highest = lane.whole_number(highest)
         if not (newest := lane.flights.get(highest)):
             return
-        self.is_silent, self.peers_backlog = False, ack[3]
-        lost = lane.settle(highest, ack[2], newest[0])
+        self.is_silent, self.peers_backlog = False, backlog
+        lost = lane.settle(highest, missing, newest.sent_at)
         lane.probes, lane.probe_at = 0, now + self._wait_s() if lane.flights else inf
-        self._quickest_s = min(self._quickest_s, now - newest[0])
-        if newest[1]:
-            self._fit_window(now - newest[0], out_bytes)
+        self._quickest_s = min(self._quickest_s, now - newest.sent_at)
+        if newest.runs:
+            self._fit_window(now - newest.sent_at, out_bytes)
         for _, loads, flags, _, sends in lost:
             if sends < self._context.most_sends:
                 self._transmit(loads, flags, sends + 1, now)
@@ -151,7 +149,7 @@ class BulkLink:
         if not (self._is_slow or self.is_silent):
             yield from (load for load, _ in self._queue)
             for flight in self._lane.flights.values():
-                yield from flight[1]
+                yield from flight.runs
 
     def _fit_window(self, delay_s: float, was_out_bytes: int) -> None:
         base_s = min(self._quickest_s, self._trip.least_s)
@@ -168,10 +166,10 @@ class BulkLink:
             MOST_OUT if lane.out_bytes < self._window else FEWEST_OUT
         ):
             load, flags = queue.popleft()
-            loads, size = [load], len(load[0])
+            loads, size = [load], len(load.data)
             while queue and queue[0][1] == flags and size < self._window // MOST_OUT:
                 loads.append(queue.popleft()[0])
-                size += len(loads[-1][0])
+                size += len(loads[-1].data)
             self._queued_bytes -= size
             self._transmit(loads, flags, 1, now)
         if lane.probe_at == inf:
@@ -193,8 +191,8 @@ class BulkLink:
             context.compressor,
         )
         context.post(self.member_id, packet, BULK)
-        size = len(packet[0]) if loads else 0
-        lane.flights[lane.sent] = (now, loads, flags, size, sends)
+        size = len(packet.data) if loads else 0
+        lane.flights[lane.sent] = Flight(now, loads, flags, size, sends)
         lane.out_bytes += size
         lane.probe_at = min(lane.probe_at, now + self._wait_s())
 

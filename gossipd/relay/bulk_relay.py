@@ -56,7 +56,7 @@ class BulkRelay:
         bodies: list[bytes] = []
         parts: list[Piece] = []
         loads = [pieces.decode(data, self._seating.streams, bodies, parts) for data in encoded]
-        if any(load[1] == me or pieces.stripe_of(load) > self._trees.stripes for load in loads):
+        if any(load.seat == me or pieces.stripe_of(load) > self._trees.stripes for load in loads):
             raise MalformedError
         if lane == BULK and not ack:
             link.admit(number)
@@ -82,7 +82,9 @@ class BulkRelay:
         self._striper.add(loads, now)
 
     def _is_new(self, load: Run) -> bool:
-        return self._relayed.add((load[2] * MOST_SEATS + load[1]) << 8 | pieces.stripe_of(load))
+        return self._relayed.add(
+            (load.first * MOST_SEATS + load.seat) << 8 | pieces.stripe_of(load)
+        )
 
     def _is_slow(self, seat: int, load: Run) -> bool:
         """Links carry different stripes, so their backlogs alone would not tell."""
@@ -101,7 +103,7 @@ class BulkRelay:
             link.send(its_loads, now)
 
     def _below(self, seat: int, load: Run) -> list[BulkLink]:
-        tree = (seat, load[1], pieces.stripe_of(load))
+        tree = (seat, load.seat, pieces.stripe_of(load))
         if tree not in self._children:
             self._children[tree] = list(map(self._link, self._trees.children(*tree)))
         return self._children[tree]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from gossipd.errors import MalformedError
 from gossipd.wire.link_packets import MASK_BITS, NO_RELAY, NUMBER_MASK
@@ -11,8 +12,15 @@ HALF = (NUMBER_MASK + 1) // 2
 FULL_MASK = (1 << MASK_BITS) - 1
 STRAYS_TO_RESET = 3
 
-Flight = tuple[float, Sequence[Run], int, int, int]
-"""A packet that is out: when it left, its runs, its flags, its size, and which send this is."""
+
+class Flight(NamedTuple):
+    """A packet that is out."""
+
+    sent_at: float
+    runs: Sequence[Run]
+    flags: int
+    size: int
+    sends: int  # of these runs, so far
 
 
 class Lane:
@@ -79,21 +87,21 @@ class Lane:
             if behind < 0:
                 break
             flight = flights[number]
-            if flight[1] and behind and (behind > MASK_BITS or missing >> behind - 1 & 1):
-                if flight[0] > sent_by:
+            if flight.runs and behind and (behind > MASK_BITS or missing >> behind - 1 & 1):
+                if flight.sent_at > sent_by:
                     continue  # it may only have been overtaken
                 lost.append(flight)
-            self.out_bytes -= flight[3]
+            self.out_bytes -= flight.size
             del flights[number]
         return lost
 
     def take_duties(self) -> list[Run]:
         """The runs that are out, and that the peer was to pass on. This node will do that."""
         taken: list[Run] = []
-        for number, (sent_at, runs, flags, size, sends) in self.flights.items():
-            if not flags & NO_RELAY:
-                self.flights[number] = (sent_at, runs, flags | NO_RELAY, size, sends)
-                taken += runs
+        for number, flight in self.flights.items():
+            if not flight.flags & NO_RELAY:
+                self.flights[number] = flight._replace(flags=flight.flags | NO_RELAY)
+                taken += flight.runs
         return taken
 
     def forget_flights(self) -> None:

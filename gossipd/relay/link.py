@@ -16,7 +16,7 @@ from math import inf
 from gossipd.common.limits import DATAGRAM_BYTES, KIB, MIB, SAFE_DATAGRAM_BYTES
 from gossipd.errors import MalformedError
 from gossipd.membership.round_trips import EARLY_PROBE_S
-from gossipd.relay.lanes import Lane
+from gossipd.relay.lanes import Flight, Lane
 from gossipd.relay.link_context import (
     BUSY_PEER_BYTES_PER_S,
     FRAME_ROOM,
@@ -109,7 +109,7 @@ class Link:
 
     def lags(self, now: float) -> bool:
         flights = self._lanes[FRAME].flights.values() if FRAME in self._lanes else ()
-        sent_at = next((flight[0] for flight in flights if flight[1]), now)
+        sent_at = next((flight.sent_at for flight in flights if flight.runs), now)
         return self._queued_bytes > LAG_BYTES or now > sent_at + LAG_S
 
     def send(self, runs: Sequence[Run], now: float) -> None:
@@ -119,7 +119,7 @@ class Link:
             flags = NO_RELAY
         paid_until = (self._paid_until if self._paid_until > now else now) + context.round_s / 2
         in_debt = paid_until > now + self._burst * context.round_s / 2
-        is_small = len(runs) == 1 and len(runs[0][0]) <= self._room
+        is_small = len(runs) == 1 and len(runs[0].data) <= self._room
         is_clear = not (in_debt or flags or self._queues or lane.probes > 1)
         if is_small and is_clear and len(lane.flights) < MOST_OUT:
             self._paid_until = paid_until
@@ -158,13 +158,13 @@ class Link:
         highest = lane.whole_number(highest)
         self._silent, sent_by = False, -inf
         if newest := lane.flights.get(highest):
-            lane.probes, sent_by = 0, newest[0]
+            lane.probes, sent_by = 0, newest.sent_at
             if name == DATAGRAM:
                 if missing:
                     sent_by -= self._trip.mean_s / 8 + self._trip.margin_s
-                if newest[2] & PROMPT:
-                    self._trip.note(now - newest[0])
-                if newest[3] > SAFE_DATAGRAM_BYTES:
+                if newest.flags & PROMPT:
+                    self._trip.note(now - newest.sent_at)
+                if newest.size > SAFE_DATAGRAM_BYTES:
                     self._large_losses = 0
         for _, runs, flags, size, sends in lane.settle(highest, missing, sent_by):
             context.round_trips.last_loss_at = now
@@ -218,7 +218,7 @@ class Link:
             yield from queue
         for lane in self._lanes.values():
             for flight in lane.flights.values():
-                yield from flight[1]
+                yield from flight.runs
 
     def _lane(self, name: int) -> Lane:
         return self._lanes.get(name) or self._lanes.setdefault(name, Lane())
@@ -226,7 +226,7 @@ class Link:
     def _enqueue(self, runs: Sequence[Run], flags: int, now: float, in_debt: bool) -> None:
         if self._queued_bytes > MOST_QUEUED_BYTES:
             return
-        self._queued_bytes += sum([len(run[0]) for run in runs])
+        self._queued_bytes += sum([len(run.data) for run in runs])
         self._queues.setdefault(flags, []).extend(runs)
         if self._flush_at != inf:
             return
@@ -278,8 +278,8 @@ class Link:
             self._tag, context.seat, flags, ack, name, lane.sent, runs, context.compressor
         )
         context.post(self.member_id, packet, name)
-        size = len(packet[0]) if runs else 0
-        lane.flights[lane.sent] = (now, runs, flags, size, sends)
+        size = len(packet.data) if runs else 0
+        lane.flights[lane.sent] = tuple.__new__(Flight, (now, runs, flags, size, sends))
         lane.out_bytes += size
         if (probe_at := now + self._wait_s(name, flags)) < lane.probe_at:
             lane.probe_at = probe_at
@@ -366,7 +366,7 @@ def room_for(total_bytes: int, datagram_room: int = DATAGRAM_ROOM) -> int:
 
 def _packets(runs: list[Run], datagram_room: int) -> Iterator[tuple[int, list[Run], int]]:
     """Each as a lane, its runs and their size. A run over the room travels alone."""
-    sizes = [len(run[0]) for run in runs]
+    sizes = [len(run.data) for run in runs]
     small_bytes = sum([size + RUN_PREFIX_BYTES for size in sizes if size <= datagram_room])
     room = room_for(small_bytes, datagram_room)
     name = DATAGRAM if room == datagram_room else FRAME

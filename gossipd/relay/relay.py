@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from gossipd.common.limits import KIB, MIB
 from gossipd.errors import MalformedError
 from gossipd.membership.round_trips import RoundTrips
-from gossipd.protocols.paced import Planned
 from gossipd.relay.bulk_relay import BulkRelay
 from gossipd.relay.link import LONGEST_BEAT_S, Link, room_for
 from gossipd.relay.link_context import FRAME_ROOM, Context, Sender
@@ -37,23 +36,21 @@ class Relay:
         on_silence: Callable[[int, float], None],
         timers: dict[Sender, float],
     ) -> None:
-        def param(name: str) -> int:
-            return int(Planned.param(seating.params, name))
-
+        params = seating.params
         self._seating = seating
         self._seat, self._streams = seating.seat, seating.streams
-        size, is_ternary = len(seating.roster), param("ternary") == 1
+        size, is_ternary = len(seating.roster), params["ternary"] == 1
         self._trees = shared_trees(size, seating.zones, seating.seed, is_ternary)
-        self.depth = self._trees.depth
-        self._compressor = Compressor(param("compress") == 1)
+        self.depth, self.round_s = self._trees.depth, seating.round_s
+        self._compressor = Compressor(params["compress"] == 1)
         self._context = Context(
             seating.seat,
             seating.round_s,
             min(seating.round_s, LONGEST_BEAT_S),
-            param("patience") * param("bypass_after") * seating.round_s / 2,
-            param("most_sends"),
+            params["patience"] * params["bypass_after"] * seating.round_s / 2,
+            params["most_sends"],
             round_trips,
-            Compressor(param("compress") == 1),
+            Compressor(params["compress"] == 1),
             post,
             is_down,
             self._serve_children_of,
@@ -94,7 +91,7 @@ class Relay:
         bodies: list[bytes] = []
         for data in encoded:
             run = runs.decode(data, self._streams, bodies)
-            if run[1] == self._seat:
+            if run.seat == self._seat:
                 raise MalformedError  # no tree leads back to its root
             arrived.append(run)
         if ack:
@@ -110,10 +107,10 @@ class Relay:
     def _pass_on(self, arrived: list[Run], now: float) -> None:
         by_link: dict[Link, list[Run]] = {}
         for run in arrived:
-            children = self._children.get(run[1])
+            children = self._children.get(run.seat)
             if children is None:
-                children = self._own_children(run[1])
-            if not children or not self._relayed.add(run[2] * runs.MOST_SEATS + run[1]):
+                children = self._own_children(run.seat)
+            if not children or not self._relayed.add(run.first * runs.MOST_SEATS + run.seat):
                 continue
             for link in children:
                 if len(arrived) == 1:
@@ -129,7 +126,7 @@ class Relay:
             return True
         children, seat = self._own_children(self._seat), self._seat
         unsent = min(
-            (sum([len(run[0]) for run in link.held() if run[1] == seat]) for link in children),
+            (sum([len(run.data) for run in link.held() if run.seat == seat]) for link in children),
             default=0,
         )
         is_heavy = self._trees.stripes > 0 and (unsent + size) * len(children) > HEAVY_BYTES
@@ -138,17 +135,17 @@ class Relay:
         return is_heavy
 
     def _is_behind_with(self, arrived: list[Run], now: float) -> bool:
-        children = self._own_children(arrived[0][1]) if arrived else []
+        children = self._own_children(arrived[0].seat) if arrived else []
         return bool(children) and all(link.lags(now) for link in children)
 
     def _is_slow(self, seat: int, run: Run) -> bool:
         backlog_bytes = self._links[seat].backlog_bytes
-        return any(4 * link.backlog_bytes < backlog_bytes for link in self._own_children(run[1]))
+        return any(4 * link.backlog_bytes < backlog_bytes for link in self._own_children(run.seat))
 
     def _serve_children_of(self, seat: int, orphaned: Sequence[Run], now: float) -> None:
         by_link: dict[Link, list[Run]] = {}
         for run in orphaned:
-            for link in self._links_below(seat, run[1]):
+            for link in self._links_below(seat, run.seat):
                 by_link.setdefault(link, []).append(run)
         for link, its_runs in by_link.items():
             link.send(its_runs, now)

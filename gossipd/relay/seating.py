@@ -16,7 +16,7 @@ class Seating(NamedTuple):
     seed: int
     tag: int
     round_s: float
-    params: Mapping[str, float]
+    params: Mapping[str, int]
 
     def peer(self, seat: int) -> tuple[int, int, int]:
         """Its seat, its id, and the tag of packets to it."""

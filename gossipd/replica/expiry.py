@@ -7,7 +7,6 @@ wins whenever it arrives, and an older put stays beaten.
 import math
 from collections.abc import Callable
 
-from gossipd.errors import OldMembersError
 from gossipd.membership.cluster_time import OVERDUE_MS, ClusterTime, SavedTime
 from gossipd.membership.members import Members
 from gossipd.replica.jobs import Expire, Expired, Expiries, Jobs, Recovered, Revival, Shift, Shifted
@@ -45,8 +44,7 @@ class Expiry:
         self._has_waited = False  # before deleting keys that are long overdue
         self._shifts: tuple[tuple[int, int], ...] = ()
         self._shifted_through = b""
-        self.note(recovered.expiries)
-        time.on_shift = self._on_shift
+        self.note(recovered.keys.expiries)
 
     @property
     def deadline(self) -> float:
@@ -66,10 +64,6 @@ class Expiry:
             return False
         return self._saved is None or self._is_saved_wrongly(self._saved)
 
-    def check_all_can_read(self) -> None:
-        if old := self._members.old_names():
-            raise OldMembersError(f"members that run 0.1.0 cannot expire keys; upgrade {old}")
-
     def note(self, expiries: Expiries | None) -> None:
         self._first_ms, self._time.last_expiry_ms = expiries or (0, 0)
 
@@ -88,7 +82,6 @@ class Expiry:
 
     def on_expired(self, job: Expire, result: Expired, now: float) -> None:
         self._is_busy, self._saved = False, job.time
-        self.note(result.expiries)
         if self._first_ms > job.through_ms:
             self._not_before = max(self._not_before, now + GATHER_S)
 
@@ -105,7 +98,7 @@ class Expiry:
         """The store has failed."""
         self._is_busy, self._not_before, self._shifted_through = False, now + PAUSE_S, b""
 
-    def _on_shift(self, by_ms: int) -> None:
+    def on_shift(self, by_ms: int) -> None:
         """This node has changed clocks. What it wrote by the old one, it writes again."""
         self._not_before, self._has_waited = 0.0, False  # any second opinion has come
         if written := self._count_written():

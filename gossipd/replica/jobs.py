@@ -41,6 +41,13 @@ Expiries = tuple[int, int]
 """The first and the last of the times at which the store's keys expire."""
 
 
+class Keys(NamedTuple):
+    """The store's keys, as a job has left them."""
+
+    expiries: Expiries | None = None
+    hash: int = 0
+
+
 class Recovered(NamedTuple):
     """What a store holds at a node's start."""
 
@@ -51,7 +58,7 @@ class Recovered(NamedTuple):
     snapshot: Progress | None
     identity: bytes = b""  # what membership saved about its cluster
     lineage: Lineage = Lineage()
-    expiries: Expiries | None = None
+    keys: Keys = Keys()
     time: SavedTime | None = None
 
 
@@ -69,7 +76,7 @@ class Appended(NamedTuple):
     rows: list[LogRow]
     size: int  # of the updates, in bytes
     label_bytes: int  # of those, their topics and keys
-    expiries: Expiries | None  # given if keys were written, and any key expires
+    keys: Keys | None  # if any were written
 
 
 class ReadSpans(NamedTuple):
@@ -125,7 +132,7 @@ class Expire(NamedTuple):
 
 class Expired(NamedTuple):
     rows: list[LogRow]
-    expiries: Expiries | None
+    keys: Keys
 
 
 class Shift(NamedTuple):
@@ -143,7 +150,7 @@ class Shifted(NamedTuple):
 
 class Installed(NamedTuple):
     retired: "Retired | None"
-    expiries: Expiries | None
+    keys: Keys
 
 
 class Revise(NamedTuple):

@@ -1,5 +1,6 @@
 """Keeps this node's lineage up to date: passes marks, and notes the members that go missing."""
 
+from collections import deque
 from collections.abc import Callable, Iterable
 
 from gossipd.errors import MalformedError
@@ -10,13 +11,14 @@ from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.jobs import Jobs, Recovered, Revise
 from gossipd.replica.past_heads import SLICE_BITS
 from gossipd.wire.hashing import hash_of
-from gossipd.wire.messages import FAST_LEVEL, Absence, Lineage, Mark, Record, State
+from gossipd.wire.messages import Absence, Lineage, Mark, Record, State
 from gossipd.wire.update import MAX_STAMP
 
 MARK_S = 5.0
 DOUBT_US = 40_000_000  # before a member is missed, in which it may have passed no mark
 REPEATS = 2  # of a mark that has nothing new, in case one is lost
 MOST_ERAS = 1 << 48
+MOST_NOTED = 64
 
 
 class Marking:
@@ -43,14 +45,15 @@ class Marking:
         # A stored record does not say whether its member has a data directory.
         self._present = {m.id: m._replace(durable=True) for m in recovered.members if m.live}
         self._present_at = recovered.newest_stamp
+        self._noted = deque[Absence](maxlen=MOST_NOTED)  # to note again if the store fails
+        self._has_failed = False
 
     @property
     def leading(self) -> bool:
         """Members with a data directory come first, since they tend to stay."""
         me = self._members.me
-        rivals = (m for m in self._members.replicas() if m.level >= FAST_LEVEL)
         rank = (not me.durable, me.id)
-        return me.level >= FAST_LEVEL and all(rank < (not m.durable, m.id) for m in rivals)
+        return all(rank < (not m.durable, m.id) for m in self._members.replicas())
 
     @property
     def wants_lines(self) -> bool:
@@ -66,6 +69,9 @@ class Marking:
 
     def tick(self, now: float) -> None:
         self.note_absences()
+        if self._has_failed and self._noted:
+            self._revise(lambda lineage: lineage, tuple(self._noted))
+        self._has_failed = False
         self._present_at = self._clock.read(now)
 
     def note_absences(self) -> None:
@@ -77,6 +83,7 @@ class Marking:
                 for member in self._present.values()
                 if member.id not in members.live and self._may_return(member)
             ]
+            self._noted += absences
             if absences:
                 self._revise(lambda lineage: lineage, absences)
             self._version, self._present = members.version, {m.id: m for m in members.replicas()}
@@ -96,8 +103,8 @@ class Marking:
         def announce(lineage: Lineage) -> None:
             self._busy = False
             self.line = spare if any(each.id == spare for each in lineage.lines) else line
-            able = [m for m in self._members.replicas() if m.level >= FAST_LEVEL]
-            self._outbox.send_to_all(able, Mark(me.id, cutoff, summed, lineage, True))
+            mark = Mark(me.id, cutoff, summed, lineage, True)
+            self._outbox.send_to_all(self._members.replicas(), mark)
 
         self._revise(lambda lineage: lineages.mark(lineage, line, spare, through), (), announce)
 
@@ -124,7 +131,7 @@ class Marking:
             self._revise(take(lineages.borrow), theirs.absences)
 
     def start_over(self) -> None:
-        self._busy, self._repeats = False, REPEATS
+        self._busy, self._repeats, self._has_failed = False, REPEATS, True
 
     def _may_return(self, member: Record) -> bool:
         gone = self._members.get(member.id)

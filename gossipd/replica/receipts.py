@@ -15,17 +15,21 @@ MOST_WATCHERS = 4096
 
 class Receipts:
     def __init__(
-        self, members: Members, outbox: Outbox, stream: int, stored: Mapping[int, int]
+        self,
+        members: Members,
+        outbox: Outbox,
+        stored: Mapping[int, int],
+        on_silence: Callable[[int, float], None],
     ) -> None:
         self._members = members
         self._outbox = outbox
-        self._stream = stream
+        self._stream = members.me.boot
         self.stored = dict(stored)  # each stream's head in this node's store
         self._awaited: Counter[int] = Counter()
         self._confirmed: dict[int, int] = {}  # by member: its stored head of this node's stream
         self._watchers: dict[int, Await] = {}  # by stream
         self._unanswered_since: dict[int, float] = {}  # by member
-        self.on_silence: Callable[[int, float], None] = lambda member_id, now: None
+        self._on_silence = on_silence
         self.deadline = math.inf
 
     def expect(self, number: int, now: float) -> None:
@@ -52,7 +56,7 @@ class Receipts:
         for member_id, since in self._unanswered_since.items():
             if now > since + SILENCE_S:
                 self._unanswered_since[member_id] = now + SILENCE_S
-                self.on_silence(member_id, now)
+                self._on_silence(member_id, now)
 
     def on_await(self, request: Await, sender: Record, now: float) -> None:
         if len(self._watchers) >= MOST_WATCHERS:

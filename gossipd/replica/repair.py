@@ -22,7 +22,6 @@ from gossipd.replica.snapshot import Snapshot
 from gossipd.replica.stream_diff import Turn
 from gossipd.wire import bulk
 from gossipd.wire.messages import (
-    FAST_LEVEL,
     Equal,
     Head,
     Narrow,
@@ -67,6 +66,7 @@ class Repair:
         settle_s: Callable[[], float],
         accept: Callable[[Sequence[bytes], int, float], int],
         stored: Callable[[], Mapping[int, int]],
+        is_flowing: Callable[[int, float], bool],
         random: Random,
     ) -> None:
         self._members = members
@@ -79,7 +79,7 @@ class Repair:
         self._accept = accept
         self._stored = stored
         self._near_first = NearFirst(members, random)
-        self.is_flowing: Callable[[int, float], bool] = lambda stream, now: False
+        self._is_flowing = is_flowing
         self._compare_at = 0.0
         self.fetch: Fetch | None = None
         self._token = 0
@@ -143,7 +143,7 @@ class Repair:
 
     def summary_for(self, peer: Record, now: float) -> tuple[int, ...]:
         """For a probe to carry. While probes do, and all is well, repair sends nothing itself."""
-        if peer.dedicated or peer.level < FAST_LEVEL or not self._can_wait(now):
+        if peer.dedicated or not self._can_wait(now):
             return ()
         self._compare_at = now + 1.5 * self._interval_s
         _, clock, cutoff, summed, _ = self._summary(now)
@@ -271,7 +271,7 @@ class Repair:
         self.note_behind()
         if len(self._shown) < MOST_SPANS:
             self._shown.update((stream, (head, now)) for stream, head in targets.items())
-        targets = {s: head for s, head in targets.items() if not self.is_flowing(s, now)}
+        targets = {s: head for s, head in targets.items() if not self._is_flowing(s, now)}
         if not targets or self._snapshot.active or now < self._paused_until:
             return
         if self._near_first.puts_off(peer, now):

@@ -5,25 +5,28 @@ from random import Random
 from typing import Any
 
 from gossipd.common.presets import Tuning
+from gossipd.common.problems import Problem
+from gossipd.errors import MalformedError
 from gossipd.membership.cluster_time import ClusterTime
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Handlers, Outbox, Route
 from gossipd.membership.wall_clocks import WallClocks
-from gossipd.protocols.runner import Rounds
 from gossipd.replica import jobs
 from gossipd.replica.delay_histogram import Delays
 from gossipd.replica.expiry import Expiry
 from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.jobs import Job, Jobs, Recovered
+from gossipd.replica.key_check import KeyCheck
 from gossipd.replica.marking import Marking
 from gossipd.replica.past_heads import SLICE_BITS, without
 from gossipd.replica.receipts import Receipts
 from gossipd.replica.repair import HURRY_S, Repair
 from gossipd.replica.retirement import Retirement
 from gossipd.replica.snapshot import Snapshot
+from gossipd.replica.spreading import Spreading
 from gossipd.replica.streams import ENTRY_BYTES, Streams
 from gossipd.wire import messages, update
-from gossipd.wire.messages import FAST_LEVEL, Mark, Narrow, Page, Record, Supply
+from gossipd.wire.messages import Mark, Narrow, Page, Record, Supply
 
 CHORES_INTERVAL_S = 1.9
 CHORES_SLACK_S = 1.2
@@ -41,27 +44,30 @@ class Replica:
         self,
         members: Members,
         outbox: Outbox,
-        rounds: Rounds,
+        spreading: Spreading,
         tuning: Tuning,
         recovered: Recovered,
         time: ClusterTime,
         wall_clocks: WallClocks,
+        on_silence: Callable[[int, float], None],
+        repairs: bool,
         random: Random,
         wall: float,
         now: float,
     ) -> None:
         self._members = members
         self._outbox = outbox
-        self._rounds = rounds
+        self.spreading = spreading
         self._tuning = tuning
         self._time = time
+        self._repairs = repairs and not members.me.dedicated
         self.stream = members.me.boot  # new at each boot, so that no number is ever used twice
         self.written = 0
         self._unstarted = (0, 0)  # own updates on their way to the store, and their bytes
         self.clock = HybridClock(wall, now)
         self.clock.observe(recovered.newest_stamp, now)
         self.jobs = Jobs(Streams(recovered.heads, recovered.lineage.era))
-        self.receipts = Receipts(members, outbox, self.stream, recovered.heads)
+        self.receipts = Receipts(members, outbox, recovered.heads, on_silence)
         self.snapshot = Snapshot(members, outbox, self.jobs, self.clock, random)
         self.snapshot.resume(recovered.snapshot, now)
         self.repair = Repair(
@@ -74,6 +80,7 @@ class Replica:
             self._settle_s,
             self._accept_repaired,
             lambda: self.stored,
+            spreading.relay.is_flowing,
             random,
         )
         self.marking = Marking(members, outbox, self.jobs, self.clock, recovered)
@@ -90,6 +97,7 @@ class Replica:
             lambda: self.written,
             self._write_again,
         )
+        self._key_check = KeyCheck(members, recovered.keys.hash, self._hash_log)
         self._has_served = False
         self.observers: list[Observer] = []
         self.delays = Delays()
@@ -101,7 +109,7 @@ class Replica:
         self._is_stuck = False
         self.handlers: Handlers = {
             messages.Summary: self.repair.on_summary,
-            messages.Ping: self.repair.on_ping,
+            messages.Ping: self._on_ping,
             messages.Equal: self.repair.on_equal,
             messages.Narrow: self._on_narrow,
             messages.Supply: self.repair.on_supply,
@@ -151,19 +159,35 @@ class Replica:
             "clock_ahead_s": self.clock.ahead_s,
         }
 
-    def has_room(self, now: float) -> bool:
-        return not self.jobs.full and self._rounds.has_room(now, *self._unstarted)
+    def problems(self, now: float) -> list[Problem]:
+        return self._key_check.problems(now)
 
-    def pushes_back(self, now: float) -> bool:
-        """Whether to refuse a packet, while the store's queue is full.
+    def summary_for(self, peer: Record, now: float) -> tuple[int, ...]:
+        summary = self.repair.summary_for(peer, now) if self._repairs else ()
+        return summary and summary + self._key_check.for_probe()
+
+    def wait_for_probe(self, due_at: float) -> None:
+        self.repair.wait_for_probe(due_at)
+
+    def has_traffic_since(self, time: float) -> bool:
+        return self.spreading.relay.active_at > time
+
+    def has_room(self, now: float) -> bool:
+        return not self.jobs.full and self.spreading.has_room(now, *self._unstarted)
+
+    def check_room(self, now: float) -> None:
+        """Refuse a packet while the store's queue is full, so that it is sent again.
 
         That slows the writers down to a slow disk's pace. A disk that hangs must not stop them,
         so the node then relays their updates without keeping them, and repair brings them later.
         """
+        if not self.jobs.full:
+            return
         if self._pushing_back_since is None:
             self._pushing_back_since = now
         self._is_stuck = now > self._pushing_back_since + LONGEST_PUSH_BACK_S
-        return not self._is_stuck
+        if not self._is_stuck:
+            raise MalformedError("busy")
 
     def write(self, kind: int, name: bytes, data: bytes, now: float) -> int:
         """Returns the update's number. It is sent once the store has it."""
@@ -225,21 +249,21 @@ class Replica:
                 self.retirement.poll_if_due(now)
 
     def appended(self, job: jobs.Append, result: jobs.Appended, now: float) -> None:
-        heads, _, size, _, expiries = result
-        if expiries:
-            self.expiry.note(expiries)
+        heads, _, size, _, keys = result
+        self.receipts.note_stored(heads)  # first, since `failed` falls back to it
         self._pushing_back_since, self._is_stuck = None, False
         self.jobs.streams.unstored_bytes -= size + ENTRY_BYTES * len(job.bodies)
-        self.receipts.note_stored(heads)
+        if keys:
+            self._note_keys(keys)
         if job.own:
             count, size = self._unstarted
             self._unstarted = (count - len(job.own), size - sum(map(len, job.own)))
             for body in job.own:
                 stream, word, stamp = update.HEADER.unpack_from(body)
                 self.jobs.streams.extend(stream, word & update.NUMBER_MASK, stamp)
-            self._rounds.start(job.own, now)
+            self.spreading.start(job.own, now)
             for observer in self.observers:
-                observer(job.own, self._members.me.id, self._rounds.round(now))
+                observer(job.own, self._members.me.id, None)
         if self.repair.fetch:
             self.repair.resume(now)
         if self.repair.owed:
@@ -255,13 +279,14 @@ class Replica:
             case jobs.ReadPage(ask):
                 self._answer(ask.sender, Page(me, ask.token, result))
             case jobs.InstallPage():
-                self.expiry.note(result.expiries)
+                self._note_keys(result.keys)
                 self._installed(job, result.retired, now)
             case jobs.Tidy():
                 self._tidying = False
                 for revival in result:
                     self._write_again(revival, now)
             case jobs.Expire():
+                self._note_keys(result.keys)
                 self.expiry.on_expired(job, result, now)
             case jobs.Shift():
                 self.expiry.on_shifted(job, result, now)
@@ -286,6 +311,19 @@ class Replica:
         self.expiry.start_over(now)
         self.repair.pause(now)
 
+    def _note_keys(self, keys: jobs.Keys) -> None:
+        self.expiry.note(keys.expiries)
+        self._key_check.keys_hash = keys.hash
+
+    def _hash_log(self) -> int:
+        is_busy = self.jobs.unstored_bytes or self.is_behind or not self._time.is_sure
+        return 0 if is_busy else self.jobs.timeline.hash_at(update.MAX_STAMP)
+
+    def _on_ping(self, ping: messages.Ping, sender: Record, now: float) -> None:
+        self.repair.on_ping(ping, sender, now)
+        for hashes in ping.summary[3:4]:
+            self._key_check.compare(hashes, sender, now)
+
     def _write_again(self, revival: jobs.Revival, now: float) -> None:
         self.write(*revival, now)
 
@@ -294,7 +332,7 @@ class Replica:
 
     def _on_narrow(self, narrow: Narrow, sender: Record, now: float) -> None:
         same_era = narrow.era == self.jobs.timeline.era
-        if (sender.level >= FAST_LEVEL and self.marking.wants_lines) or not same_era:
+        if self.marking.wants_lines or not same_era:
             self.retirement.meet(sender, now)
         if same_era and not self.retirement.changing:
             self.repair.on_narrow(narrow, sender, now)
@@ -336,4 +374,4 @@ class Replica:
 
     def _settle_s(self) -> float:
         """How long repair leaves an update to gossip, which is slower in a busy cluster."""
-        return self._tuning.settle_s + self._rounds.lifetime_s + 2 * self._gossip_delay_s
+        return self._tuning.settle_s + self.spreading.lifetime_s + 2 * self._gossip_delay_s

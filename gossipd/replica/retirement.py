@@ -10,7 +10,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from gossipd.common.problems import Problem
 from gossipd.errors import MalformedError
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Outbox, Route
@@ -18,7 +17,7 @@ from gossipd.replica import jobs
 from gossipd.replica.jobs import Jobs, Progress, Retired
 from gossipd.replica.marking import Marking
 from gossipd.replica.snapshot import Snapshot
-from gossipd.wire.messages import FAST_LEVEL, Ballot, Census, Era, EraAsk, Head, Poll, Record
+from gossipd.wire.messages import Ballot, Census, Era, EraAsk, Head, Poll, Record
 from gossipd.wire.update import MAX_STAMP, NUMBER_MASK
 
 POLL_S = 5.0
@@ -62,18 +61,6 @@ class Retirement:
     @property
     def era(self) -> Era:
         return self._marking.lineage.era
-
-    def problems(self) -> list[Problem]:
-        return [
-            Problem(
-                "member_too_old",
-                f"{member.name} runs a release that cannot catch up, because this cluster has "
-                "retired the records of old boots; upgrade it",
-                member.name,
-            )
-            for member in (self._members.replicas() if self.era.number else ())
-            if member.level < FAST_LEVEL
-        ]
 
     def poll_if_due(self, now: float) -> None:
         if self._count:
@@ -169,9 +156,8 @@ class Retirement:
             self._jobs.submit(jobs.Retire(heads, count.voters, self._marking.line))
 
     def _may_retire(self) -> bool:
-        all_can = all(member.level >= FAST_LEVEL for member in self._members.everyone_live())
         marking = self._marking
-        return all_can and bool(marking.line) and marking.leading and not self._snapshot.active
+        return bool(marking.line) and marking.leading and not self._snapshot.active
 
     def _ended(self, heads: list[Head]) -> dict[int, int]:
         running = {member.boot for member in self._members.everyone_live()}

@@ -74,7 +74,7 @@ class Addresses:
         while True:
             await asyncio.sleep(retry_s)
             retry_s = min(2 * retry_s, LONGEST_RETRY_ALONE_S)
-            if self._engine.others() and time.monotonic() < resolved_at + LONGEST_RETRY_S:
+            if self._engine.members.live and time.monotonic() < resolved_at + LONGEST_RETRY_S:
                 continue
             await self._resolve()
             resolved_at = time.monotonic()
@@ -96,12 +96,12 @@ class Addresses:
                 f"pass --bind {wildcard}:{self._port}, or this machine's IP on that network",
                 text,
             )
-        if not self._engine.others():  # a stopped container has no name either
+        if not self._engine.members.live:  # a stopped container has no name either
             yield from self._mistaken_joins()
 
     def _mistaken_joins(self) -> Iterator[Problem]:
         # A first node may name itself, but not as loopback while it listens for other machines.
-        is_open = self._engine.is_only_seed and resolving.is_wildcard(self._bound)
+        is_open = self._engine.cluster.is_only_seed and resolving.is_wildcard(self._bound)
         for text, found in self._seeds.items():
             name = parse_address(text)[0]
             if is_open and (name == "localhost" or (is_ip(name) and resolving.is_loopback(name))):
@@ -162,7 +162,8 @@ class Addresses:
         engine = self._engine
         if self._is_well_placed():
             return
-        peers = [*engine.others().values(), *reversed(engine.departed())][:PEERS_CONSIDERED]
+        members = engine.members
+        peers = [*members.live.values(), *reversed(members.departed.values())][:PEERS_CONSIDERED]
         others = [*self._all_seeds(), *(peer.address for peer in peers)]
         host = await resolving.reachable_host(self._bound, others)
         if host != engine.me.host and not resolving.is_loopback(host):
@@ -175,7 +176,7 @@ class Addresses:
         host = self._engine.me.host
         if resolving.is_loopback(host) or not resolving.is_own(host):
             return False
-        if any(peer.host != host for peer in self._engine.others().values()):
+        if any(peer.host != host for peer in self._engine.members.live.values()):
             return True
         facing = resolving.hosts_facing(self._bound, self._all_seeds())
         return host in facing or not facing

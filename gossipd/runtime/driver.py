@@ -10,7 +10,7 @@ from typing import Any, Protocol
 from gossipd.common.logs import log
 from gossipd.common.problems import Problem
 from gossipd.common.watchdog import Watchdog
-from gossipd.engine.engine import FAST_PATH_START, Engine
+from gossipd.engine.engine import FAST_PATH_START, Engine, Mail
 from gossipd.errors import StoreError
 from gossipd.net.binding import Sockets
 from gossipd.net.network import Network
@@ -23,6 +23,9 @@ from gossipd.wire.messages import Hello
 from gossipd.wire.sends import Outcome
 
 STORE_TEST_S = 2.0
+REVIEW_S = 0.5
+AFTER_A_BUG_S = 0.1  # or a timer that keeps failing would spin
+ENGINE = "the engine"
 TIMER_GRAIN_S = 0.001  # uvloop's timers may fire this much early
 
 
@@ -30,6 +33,8 @@ class Listener(Protocol):
     def on_completed(self, job: Job, result: Any) -> None: ...
 
     def on_failed(self, error: StoreError) -> None: ...
+
+    def on_mail(self, mail: Mail) -> None: ...
 
     def on_chores(self) -> None:
         """The engine has done something other than move updates."""
@@ -71,7 +76,7 @@ class Driver:
         watchdog: Watchdog,
     ) -> None:
         self.engine = engine
-        self._outbox = engine.outbox
+        self._watchdog = watchdog
         self._name = engine.me.name
         self.wire = wire
         self.network = Network(
@@ -86,8 +91,9 @@ class Driver:
         self._running = False
         self._job: asyncio.Future[Any] | None = None
         self._turn: asyncio.Handle | None = None
-        self._timer = Timer(self._loop, self._on_chore_timer)
-        self._link_timer = Timer(self._loop, self._on_timer)
+        # A link's deadline comes and goes with each packet. It need not move the chores' timer.
+        self._near, self._far = Timer(self._loop, self._on_timer), Timer(self._loop, self._on_timer)
+        self._review_at = self._pause_until = 0.0
 
     @property
     def idle(self) -> bool:
@@ -138,9 +144,9 @@ class Driver:
         self._running = False
         if self._turn:
             self._turn.cancel()
-        self._timer.set(inf)
-        self._link_timer.set(inf)
-        self._send()
+        self._near.set(inf)
+        self._far.set(inf)
+        self._act()
         await self.network.stop()
 
     def wake(self) -> None:
@@ -158,12 +164,14 @@ class Driver:
             self.check_clocks()
         try:
             self.engine.receive(data, source, by_udp, monotonic())
-        finally:
-            go_on()
+        except Exception as error:
+            self._on_bug(error)
+        go_on()
 
     def _on_outcome(self, address: Address, boot: int, outcome: Outcome) -> None:
         if self._running:
-            self.engine.on_outcome(address, boot, outcome, monotonic())
+            with self._watchdog.guarding(ENGINE):
+                self.engine.on_outcome(address, boot, outcome, monotonic())
             self.wake()
 
     def _on_progress(self, source: Address) -> None:
@@ -173,65 +181,69 @@ class Driver:
         self.engine.on_clock_jump(wall, slept_s, now)
         self.wake()
 
-    def _on_chore_timer(self) -> None:
-        self.check_clocks()
-        self._on_timer()
-        self._listener.on_timer()
-
     def _on_timer(self) -> None:
         try:
+            self.check_clocks()
             self.engine.tick(time.time(), monotonic())
-        finally:
-            self._act()
-            self._listener.on_chores()
+        except Exception as error:
+            self._on_bug(error)
+        self._take_turn()
 
     def _take_turn(self) -> None:
-        self._turn = None
-        self.engine.replan()
+        if self._turn:
+            self._turn.cancel()
+            self._turn = None
         self._act()
-        self._listener.on_chores()
+        try:
+            self._listener.on_chores()
+            if (now := monotonic()) >= self._review_at:
+                self._review_at = now + REVIEW_S
+                self._listener.on_timer()
+        except Exception as error:
+            self._on_bug(error)
 
     def _act(self) -> None:
-        engine, outbox = self.engine, self._outbox
-        if outbox.sends or outbox.notices:
-            self._send()
-        engine.take_in()
-        while self._job is None and (job := engine.next_job()) is not None:
-            if self._store_thread:
-                self._start(job)
-                break
-            now = monotonic()
+        """Do what the engine has ready, until that is nothing."""
+        is_more = True
+        while is_more:
+            job = None
             try:
-                result = self._store.run(job, now)
-            except StoreError as error:
-                self._on_failed(error)
-            else:
-                self._on_completed(job, result, now)
-            if outbox.sends or outbox.notices:
-                self._send()
-        # To move a timer costs less than to wake for nothing.
-        if engine.deadline != self._timer.at:
-            self._timer.set(engine.deadline)
-        deadline = engine.link_deadline if engine.link_timers else inf
-        if deadline != self._link_timer.at:
-            self._link_timer.set(deadline)
+                sends, notices, mail, job, wake_at = self.engine.ready()
+                for send in sends:
+                    self.network.send(send)
+                for level, event, fields in notices:
+                    log(level, event, node=self._name, **fields)
+                for each in mail:
+                    self._listener.on_mail(each)
+                is_more = bool(sends or job)
+            except Exception as error:
+                self._on_bug(error)
+                is_more, wake_at = False, 0.0
+            if not self._running:
+                return
+            if job is not None:
+                self._start(job)
+        self._wake_at(max(wake_at, self._pause_until))
 
-    def _send(self) -> None:
-        sends, notices = self.engine.drain()
-        for send in sends:
-            self.network.send(send)
-        for level, event, fields in notices:
-            log(level, event, node=self._name, **fields)
+    def _wake_at(self, at: float) -> None:
+        near, far = self._near, self._far
+        if at < far.at != inf:
+            if at != near.at:
+                near.set(at)
+            return
+        if near.at != inf:  # to cancel a timer costs less than to wake for nothing
+            near.set(inf)
+        if at != far.at:
+            far.set(at)
 
     def _start(self, job: Job) -> None:
+        if not self._store_thread:
+            self._finish(job, lambda: self._store.run(job, monotonic()))
+            return
+
         def on_done(done: asyncio.Future[Any]) -> None:
             self._job = None
-            try:
-                result = done.result()
-            except StoreError as error:
-                self._on_failed(error)
-            else:
-                self._on_completed(job, result, monotonic())
+            self._finish(job, done.result)
             if self._running:
                 self._act()
 
@@ -240,13 +252,34 @@ class Driver:
         )
         self._job.add_done_callback(on_done)
 
-    def _on_failed(self, error: StoreError) -> None:
-        self.store_failure = str(error)
-        self.engine.failed(monotonic())
-        self._listener.on_failed(error)
-
-    def _on_completed(self, job: Job, result: Any, now: float) -> None:
+    def _finish(self, job: Job, outcome: Callable[[], Any]) -> None:
+        try:
+            result = outcome()
+        except Exception as error:
+            self._on_failed("the store", error)
+            return
         if self.store_failure and type(job) is Append:
             self.store_failure = None
-        self.engine.completed(job, result, now)
-        self._listener.on_completed(job, result)
+        try:
+            try:
+                self.engine.completed(job, result, monotonic())
+            finally:
+                self._listener.on_completed(job, result)  # or its readers would skip these rows
+        except Exception as error:
+            self._on_failed(ENGINE, error)
+
+    def _on_failed(self, part: str, error: Exception) -> None:
+        """Whatever the cause, the engine falls back to what is stored, so that it has no gap."""
+        if isinstance(error, StoreError):
+            self.store_failure = str(error)
+        else:
+            self._watchdog.note_failure(part, error)
+            error = StoreError(f"{part} failed with {error!r:.200}; see this node's log")
+        with self._watchdog.guarding(ENGINE):
+            self.engine.failed(monotonic())
+        with self._watchdog.guarding(ENGINE):
+            self._listener.on_failed(error)
+
+    def _on_bug(self, error: Exception) -> None:
+        self._watchdog.note_failure(ENGINE, error)
+        self._pause_until = monotonic() + AFTER_A_BUG_S

@@ -14,17 +14,17 @@ FINISH_S = 0.5
 async def leave(engine: Engine, driver: Driver, writes: Writes) -> None:
     def has_spread(number: int) -> bool:
         """Whether another node has stored this update, or there is none to ask."""
-        holders, live = engine.tally(number)
+        holders, live = engine.replica.receipts.tally(number)
         return holders >= min(2, live)
 
     writes.refuse_more()
     engine.save_members()
     driver.wake()
-    await until(lambda: not engine.has_unstored_writes, HAND_OVER_S)
-    if last := engine.stored.get(engine.me.boot):  # what the disk still holds up was never sent
+    await until(lambda: not engine.replica.has_unstored_writes, HAND_OVER_S)
+    if last := engine.replica.stored.get(engine.me.boot):  # what is not stored was never sent
         engine.await_receipts(last, time.monotonic())
         driver.wake()
         await until(lambda: has_spread(last), HAND_OVER_S)
-    await until(lambda: not engine.hot_rumors(time.monotonic()), FINISH_S)
+    await until(lambda: not engine.spreading.hot_rumors(time.monotonic()), FINISH_S)
     await until(lambda: driver.idle, FINISH_S)
     engine.leave(time.monotonic())

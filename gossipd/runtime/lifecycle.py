@@ -14,7 +14,7 @@ from gossipd.common.watchdog import Watchdog
 from gossipd.data.log_reader import Entry, LogReader
 from gossipd.data.writes import Write, Writes
 from gossipd.engine.cluster import Config
-from gossipd.engine.engine import Engine
+from gossipd.engine.engine import Engine, Mail
 from gossipd.errors import ClosedError, ConfigError, NotReadyError, StoreError
 from gossipd.net.binding import Sockets
 from gossipd.net.seal_and_count import SealAndCount
@@ -26,7 +26,7 @@ from gossipd.runtime.driver import Driver
 from gossipd.runtime.event_loop import until
 from gossipd.runtime.leaving import leave
 from gossipd.runtime.member_events import MemberEvents
-from gossipd.runtime.peer_requests import Handler, Services
+from gossipd.runtime.peer_requests import Handler, PeerRequests
 from gossipd.runtime.problem_list import ProblemList
 from gossipd.runtime.tables import Tables
 from gossipd.settings.model import Settings
@@ -57,7 +57,7 @@ class Runtime:
     writes: Writes
     log_reader: LogReader
     member_events: MemberEvents
-    services: Services
+    peer_requests: PeerRequests
 
     def __init__(
         self,
@@ -124,11 +124,11 @@ class Runtime:
 
     @property
     def delays(self) -> Delays:
-        return self.engine.delays
+        return self.engine.replica.delays
 
     @property
     def in_lockstep(self) -> bool:
-        return self.engine.in_lockstep
+        return self.engine.cluster.clock.stepped
 
     @property
     def id(self) -> int:
@@ -141,15 +141,17 @@ class Runtime:
     @property
     def joined(self) -> bool:
         """It stays so when the others die: a node that has caught up has all that they had."""
-        if self._has_led or self.engine.caught_up:
+        if self._has_led or self.engine.replica.caught_up:
             return True
-        return self.engine.seated or self.engine.is_only_seed or not self.settings.join
+        return (
+            self.engine.cluster.seated or self.engine.cluster.is_only_seed or not self.settings.join
+        )
 
     @property
     def caught_up(self) -> bool:
         if self.dedicated or not self.peers():
             return self.joined and not self.engine.is_stranded
-        return self.engine.caught_up
+        return self.engine.replica.caught_up
 
     @property
     def disks_work(self) -> bool:
@@ -184,7 +186,7 @@ class Runtime:
 
     def peers(self) -> list[Record]:
         """The other live members that hold data."""
-        return self.engine.peers()
+        return self.engine.members.replicas()
 
     @property
     def zone(self) -> str:
@@ -192,11 +194,11 @@ class Runtime:
 
     @property
     def era(self) -> int:
-        return self.engine.era
+        return self.engine.replica.retirement.era.id
 
     def heads(self) -> dict[int, int]:
         """By stream, the last update that is stored here."""
-        return dict(self.engine.stored)
+        return dict(self.engine.replica.stored)
 
     def floors(self) -> dict[int, int]:
         """By stream, the last update that is no longer in the log, or never was."""
@@ -204,10 +206,10 @@ class Runtime:
 
     def live_members(self) -> list[Record]:
         """This one first."""
-        return [self.me, *self.engine.others().values()]
+        return self.engine.members.as_listed()
 
     def departed_members(self) -> list[Record]:
-        return self.engine.departed()
+        return list(self.engine.members.departed.values())
 
     def problems(self) -> list[Problem]:
         """All that is wrong now. A part that knows of a change may call this to have it logged."""
@@ -227,13 +229,10 @@ class Runtime:
 
     def cluster_time_ms(self) -> int:
         self.driver.check_clocks()
-        return self.engine.cluster_time_ms(time.monotonic())
+        return self.engine.cluster.time.read_ms(time.monotonic())
 
     def unix_lead_ms(self) -> int:
-        return self.engine.unix_lead_ms(time.monotonic())
-
-    def check_keys_can_expire(self) -> None:
-        self.engine.check_keys_can_expire()
+        return self.engine.cluster.unix_lead_ms(time.monotonic())
 
     async def wait_complete(self) -> None:
         if not self._is_incomplete():
@@ -282,7 +281,7 @@ class Runtime:
         self._handlers[service] = handler
 
     async def ask(self, member_id: int, service: str, body: bytes, timeout_s: float) -> bytes:
-        return await self.services.ask(member_id, service, body, timeout_s)
+        return await self.peer_requests.ask(member_id, service, body, timeout_s)
 
     def on_completed(self, job: Job, result: Any) -> None:
         if type(job) is Append:
@@ -304,12 +303,15 @@ class Runtime:
         self.writes.on_failed(error)
         self.problems()  # logged now, in case it is over before the next review
 
+    def on_mail(self, mail: Mail) -> None:
+        self.peer_requests.on_mail(mail)
+
     def on_chores(self) -> None:
         self.writes.check_receipts()
         self.member_events.notice_changes()
 
     def on_timer(self) -> None:
-        self._has_led = self._has_led or (self.dedicated and self.engine.seated)
+        self._has_led = self._has_led or (self.dedicated and self.engine.cluster.seated)
         self.writes.check_disk()
         if self.running:
             self._problems.review()
@@ -348,8 +350,8 @@ class Runtime:
         self.running = True
         if not (settings.join or remembers):
             embedding.tell_of_new_cluster(settings, self.address, self.embedded)
-        if self.engine.has_seeds or remembers:
-            await until(lambda: self.engine.seated, JOIN_S)
+        if self.engine.cluster.has_seeds or remembers:
+            await until(lambda: self.engine.cluster.seated, JOIN_S)
 
     def _is_incomplete(self) -> bool:
         self.check_running()
@@ -395,7 +397,7 @@ class Runtime:
             engine.codec,
             Hello(me.id, *address),
             keys.sealer if keys else None,
-            engine.far_addresses,
+            engine.members.far_addresses,
         )
         self.driver = Driver(
             engine, self.storage, sockets, wire, settings.transport, self, self.watchdog
@@ -405,17 +407,17 @@ class Runtime:
         self.report_problems_of(self.storage.problems)
         self.writes = Writes(engine, self.storage, self.driver.wake)
         self.log_reader = LogReader(self.storage, self.settings.log_bytes)
-        self.member_events = MemberEvents(self, lambda: engine.members_version)
-        self.services = Services(engine, self.driver.wake, self._handlers, self.watchdog)
+        self.member_events = MemberEvents(self, lambda: engine.members.version)
+        self.peer_requests = PeerRequests(engine, self.driver.wake, self._handlers, self.watchdog)
         return any(member.live for member in recovered.members)
 
     async def _save_time(self) -> None:
         """People set a clock and restart at once. The step must not count as time spent down."""
         self.driver.check_clocks()
-        await until(lambda: not self.engine.has_unsaved_time, SAVE_TIME_S)
+        await until(lambda: not self.engine.replica.expiry.has_unsaved_time, SAVE_TIME_S)
 
     async def _shut_down(self) -> None:
-        await self.services.stop()
+        await self.peer_requests.stop()
         await self.driver.stop()
         self.log_reader.close()
         self.member_events.close()

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 
 from gossipd.common.watchdog import Watchdog
-from gossipd.engine.engine import Engine
+from gossipd.engine.engine import Engine, Mail
 from gossipd.errors import GossipError
 from gossipd.wire.messages import Record, Request, Response
 
@@ -14,7 +14,7 @@ Handler = Callable[[int, bytes], Awaitable[bytes]]
 MOST_ANSWERS = 32  # at a time
 
 
-class Services:
+class PeerRequests:
     def __init__(
         self,
         engine: Engine,
@@ -29,12 +29,10 @@ class Services:
         self._answering: set[asyncio.Task[None]] = set()
         self._asked: dict[tuple[int, int], asyncio.Future[Response]] = {}
         self._token = 0
-        engine.handle(Request, self._on_request)
-        engine.handle(Response, self._on_response)
 
     async def ask(self, member_id: int, service: str, body: bytes, timeout_s: float) -> bytes:
         """Raises `GossipError` if the member refuses, or gives no answer in time."""
-        member = self._engine.others().get(member_id)
+        member = self._engine.members.live.get(member_id)
         if member is None:
             raise GossipError("that member is not alive")
         self._token += 1
@@ -58,7 +56,14 @@ class Services:
             task.cancel()
         await asyncio.gather(*self._answering, return_exceptions=True)
 
-    def _on_request(self, request: Request, sender: Record, now: float) -> None:
+    def on_mail(self, mail: Mail) -> None:
+        message, sender = mail
+        if isinstance(message, Request):
+            self._on_request(message, sender)
+        elif (answer := self._asked.get((sender.id, message.token))) and not answer.done():
+            answer.set_result(message)
+
+    def _on_request(self, request: Request, sender: Record) -> None:
         handler = self._handlers.get(request.service)
         if handler is None or len(self._answering) >= MOST_ANSWERS:
             self._answer(request, sender, False, b"busy" if handler else b"no such service")
@@ -77,11 +82,6 @@ class Services:
 
     def _answer(self, request: Request, asker: Record, ok: bool, body: bytes) -> None:
         self._send(asker, Response(self._engine.me.id, request.token, ok, body))
-
-    def _on_response(self, response: Response, sender: Record, now: float) -> None:
-        answer = self._asked.get((sender.id, response.token))
-        if answer and not answer.done():
-            answer.set_result(response)
 
     def _send(self, to: Record, message: Request | Response) -> None:
         self._engine.send(to, message)

@@ -20,9 +20,10 @@ from pydantic import (
 
 from gossipd.common.arguments import checked_tags
 from gossipd.common.limits import KIB, LONGEST_ROUND_MS, MAX_NODE_NAME_BYTES, MIB, SHORTEST_ROUND_MS
+from gossipd.common.params import DEFAULT_PROTOCOL
 from gossipd.common.presets import PRESETS, Tuning
 from gossipd.errors import ConfigError
-from gossipd.protocols import DEFAULT_PROTOCOL, protocol_named
+from gossipd.replica.spreading import check_protocol
 from gossipd.settings.sources import NO_API, Given, closest
 from gossipd.settings.textfiles import odd_character
 from gossipd.settings.units import parse_duration, parse_milliseconds, parse_size
@@ -162,7 +163,7 @@ class Settings(BaseModel):
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
-        protocol_named(self.protocol).check(self.params)
+        check_protocol(self.protocol, self.params)
         for flag, value in (
             ("--table", self.tables),
             ("--skip-table", self.skip_tables),

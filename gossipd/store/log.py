@@ -61,6 +61,7 @@ class Log:
         return self.end - self.trimmed
 
     def heads(self) -> dict[int, int]:
+        self.write_out()
         heads = dict(self.floors)
         tail = "SELECT stream, max(number) FROM log WHERE position > ? GROUP BY stream"
         indexed = """SELECT stream, (SELECT max(number) FROM places WHERE stream = streams.stream)

@@ -156,8 +156,6 @@ class Pages:
                 FROM {self._state.expiries.with_state} WHERE key > ? ORDER BY key""",
             [ask.after],
         ):
-            if expires_ms and not ask.with_expiry:
-                value = None  # or release 0.1.0 would keep it for ever
             head, floor = wanted.get(stream, (0, 0))
             retired = heads is not None and number > heads.get(stream, 0)
             if value is None or retired or (number > head and (number <= floor or contested)):

@@ -18,7 +18,7 @@ from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
 from gossipd.common.limits import MIB
-from gossipd.replica.jobs import Revival, Shift, Shifted
+from gossipd.replica.jobs import Keys, Revival, Shift, Shifted
 from gossipd.store.database import Database, quick_to_bind
 from gossipd.store.expiries import ExpiryTable
 from gossipd.wire.update import AGAIN_STAMP, EXPIRY, Kind
@@ -66,6 +66,9 @@ class State:
     @property
     def hash(self) -> str:
         return f"{self._hash:032x}"
+
+    def summary(self) -> Keys:
+        return Keys(self.expiries.first_and_last(), self._hash)
 
     def get(self, key: bytes, time_ms: int = 0) -> bytes | None:
         stored = self.find(key, time_ms)

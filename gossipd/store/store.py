@@ -81,13 +81,12 @@ class Store:
         heads, stamp = self.log.heads(), self.log.newest_stamp()
         progress, identity = self._pages.progress(), database.get("identity", b"")
         node_id, lineage = database.get("node_id"), self.old.lineage
-        expiries, packed = self.state.expiries.first_and_last(), database.get("time")
+        keys, packed = self.state.summary(), database.get("time")
         time = SavedTime(*msgpack.unpackb(packed)) if packed else None
-        return Recovered(
-            node_id, heads, stamp, members, progress, identity, lineage, expiries, time
-        )
+        return Recovered(node_id, heads, stamp, members, progress, identity, lineage, keys, time)
 
     def run(self, job: Job, now: float) -> Any:
+        """Whatever it raises, the job has changed nothing."""
         at = int((now - self._zero) * 1000)
         if type(job) is jobs.Append:
             may_wait = self._write_behind and not self._stale
@@ -105,11 +104,12 @@ class Store:
                 result = self._run(job, at)
                 self.old.note_late()
                 return result
-        except (sqlite3.Error, MemoryError) as error:
+        except Exception:
             self._stale = True  # what its parts remember may have been rolled back
             with suppress(sqlite3.Error, MemoryError):
                 self._load()
-            raise _store_error(error) from None
+            with store_errors():
+                raise
 
     def _load(self) -> None:
         log, state = Log(self.database), State(self.database)
@@ -130,7 +130,7 @@ class Store:
                 return self._page(ask, at)
             case jobs.InstallPage(progress, page):
                 retired = self._pages.install(progress, page, self._boot, at)
-                return jobs.Installed(retired, self.state.expiries.first_and_last())
+                return jobs.Installed(retired, self.state.summary())
             case jobs.Expire():
                 return self._expire(job, at)
             case jobs.Shift():
@@ -167,7 +167,7 @@ class Store:
         rows = appended.rows
         if keyed := [i for i, body in enumerate(bodies) if body[8] >> 4 in KEY_VALUE_KINDS]:
             self._apply(rows, keyed, at)
-            appended = appended._replace(expiries=self.state.expiries.first_and_last())
+            appended = appended._replace(keys=self.state.summary())
         self.log.append(rows)
         self._keep_log_within_limit(at)
         return appended
@@ -177,7 +177,7 @@ class Store:
         self.database.set(time=msgpack.packb(job.time))
         self.log.index()  # now, or a later tidying would have a million rows to pass at once
         self._keep_log_within_limit(at, EXPIRY_SLACK_BYTES)
-        return jobs.Expired(rows, self.state.expiries.first_and_last())
+        return jobs.Expired(rows, self.state.summary())
 
     def _keep_log_within_limit(self, at: int, slack_bytes: int = MIB) -> None:
         limit = self._log_limit(at)

@@ -13,7 +13,7 @@ from gossipd.membership.outbox import Outbox
 from gossipd.views.clock import RoundClock, check_elapsed
 from gossipd.views.views import View, Views, allow_fast_path
 from gossipd.wire.hashing import hash_of
-from gossipd.wire.messages import FAST_LEVEL, ClockAsk, ClockTell, News, Rank, Record, Rules, State
+from gossipd.wire.messages import ClockAsk, ClockTell, Rank, Record, Rules, State
 from gossipd.wire.runs import MOST_SEATS
 
 # A node that was told to join yields to any cluster, and a cluster of such nodes to a founder.
@@ -23,7 +23,6 @@ GATHER_S = 0.05  # changes to the roster wait this long for more changes
 ASK_FOR_A_SEAT_S = 0.25
 DOUBT_S = 3.0  # a view may arrive before the news that its coordinator is alive
 ROUNDS_OF_SLACK = 5
-TELL_LEVEL_S = 5.0
 
 Seats = tuple[tuple[int, ...], tuple[int, ...], tuple[int, ...]]
 
@@ -34,10 +33,10 @@ def first_view(me: Record, rules: Rules, founder: bool, random: Random) -> View:
 
 
 def seating(live: list[Record], rules: Rules) -> Seats:
-    """A view's roster; and its streams and zones, if every member can take the fast path."""
+    """A view's roster; and its streams and zones, if it takes the fast path."""
     seated = sorted(member for member in live if not member.dedicated)
-    all_can = all(member.level >= FAST_LEVEL for member in live) and len(seated) <= MOST_SEATS
-    streams = tuple(m.boot for m in seated) if all_can and allow_fast_path(rules) else ()
+    is_fast = len(seated) <= MOST_SEATS and allow_fast_path(rules)
+    streams = tuple(member.boot for member in seated) if is_fast else ()
     has_zones = streams and any(member.zone for member in seated)
     zones = tuple(zlib.crc32(member.zone.encode()) for member in seated) if has_zones else ()
     return tuple(member.id for member in seated), streams, zones
@@ -80,8 +79,6 @@ class Coordinator:
             self.deadline = min(self.deadline, now + ASK_FOR_A_SEAT_S)
             if coordinator := self._members.live.get(view.rank.coordinator):
                 self._views.ask(coordinator, now)
-        elif allow_fast_path(view.rules) and view.roster and not view.streams:
-            self._tell_level(now)
 
     def start_afresh(self, random: Random, now: float) -> None:
         """This node is alone, and has taken a new id, which its view does not know."""
@@ -104,13 +101,6 @@ class Coordinator:
         else:
             tell = ClockTell(self._members.me.id, ask.token, self._clock.elapsed_us(now))
             self._outbox.send(sender, tell)
-
-    def _tell_level(self, now: float) -> None:
-        """The coordinator may have heard of this node only from members that drop its level."""
-        me, coordinator = self._members.me, self._views.current.rank.coordinator
-        self.deadline = min(self.deadline, now + TELL_LEVEL_S)
-        if me.level >= FAST_LEVEL and (member := self._members.live.get(coordinator)):
-            self._outbox.send(member, News(me.id, (me,), False))
 
     def _seating(self, rules: Rules) -> Seats:
         return seating(list(self._members.everyone_live()), rules)

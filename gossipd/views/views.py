@@ -1,16 +1,15 @@
 """Views, and how every node comes to hold the highest one."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 from gossipd.common.limits import LONGEST_ROUND_MS, SHORTEST_ROUND_MS
+from gossipd.common.params import DEFAULT_PROTOCOL
 from gossipd.errors import ConfigError, MalformedError
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Outbox, Route
-from gossipd.protocols import protocol_named
-from gossipd.protocols.paced import Planned
 from gossipd.views.clock import RoundClock, check_elapsed
 from gossipd.wire.hashing import hash_of
 from gossipd.wire.messages import Rank, Record, Rules, ViewAsk, ViewChange, ViewWhole
@@ -18,7 +17,6 @@ from gossipd.wire.runs import MOST_SEATS
 
 VIEWS_KEPT = 16
 ASK_INTERVAL_S = 0.1
-LATER_PARAMS = frozenset({"paced"})
 
 
 @dataclass(frozen=True)
@@ -69,6 +67,7 @@ class Views:
         clock: RoundClock,
         members: Members,
         outbox: Outbox,
+        check_protocol: Callable[[str, Mapping[str, float]], None],
         on_entered: Callable[[View, View, float], None],
     ) -> None:
         self.current = first
@@ -76,6 +75,7 @@ class Views:
         self._clock = clock
         self._members = members
         self._outbox = outbox
+        self._check_protocol = check_protocol
         self._on_entered = on_entered
         self._ask_after = 0.0
 
@@ -111,15 +111,13 @@ class Views:
                 self._outbox.send(sender, self._change(base, now))
             else:
                 self._outbox.send(sender, self._whole(now))
-        elif self.current.streams and not ask.has_streams:
-            self._outbox.send(sender, self._whole(now))  # a first-level member dropped them
 
     def on_whole(self, whole: ViewWhole, sender: Record, now: float) -> None:
-        if (whole.rank, bool(whole.streams)) > (self.current.rank, bool(self.current.streams)):
+        if whole.rank > self.current.rank:
             rules = whole.rules._replace(
                 params=tuple(sorted(whole.rules.params + whole.later_params))
             )
-            _check(rules)
+            self._check(rules)
             roster = tuple(sorted(set(whole.roster)))
             if whole.streams and not (
                 roster == whole.roster and _fit(whole.streams, roster, rules)
@@ -150,6 +148,14 @@ class Views:
         view = View(change.rank, change.first_round, base.rules, roster, streams, zones)
         self._adopt(view, change.clock_us, now)
 
+    def _check(self, rules: Rules) -> None:
+        if not SHORTEST_ROUND_MS <= rules.round_us / 1000 <= LONGEST_ROUND_MS:
+            raise MalformedError
+        try:
+            self._check_protocol(rules.protocol, dict(rules.params))
+        except ConfigError:
+            raise MalformedError("version") from None
+
     def _ranked(self, rank: Rank) -> View | None:
         return next((view for view in (self.current, *self._past) if view.rank == rank), None)
 
@@ -166,10 +172,8 @@ class Views:
 
     def _whole(self, now: float) -> ViewWhole:
         view, me, clock_us = self.current, self._members.me, self._clock.elapsed_us(now)
-        later = tuple(param for param in view.rules.params if param[0] in LATER_PARAMS)
-        rules = view.rules._replace(params=tuple(p for p in view.rules.params if p not in later))
-        whole = ViewWhole(me.id, view.rank, view.first_round, rules, view.roster, clock_us)
-        return whole._replace(streams=view.streams, later_params=later, zones=view.zones)
+        whole = ViewWhole(me.id, view.rank, view.first_round, view.rules, view.roster, clock_us)
+        return whole._replace(streams=view.streams, zones=view.zones)
 
     def _change(self, base: View, now: float) -> ViewChange:
         view, me, clock_us = self.current, self._members.me, self._clock.elapsed_us(now)
@@ -184,7 +188,7 @@ class Views:
 
 def allow_fast_path(rules: Rules) -> bool:
     paced = rules.lockstep or dict(rules.params).get("paced")
-    return rules.protocol == Planned.name and not paced
+    return rules.protocol == DEFAULT_PROTOCOL and not paced
 
 
 def _fit(streams: tuple[int, ...], roster: tuple[int, ...], rules: Rules) -> bool:
@@ -194,12 +198,3 @@ def _fit(streams: tuple[int, ...], roster: tuple[int, ...], rules: Rules) -> boo
 def _can_follow(view: View, base: View) -> bool:
     """Whether a change can turn `base` into `view`."""
     return base.rules == view.rules and bool(base.streams) == bool(view.streams)
-
-
-def _check(rules: Rules) -> None:
-    if not SHORTEST_ROUND_MS <= rules.round_us / 1000 <= LONGEST_ROUND_MS:
-        raise MalformedError
-    try:
-        protocol_named(rules.protocol).check(dict(rules.params))
-    except ConfigError:
-        raise MalformedError("version") from None

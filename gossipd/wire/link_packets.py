@@ -15,6 +15,7 @@ with a lane:
 
 import struct
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from gossipd.errors import MalformedError
 from gossipd.wire import bulk
@@ -42,8 +43,15 @@ _new = tuple.__new__  # thrice as quick as a named tuple's own
 Ack = tuple[int, int, int, int]
 """A lane, the highest number received in it, the mask of those missing, and a backlog."""
 
-Decoded = tuple[int, int, int, Ack | None, int, int, Sequence[bytes]]
-"""Tag, the sender's seat, flags, acknowledgement, lane, number, and the encoded runs."""
+
+class Decoded(NamedTuple):
+    tag: int
+    seat: int  # the sender's
+    flags: int
+    ack: Ack | None
+    lane: int
+    number: int
+    runs: Sequence[bytes]
 
 
 def encode_ack(tag: int, seat: int, ack: Ack) -> Packet:
@@ -70,10 +78,10 @@ def encode(
         first_byte |= LONE
         body, _, _, copies, payload = runs[0]
     else:
-        copies = sum([run[3] for run in runs])
+        copies = sum([run.updates for run in runs])
         # A series was compressed by its writer, if that paid.
-        body = compressor.pack([run[0] for run in runs], worth_trying=copies < 2 * len(runs))
-        payload = min(sum([run[4] for run in runs]), len(body))
+        body = compressor.pack([run.data for run in runs], worth_trying=copies < 2 * len(runs))
+        payload = min(sum([run.payload_bytes for run in runs]), len(body))
     if ack:
         head = _with_ack(first_byte, tag, seat, ack) + (number & NUMBER_MASK).to_bytes(2)
     else:
@@ -97,14 +105,14 @@ def decode(data: bytes) -> Decoded:
                 missing, at = int.from_bytes(data[at : at + 4]), at + 4
             ack = (about & 3, number, missing, about >> 3)
             if not lane and len(data) == at:
-                return tag, seat, flags, ack, 0, 0, ()
+                return _new(Decoded, (tag, seat, flags, ack, 0, 0, ()))
             number, at = data[at] << 8 | data[at + 1], at + 2
     except (struct.error, IndexError):
         raise MalformedError from None
     if not lane:
         raise MalformedError
     runs = (data[at:],) if flags & LONE else bulk.unpack_blobs(data[at:])
-    return tag, seat, flags, ack, lane, number, runs
+    return _new(Decoded, (tag, seat, flags, ack, lane, number, runs))
 
 
 def _with_ack(first_byte: int, tag: int, seat: int, ack: Ack) -> bytes:

@@ -8,9 +8,8 @@ from gossipd.wire.addresses import NOWHERE, Address
 from gossipd.wire.validation import Later
 
 # What a member can read. Each level adds to the one before, and is used only toward those with it.
-FIRST_LEVEL = 1
-FAST_LEVEL = 2  # the fast path, a cluster's identity, and all fields that are marked `Later`
-LEVEL = FAST_LEVEL
+OLDEST_LEVEL = 2  # of release 0.2.0. A node with a lower one is refused.
+LEVEL = 2
 
 
 Tags = tuple[tuple[str, str], ...]
@@ -41,8 +40,7 @@ class Record(NamedTuple):
     name: str
     dedicated: bool = False  # a coordinator that holds no data
     tcp_only: bool = False
-    # A member of the first level drops the rest from what it passes on.
-    level: Later[int] = FIRST_LEVEL
+    level: Later[int] = 1
     durable: Later[bool] = False  # it has a data directory
     clock_error: Later[int] = 0  # twice the seconds that its clock is off, plus 1 if it is behind
     zone: Later[str] = ""
@@ -183,9 +181,10 @@ class Ping(NamedTuple):
     sender: int
     target: int  # the low 32 bits of its id
     token: int
-    table: int  # a hash of the live members, and of `Common` if the receiver reads that
+    table: int  # a hash of the live members and of `Common`
     view: int
-    summary: Later[tuple[int, ...]] = ()  # a `Summary`'s clock, cutoff (slices before it) and hash
+    # A `Summary`'s clock, cutoff (slices before it) and hash; then what `key_check.py` compares.
+    summary: Later[tuple[int, ...]] = ()
 
 
 class Ack(NamedTuple):
@@ -226,7 +225,7 @@ class Detour(NamedTuple):
 class ViewAsk(NamedTuple):
     sender: int
     rank: Rank
-    has_streams: Later[bool] = False
+    has_streams: Later[bool] = False  # or 0.2.0 would send the view again
 
 
 class ViewWhole(NamedTuple):
@@ -237,7 +236,7 @@ class ViewWhole(NamedTuple):
     roster: tuple[int, ...]
     clock_us: int  # since round 0, at the sender
     streams: Later[tuple[int, ...]] = ()  # by seat, in a view with the fast path
-    later_params: Later[tuple[tuple[str, float], ...]] = ()  # which the first level would refuse
+    later_params: Later[tuple[tuple[str, float], ...]] = ()  # more of `rules.params`, from 0.2.0
     zones: Later[tuple[int, ...]] = ()  # by seat, a hash of its zone's name, if any has one
 
 
@@ -338,7 +337,7 @@ class PageAsk(NamedTuple):
     after: bytes
     era: Later[int] = 0  # that the answer must come from
     with_retired: Later[bool] = False  # the asker is in an earlier one, and wants those rows too
-    with_expiry: Later[bool] = False  # the asker can expire keys
+    with_expiry: Later[bool] = False  # always set, or 0.2.0 would leave expiring keys out
 
 
 class Page(NamedTuple):

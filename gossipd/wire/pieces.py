@@ -36,7 +36,7 @@ class Piece(NamedTuple):
 
 
 def of_run(run: Run) -> Run:
-    return (bytes([0, RUN]) + run[0], *run[1:])
+    return run._replace(data=bytes([0, RUN]) + run.data)
 
 
 def cut(seat: int, body: bytes) -> list[Run]:
@@ -49,22 +49,22 @@ def cut(seat: int, body: bytes) -> list[Run]:
         data = body[index * PIECE_BYTES : (index + 1) * PIECE_BYTES]
         head = _HEAD.pack(0, PIECE, seat << 48 | number, checksum, index, count)
         payload = len(data) - (0 if index else label_bytes)
-        loads.append((head + data, seat, _name(number, index), 1 / count, payload))
+        loads.append(Run(head + data, seat, _name(number, index), 1 / count, payload))
     return loads
 
 
 def in_stripe(load: Run, stripe: int) -> Run:
-    return (bytes([stripe]) + load[0][1:], *load[1:])
+    return load._replace(data=bytes([stripe]) + load.data[1:])
 
 
 def stripe_of(load: Run) -> int:
-    return load[0][0]
+    return load.data[0]
 
 
 def decode(data: bytes, streams: Sequence[int], bodies: list[bytes], pieces: list[Piece]) -> Run:
     """Adds what the load holds to `bodies` or to `pieces`."""
     if data[1:2] == bytes([RUN]):
-        return (data, *runs.decode(data[2:], streams, bodies)[1:])
+        return runs.decode(data[2:], streams, bodies)._replace(data=data)
     if not _HEAD.size < len(data) <= _HEAD.size + PIECE_BYTES:
         raise MalformedError
     _, form, word, checksum, index, count = _HEAD.unpack_from(data)
@@ -74,7 +74,7 @@ def decode(data: bytes, streams: Sequence[int], bodies: list[bytes], pieces: lis
     if seat >= len(streams):
         raise MalformedError("unknown_writer")
     pieces.append(Piece(streams[seat], number, checksum, index, count, data[_HEAD.size :]))
-    return data, seat, _name(number, index), 1 / count, len(data) - _HEAD.size
+    return Run(data, seat, _name(number, index), 1 / count, len(data) - _HEAD.size)
 
 
 def _name(number: int, index: int) -> int:

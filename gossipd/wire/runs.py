@@ -17,6 +17,7 @@ import struct
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, count
 from operator import sub
+from typing import NamedTuple
 
 from gossipd.common.limits import MAX_DATA_BYTES, RUMOR_HEADER_BYTES
 from gossipd.errors import MalformedError
@@ -31,8 +32,15 @@ SERIES_ENTRY_BYTES = 17  # at most, beside an update's label and data
 _SHORT = struct.Struct(">Q")
 _STREAM_AND_NUMBER = struct.Struct(">QQx")  # an update up to the last seven bytes of its stamp
 
-Run = tuple[bytes, int, int, float, int]
-"""Its encoding, its writer's seat, its first number, how many updates, and their bytes of data."""
+_new = tuple.__new__  # thrice as quick as a named tuple's own
+
+
+class Run(NamedTuple):
+    data: bytes  # its encoding
+    seat: int  # its writer's
+    first: int  # the number of its first update
+    updates: float
+    payload_bytes: int
 
 
 def cut(bodies: Sequence[bytes], most_bytes: int) -> Iterator[Sequence[bytes]]:
@@ -52,13 +60,13 @@ def encode(seat: int, bodies: Sequence[bytes], compressor: bulk.Compressor) -> R
     number, label, rest = word & NUMBER_MASK, word >> 48 & LABEL_MASK, len(first) - HEADER.size
     if len(bodies) == 1 and not (label >> 9 or rest >> 11 or number >> 24 or stamp >> 56):
         head = seat << 48 | word >> 60 << 44 | label << 35 | rest << 24 | number
-        return _SHORT.pack(head) + first[17:], seat, number, 1, rest - label
+        return _new(Run, (_SHORT.pack(head) + first[17:], seat, number, 1, rest - label))
     _, words, stamps = zip(*map(HEADER.unpack_from, bodies), strict=True)
     kinds, steps = [word >> 48 for word in words], list(map(sub, stamps, (0, *stamps)))
     series = (number, kinds, steps, [body[RUMOR_HEADER_BYTES:] for body in bodies])
     packed = compressor.pack(series, worth_trying=len(bodies) > 1)
     payload = min(update.data_bytes(bodies), len(packed))
-    return (SERIES | seat).to_bytes(2) + packed, seat, number, len(bodies), payload
+    return Run((SERIES | seat).to_bytes(2) + packed, seat, number, len(bodies), payload)
 
 
 def decode(data: bytes, streams: Sequence[int], bodies: list[bytes]) -> Run:
@@ -85,7 +93,7 @@ def decode(data: bytes, streams: Sequence[int], bodies: list[bytes]) -> Run:
     if PREFIX_BYTES[kind]:
         update.check([body])
     bodies.append(body)
-    return data, seat, number, 1, rest - label
+    return _new(Run, (data, seat, number, 1, rest - label))
 
 
 def _decode_series(data: bytes, seat: int, stream: int, into: list[bytes]) -> Run:
@@ -104,4 +112,4 @@ def _decode_series(data: bytes, seat: int, stream: int, into: list[bytes]) -> Ru
     if max(sizes) > MAX_DATA_BYTES or any(PREFIX_BYTES[kind >> 12] for kind in set(kinds)):
         update.check(bodies)
     into += bodies
-    return data, seat, first, len(bodies), min(sum(sizes), len(data) - 2)
+    return Run(data, seat, first, len(bodies), min(sum(sizes), len(data) - 2))

@@ -119,7 +119,7 @@ def trust_whoever_answers(monkeypatch):
 
 
 def crash_on_a_stranger(monkeypatch):
-    monkeypatch.setattr(Engine, "_on_packet_of_unknown_view", lambda *_: 1 / 0)
+    monkeypatch.setattr(Engine, "_ask_for_view", lambda *_: 1 / 0)
 
 
 def keep_to_ones_own_clock(monkeypatch):

@@ -1,12 +1,11 @@
 import pytest
 
 from gossipd.errors import ConfigError, UnknownMemberError
-from gossipd.wire.messages import FIRST_LEVEL
 from tests.worlds import cluster, codes, isolate, log_of, publish
 
 
 def listed(host):
-    return {member.name for member in host.engine.departed()}
+    return {member.name for member in host.engine.members.departed.values()}
 
 
 def test_a_member_that_missed_the_order_forgets_too():
@@ -54,20 +53,16 @@ def test_a_node_that_restarts_alone_can_forget_those_that_it_waits_for():
         assert not first.store.recovered().members
 
 
-def test_a_live_or_unknown_member_is_refused_and_so_is_a_cluster_with_old_members():
+def test_a_live_or_unknown_member_is_refused():
     with cluster(3) as world:
-        first, old, gone = world.hosts
-        old.kill()
-        old.level = FIRST_LEVEL
-        old.start()
+        first, _, gone = world.hosts
         gone.kill()
         world.run(5)
         for name, error, words in (
             ("n0", ConfigError, "live member"),
             ("n1", ConfigError, "live member"),
             ("nobody", UnknownMemberError, "no member is named"),
-            ("n2", ConfigError, "upgrade n1"),
         ):
             with pytest.raises(error, match=words):
                 first.engine.forget(name, first.now)
-        assert (listed(first), len(first.engine.others())) == ({"n2"}, 1)
+        assert (listed(first), len(first.engine.members.live)) == ({"n2"}, 1)

@@ -31,7 +31,7 @@ def restart_with_nothing(host):
 
 
 def company(host):
-    return {member.name for member in host.engine.others().values()}
+    return {member.name for member in host.engine.members.live.values()}
 
 
 def join_by_name(host, *targets):
@@ -253,7 +253,7 @@ def test_ten_restarts_with_nothing_leave_one_live_member_at_once():
             restarted.wipe()
             restarted.start()
             world.run(0.2)
-            assert len(first.engine.others()) == 2
+            assert len(first.engine.members.live) == 2
         assert codes(first) == []
 
 
@@ -298,7 +298,7 @@ def test_two_live_members_with_one_name_are_a_problem_until_one_goes():
 def test_a_welcome_that_was_meant_for_the_last_node_at_an_address_is_ignored(world):
     [seed], [theirs] = (another_cluster(world, 1, data) for data in (b"ours", b"theirs"))
     joiner = start(world, [seed])
-    assert world.run_until(seed.engine.others, 1, 0.0001)  # the welcome is on its way
+    assert world.run_until(lambda: seed.engine.members.live, 1, 0.0001)  # welcome sent
     joiner.kill()
     theirs.kill()
     theirs.address = joiner.address

@@ -42,7 +42,7 @@ class StatefulSet:
         for _ in range(int(seconds / STEP_S)):
             self.world.run(STEP_S)
             for pod in self.world.live:
-                every_s = RESOLVE_S if pod.engine.others() else RESOLVE_ALONE_S
+                every_s = RESOLVE_S if pod.engine.members.live else RESOLVE_ALONE_S
                 if self.world.schedule.now >= self.resolved_at[pod] + every_s:
                     self.resolve(pod)
 

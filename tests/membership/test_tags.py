@@ -2,10 +2,8 @@
 
 import pytest
 
-from gossipd.errors import OldMembersError
 from gossipd.lab.engine_sim.network import Weather
-from gossipd.wire.messages import Record, State
-from tests.worlds import add_released_member, bytes_in, cluster, deaths, isolate
+from tests.worlds import bytes_in, cluster, deaths, isolate
 
 PRIMARY, SPARE = (("role", "primary"),), (("role", "spare"),)
 
@@ -17,7 +15,7 @@ def set_tags(host, tags):
 
 def seen_of(world, host):
     others = [each for each in world.live if each is not host]
-    return {each.engine.others()[host.engine.me.id].tags for each in others}
+    return {each.engine.members.live[host.engine.me.id].tags for each in others}
 
 
 def test_a_change_reaches_all_in_one_hop():
@@ -79,25 +77,3 @@ def test_a_restart_brings_the_tags_of_its_settings():
         host.start()
         assert world.settle()
         assert seen_of(world, host) == {SPARE}
-
-
-def test_a_change_is_refused_while_a_member_could_not_read_it():
-    with cluster(2) as world:
-        add_released_member(world)
-        with pytest.raises(OldMembersError, match="upgrade n2"):
-            set_tags(world.hosts[0], PRIMARY)
-        assert world.hosts[0].engine.me.tags == ()
-
-
-def test_tags_and_zone_outlast_a_suspicion_that_an_older_member_passed_on():
-    with cluster(2) as world:
-        observer, host = world.hosts[0], world.add([world.hosts[0].address])
-        host.zone, host.tags = "eu", PRIMARY
-        host.start()
-        assert world.settle()
-        fields_of_the_release = host.engine.me._replace(state=int(State.SUSPECT))[:9]
-        assert observer.engine.cluster.membership.learn(
-            Record(*fields_of_the_release), observer.now
-        )
-        seen = observer.engine.others()[host.engine.me.id]
-        assert (seen.zone, seen.tags) == ("eu", PRIMARY)

@@ -46,6 +46,12 @@ def test_a_write_on_waking_wins_and_rounds_are_right_at_once(sleeper, lead_s):
         world.run(1)
         host.resume()
         put(host, b"key", b"on waking")
-        assert abs(host.engine.round(host.now) - other.engine.round(other.now)) <= 1
+        assert (
+            abs(
+                host.engine.cluster.clock.read(host.now)
+                - other.engine.cluster.clock.read(other.now)
+            )
+            <= 1
+        )
         assert world.settle(20)
         assert values(world, b"key") == {b"on waking"}

@@ -8,7 +8,6 @@ from gossipd.lab.engine_sim.workload import Workload, measure
 from gossipd.settings.model import Settings
 from gossipd.wire import bulk, link_packets, runs, update
 from gossipd.wire.ledger import Packet
-from gossipd.wire.messages import FIRST_LEVEL, LEVEL
 from gossipd.wire.sends import DATAGRAM, Send
 from tests.worlds import cluster, log_of, publish
 
@@ -218,25 +217,13 @@ def test_numbers_wrap():
         writer, reader = world.hosts
         publish(writer)
         world.run(0.1)
-        (out,), (back,) = (h.engine.cluster.fast_path.current._links.values() for h in world.hosts)
+        (out,), (back,) = (h.engine.spreading.relay.current._links.values() for h in world.hosts)
         out._datagrams.sent = back._datagrams.highest = link_packets.NUMBER_MASK - 20
         world.network.weather = Weather(loss=0.1)
         for _ in range(60):
             publish(writer)
             world.run(0.05)
         assert (len(log_of(reader)), reader.drops, writer.drops) == (61, {}, {})
-
-
-def test_the_cluster_takes_the_fast_path_only_while_every_member_can():
-    with cluster(4) as world:
-        for level in (FIRST_LEVEL, LEVEL):
-            world.hosts[1].crash()
-            world.hosts[1].level = level
-            world.hosts[1].start()
-            for host in world.hosts:
-                publish(host)
-            assert world.settle()
-            assert [is_fast(host) for host in world.hosts] == [level == LEVEL] * 4
 
 
 def test_an_idle_node_sends_one_probe_and_one_answer_a_second():

@@ -23,7 +23,7 @@ def noise(size):
 
 
 def held(host):
-    return sum(host.engine.stored.values())
+    return sum(host.engine.replica.stored.values())
 
 
 def seconds_until(world, hosts, count, patience_s=120):
@@ -270,10 +270,12 @@ def test_writes_and_receipts_go_around_a_cut_link(nodes, both_ways):
 
         def write_and_wait(host, size):
             publish(host, noise(size))
-            number, began = host.engine.written, world.schedule.now
+            number, began = host.engine.replica.written, world.schedule.now
             host.engine.await_receipts(number, host.now)
-            assert world.run_until(lambda: host.engine.tally(number)[0] == nodes, 20, 0.001)
-            host.engine.forget_receipts(number)
+            assert world.run_until(
+                lambda: host.engine.replica.receipts.tally(number)[0] == nodes, 20, 0.001
+            )
+            host.engine.replica.receipts.forget(number)
             return world.schedule.now - began
 
         assert write_and_wait(one, 10) < 1.5
@@ -319,7 +321,7 @@ def test_a_path_that_drops_large_datagrams_carries_everything_at_once(mtu):
         joiner = world.add([world.hosts[0].address])
         world.network.mtus[joiner.address] = mtu
         joiner.start()
-        assert world.run_until(lambda: joiner.engine.caught_up, 2, 0.1)
+        assert world.run_until(lambda: joiner.engine.replica.caught_up, 2, 0.1)
         world.run(3)
         for number, size in enumerate(range(400, 1500, 50), 21):
             publish(world.hosts[number % 2 * 20], noise(size))

@@ -2,12 +2,11 @@
 
 import pytest
 
-from gossipd.errors import OldMembersError
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import WALL_AT_ZERO
+from gossipd.replica.jobs import Expire
 from gossipd.store.store import Retention
 from tests.worlds import (
-    add_released_member,
     bytes_in,
     cluster,
     delete,
@@ -20,6 +19,10 @@ from tests.worlds import (
 
 YEAR_S = 365 * 24 * 3600
 a_year_off = pytest.mark.parametrize("error_s", [YEAR_S, -YEAR_S], ids=["ahead", "behind"])
+
+
+def on_expired(host, tell):
+    host.watchers.append(lambda _, job, result: type(job) is Expire and tell(host, result.rows))
 
 
 def assert_expires_at(world, key, at, within_s=0.3):
@@ -44,7 +47,7 @@ def count_expiries(world):
         counts[host] += len(rows)
 
     for host in world.hosts:
-        host.on_expired = count
+        on_expired(host, count)
     return counts
 
 
@@ -190,7 +193,7 @@ def test_a_newcomer_s_own_keys_do_not_move_the_time_of_the_cluster(error_s):
         late.wall_error_s = error_s
         late.start()
         ends_at = lease(world, late, 20)
-        assert abs(first.engine.cluster_time_ms(first.now) / 1000 - WALL_AT_ZERO) < 60
+        assert abs(first.engine.cluster.time.read_ms(first.now) / 1000 - WALL_AT_ZERO) < 60
         assert_expires_at(world, b"lease", ends_at)
 
 
@@ -232,13 +235,6 @@ def test_a_later_put_or_delete_ends_the_expiry():
         assert set(counts.values()) == {0}
 
 
-def test_no_key_may_expire_while_a_member_could_not_delete_it():
-    with cluster(2) as world:
-        add_released_member(world)
-        with pytest.raises(OldMembersError, match="upgrade n2"):
-            world.hosts[0].engine.check_keys_can_expire()
-
-
 def test_keys_expire_in_small_steps_that_grow_when_new_keys_would_outrun_them():
     with cluster(1) as world:
         host, steps = world.hosts[0], []
@@ -254,6 +250,6 @@ def test_keys_expire_in_small_steps_that_grow_when_new_keys_would_outrun_them():
 
         write(b"soon", 550, 5)
         world.run(4)
-        host.on_expired = write_more
+        on_expired(host, write_more)
         world.run(2)
         assert sorted(steps) == [100] * 3 + [250]

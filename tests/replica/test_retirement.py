@@ -6,11 +6,9 @@ from gossipd.errors import CursorError
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Setup
 from gossipd.store.store import Retention
-from gossipd.wire.messages import FIRST_LEVEL, LEVEL
 from gossipd.wire.update import Kind
 from tests.worlds import (
     cluster,
-    codes,
     delete,
     events,
     isolate,
@@ -35,7 +33,7 @@ def boot(world, seed, *writes):
     for far in [far for near, far in world.network.cuts if near == seed.address]:
         world.network.cuts |= {(worker.address, far), (far, worker.address)}
     worker.start()
-    assert world.run_until(lambda: worker.engine.caught_up, 30, 0.1)
+    assert world.run_until(lambda: worker.engine.replica.caught_up, 30, 0.1)
     for write in writes or [(Kind.PUBLISH, b"", b"noise")]:
         assert worker.write(*write)
     world.run(1)
@@ -48,7 +46,9 @@ def retire(world, *seeds):
     world.run(PAST_S)
     for seed in seeds:
         streams = [boot(world, seed) for _ in range(9)]
-        assert world.run_until(lambda s=seed, gone=streams[0]: gone not in s.engine.stored, 300, 1)
+        assert world.run_until(
+            lambda s=seed, gone=streams[0]: gone not in s.engine.replica.stored, 300, 1
+        )
     world.run(PAST_S)
 
 
@@ -71,7 +71,9 @@ def test_what_a_node_keeps_does_not_grow_with_past_boots():
         assert world.settle()
         assert joiner.store.state.count == 60
         world.run(2 * PAST_S)
-        assert not any(host.engine.written for host in world.replicas)  # no row was written again
+        assert not any(
+            host.engine.replica.written for host in world.replicas
+        )  # no row was written again
 
 
 def test_the_log_holds_the_updates_of_only_so_many_boots():
@@ -80,7 +82,7 @@ def test_the_log_holds_the_updates_of_only_so_many_boots():
             boot(world, world.hosts[0], (Kind.PUBLISH, b"", b"%d" % number))
         world.run(20)
         assert log_of(world.hosts[0]) == [b"%d" % number for number in range(22, 30)]
-        assert len(world.hosts[0].engine.stored) < 12
+        assert len(world.hosts[0].engine.replica.stored) < 12
 
 
 def test_a_stream_stays_while_any_log_holds_it():
@@ -92,7 +94,7 @@ def test_a_stream_stays_while_any_log_holds_it():
             boot(world, archive)
         world.run(300)
         assert len(log_of(archive)) == 12
-        assert {len(host.engine.stored) for host in world.replicas} == {12}
+        assert {len(host.engine.replica.stored) for host in world.replicas} == {12}
 
 
 def test_a_node_that_missed_only_the_retirement_keeps_its_cursors():
@@ -105,7 +107,7 @@ def test_a_node_that_missed_only_the_retirement_keeps_its_cursors():
         world.run(20)
         cursor = away.store.cursors.at(away.store.log.end)
         away.kill()
-        assert world.run_until(lambda: first.engine.era, 200, 1)
+        assert world.run_until(lambda: first.engine.replica.retirement.era.id, 200, 1)
         publish(first, b"unread")
         away.start()
         assert world.settle()
@@ -212,7 +214,7 @@ def test_both_sides_of_a_partition_retire(seed):
         boot(world, left, (Kind.PUT, b"left", b"v"), (Kind.DELETE, b"a", b""))
         boot(world, right, (Kind.PUT, b"right", b"v"), (Kind.DELETE, b"b", b""))
         retire(world, left, right)
-        assert left.engine.era != right.engine.era
+        assert left.engine.replica.retirement.era.id != right.engine.replica.retirement.era.id
         world.network.heal()
         assert world.settle()
         world.run(2 * PAST_S)
@@ -262,24 +264,3 @@ def test_a_snapshot_into_a_later_era_outlives_a_restart():
         joiner.start()
         assert world.settle()
         assert joiner.store.state.count == 8
-
-
-def test_nothing_is_retired_beside_a_member_of_the_first_level():
-    with cluster(2, retention=SHORT) as world:
-        first, old = world.hosts
-
-        def restart(level):
-            old.kill()
-            old.level = level
-            old.start()
-            world.run(PAST_S)
-
-        restart(FIRST_LEVEL)
-        for _ in range(12):
-            boot(world, first)
-        world.run(200)
-        assert (len(first.engine.stored), codes(first)) == (12, [])
-        restart(LEVEL)
-        assert not first.engine.stored
-        restart(FIRST_LEVEL)
-        assert codes(first) == ["member_too_old"]

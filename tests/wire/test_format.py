@@ -214,7 +214,7 @@ def test_runs():
     ],
 )
 def test_a_link_packet(flags, ack, lane, encoded, pinned):
-    its_runs = [(data, 0, 1, 1, 1) for data in encoded]
+    its_runs = [runs.Run(data, 0, 1, 1, 1) for data in encoded]
     data = link_packets.encode(1, 2, flags, ack, lane, 5, its_runs, bulk.Compressor()).data
     assert data.hex() == pinned
     assert link_packets.decode(data) == (1, 2, data[0], ack, lane, 5, tuple(encoded))

@@ -72,7 +72,7 @@ class DashboardService:
     def _count(self, message: Request | Response) -> None:
         """Exact but for the token's byte or two, which is only known where it is sent."""
         self._own_messages += 1
-        self._own_bytes.update(dict(self.runtime.engine.encode(message).shares))
+        self._own_bytes.update(dict(self.runtime.engine.codec.encode(message).shares))
         self._own_bytes.update(header=LENGTH.size, crypto=self.runtime.driver.wire.seal_bytes)
 
     async def _answer(self, body: bytes) -> bytes:
@@ -106,7 +106,7 @@ class DashboardService:
             if len(self._arrivals) >= MOST_TRACES:
                 raise GossipError("too many updates are being traced; try again shortly")
             if not self._arrivals:
-                self.runtime.engine.observers.append(self._observe)
+                self.runtime.engine.replica.observers.append(self._observe)
             self._arrivals[trace] = {}
             loop = asyncio.get_running_loop()
             self._expiries[trace] = loop.call_later(TRACE_S, self._forget, trace)
@@ -131,7 +131,7 @@ class DashboardService:
         if self._arrivals.pop(trace, None) is not None:
             self._expiries.pop(trace).cancel()
             if not self._arrivals:
-                self.runtime.engine.observers.remove(self._observe)
+                self.runtime.engine.replica.observers.remove(self._observe)
 
     def _observe(self, bodies: Sequence[bytes], sender: int, round_: int | None) -> None:
         for body in bodies:
@@ -140,8 +140,8 @@ class DashboardService:
                 if self._arrivals.get(trace) == {}:
                     at_us = self._clock_us()
                     if round_ is None:  # sent at once; an older node's dashboard needs a number
-                        round_ = self.runtime.engine.round(time.monotonic())
+                        round_ = self.runtime.engine.cluster.clock.read(time.monotonic())
                     self._arrivals[trace] = {"sender": sender, "round": round_, "at_us": at_us}
 
     def _clock_us(self) -> int:
-        return self.runtime.engine.shared_time_us(time.monotonic())
+        return self.runtime.engine.cluster.clock.elapsed_us(time.monotonic())

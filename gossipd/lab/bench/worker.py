@@ -20,7 +20,9 @@ from gossipd.errors import GossipError
 from gossipd.lab.bench import usage
 from gossipd.lab.bench.channel import UNANSWERED, Channel, Standing, Started
 from gossipd.lab.bench.journal import KEY_BYTES, Arrived, Delivered, Journal, checksums
+from gossipd.protocols.base import Protocol
 from gossipd.protocols.papers.aged import AgedProtocol
+from gossipd.protocols.runner import Rounds
 from gossipd.runtime.event_loop import new_loop
 from gossipd.runtime.lifecycle import Runtime
 from gossipd.settings.model import Settings
@@ -60,16 +62,17 @@ class Worker:
         api = await self._start_serving()
         self._id = runtime.id
         self._cluster = runtime.engine.cluster
-        self._spreading = self._cluster.rounds.spreading
-        self._cluster.rounds.lockstep.hold()
-        runtime.engine.observers.append(self._observe)
+        self._spreading = runtime.engine.spreading
+        if self._bare:
+            self._rounds.lockstep.hold()
+        runtime.engine.replica.observers.append(self._observe)
         self._in_background(self._write_backlog())
         if not self._bare:
             self._in_background(self._subscribe())
         return Started(runtime.id, runtime.stream, runtime.address, api)
 
     async def standing(self) -> Standing:
-        view, protocol = self._cluster.views.current, self._spreading.protocol
+        view, protocol = self._cluster.views.current, self._protocol
         return Standing(
             view.seed,
             len(view.roster),
@@ -83,7 +86,7 @@ class Worker:
     async def settle_in(self, view: int) -> bool:
         """If this node is in `view`, silence the earlier ones."""
         if arrived := self._cluster.views.current.seed == view:
-            self._spreading.forget_past_views()
+            self._rounds.forget_past_views()
         return arrived
 
     async def publish(self, contents: Sequence[bytes]) -> None:
@@ -93,8 +96,8 @@ class Worker:
     async def finish_publishing(self) -> None:
         """Returns once the protocol has all of the backlog that it has room for."""
         runtime = self._runtime
-        while runtime.engine.has_unstored_writes or (
-            self._backlog and runtime.engine.has_room(time.monotonic())
+        while runtime.engine.replica.has_unstored_writes or (
+            self._backlog and runtime.engine.replica.has_room(time.monotonic())
         ):
             await asyncio.sleep(0.001)
 
@@ -102,22 +105,22 @@ class Worker:
         return self._delivered
 
     async def silent(self) -> bool:
-        protocol = self._spreading.protocol
-        unsent = self._backlog or self._runtime.engine.has_unstored_writes
-        hot = protocol.hot(self._round()) if protocol else self._cluster.fast_path.load()[0]
+        protocol = self._protocol
+        unsent = self._backlog or self._runtime.engine.replica.has_unstored_writes
+        hot = protocol.hot(self._round()) if protocol else self._spreading.relay.load(0)[0]
         return not (unsent or hot)
 
     async def counts(self) -> dict[str, float]:
         self._digest()  # so that its time is counted
         driver = self._runtime.driver
-        ledger = driver.wire.ledger
+        ledger, rounds = driver.wire.ledger, self._spreading.rounds
         return {
             **ledger.by_kind,
             "messages": ledger.messages,
             "copies": ledger.copies,
             "ip_bytes": driver.network.ip_bytes,
             "far_ip_bytes": driver.network.far_ip_bytes,
-            "random_bits": 0 if self._cluster.rounds.mute else self._spreading.dice.bits,
+            "random_bits": rounds.dice.bits if rounds and not rounds.mute else 0,
             "cpu_us": time.process_time_ns() // 1000,
         }
 
@@ -130,20 +133,20 @@ class Worker:
         return self._journal.deaths
 
     async def stop_noting(self) -> None:
-        self._runtime.engine.observers.remove(self._observe)
+        self._runtime.engine.replica.observers.remove(self._observe)
         while self._tasks:
             self._tasks.pop().cancel()
 
     async def lose(self, share: float) -> None:
-        (self._cluster.rounds if self._bare else self._runtime.driver.network).loss = share
+        (self._rounds if self._bare else self._runtime.driver.network).loss = share
 
     async def mute(self) -> None:
-        self._cluster.rounds.mute = True
+        self._rounds.mute = True
 
     async def step(self) -> None:
         """As the coordinator in lockstep, run one round."""
         over = asyncio.Event()
-        self._cluster.rounds.lockstep.allow_one(over.set)
+        self._rounds.lockstep.allow_one(over.set)
         self._runtime.driver.wake()
         await over.wait()
 
@@ -166,6 +169,14 @@ class Worker:
                     answer = GossipError(str(error))
                 if order != UNANSWERED:
                     await channel.send(answer)
+
+    @property
+    def _rounds(self) -> Rounds:
+        return self._spreading.load_rounds()
+
+    @property
+    def _protocol(self) -> Protocol | None:
+        return self._spreading.rounds.protocol if self._spreading.rounds else None
 
     def _round(self) -> int:
         return self._cluster.clock.read(time.monotonic())
@@ -206,9 +217,10 @@ class Worker:
                 self._digest()
 
     def _observe(self, bodies: Sequence[bytes], sender: int, round_: int | None) -> None:
-        self._arrivals.append((time.monotonic(), round_, sender, bodies))
         if sender == self._id:
-            self._journal.first_rounds += [self._first_round(body, round_ or 0) for body in bodies]
+            round_ = self._round()
+            self._journal.first_rounds += [self._first_round(body, round_) for body in bodies]
+        self._arrivals.append((time.monotonic(), round_, sender, bodies))
         if self._bare:
             self._delivered += len(bodies)
             self._digest()
@@ -228,7 +240,7 @@ class Worker:
         self._arrivals.clear()
 
     def _first_round(self, rumor: bytes, written_in: int) -> int:
-        protocol = self._spreading.protocol
+        protocol = self._protocol
         if isinstance(protocol, AgedProtocol) and (held := protocol.held.get(rumor)):
             return int(held.birth)  # it may have to wait for the protocol's next cycle
         return written_in + 1

@@ -1,14 +1,13 @@
 """What must hold once the faults are over."""
 
+from gossipd.common.params import DEFAULT_PROTOCOL
 from gossipd.lab.campaign.expiry import Expiries
 from gossipd.lab.campaign.history import History, demand
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Host
 from gossipd.membership.cluster_time import OVERDUE_MS
-from gossipd.protocols.paced import Planned
 from gossipd.replica.jobs import MOST_UNSTORED_BYTES
 from gossipd.replica.streams import MOST_EARLY_BYTES
-from gossipd.wire.messages import LEVEL
 from gossipd.wire.update import PREFIX_BYTES, Fields, Kind
 
 SETTLE_S = 180.0
@@ -41,37 +40,40 @@ def _unrest(world: World) -> str | None:
     world.network.take_traffic()
     world.run(QUIET_S)
     ledger = world.network.take_traffic().ledger
-    wanted = world.setup.rules.protocol == Planned.name and all(
-        h.level == LEVEL for h in world.live
-    )
-    if any(bool(host.engine.cluster.views.current.streams) != wanted for host in world.live):
-        return f"a node is {'off' if wanted else 'on'} the fast path"
+    is_planned = world.setup.rules.protocol == DEFAULT_PROTOCOL
+    if any(bool(host.engine.cluster.views.current.streams) != is_planned for host in world.live):
+        return f"a node is {'off' if is_planned else 'on'} the fast path"
     if ledger.copies:
         return "updates still circulate"
     # A protocol that pulls makes its calls even when there is no news.
-    is_planned = world.setup.rules.protocol == Planned.name
     idle_bytes = ledger.codec_bytes if is_planned else sum(ledger.by_kind[k] for k in UPKEEP)
     if idle_bytes > QUIET_S * sum(map(_idle_bytes_a_second, world.live)):
         return f"traffic is {ledger.by_kind}"
     for host in world.replicas:
         replica = host.engine.replica
-        if replica.jobs.unstored_bytes or host.stalled or host.engine.hot_rumors(host.now):
+        if (
+            replica.jobs.unstored_bytes
+            or host.stalled
+            or host.engine.spreading.hot_rumors(host.now)
+        ):
             return f"{host.name} has queues that do not drain"
         if not replica.caught_up:
             return f"{host.name} has not caught up"
         if not host.engine.cluster.time.is_sure:
             return f"{host.name} still doubts the time"
         expiries = host.store.state.expiries.first_and_last()
-        if expiries and expiries[0] < host.engine.cluster_time_ms(host.now) - OVERDUE_MS:
+        if expiries and expiries[0] < host.engine.cluster.time.read_ms(host.now) - OVERDUE_MS:
             return f"{host.name} has keys that are long overdue"
         if host.store.state.to_revive(1 << 62):
             return f"{host.name} still doubts a key"
+        if problems := replica.problems(host.now):
+            return f"{host.name} says: {problems[0].message}"
     return world.disagreement() or (None if world.data_is_equal() else "the data differ again")
 
 
 def _idle_bytes_a_second(host: Host) -> float:
     """Every two seconds a node tries to reach a member that is gone, and sends it its tags."""
-    tags = host.engine.me.tags if host.engine.departed() else ()
+    tags = host.engine.me.tags if host.engine.members.departed else ()
     return IDLE_BYTES_A_SECOND + sum(len(name) + len(value) for name, value in tags) / 2
 
 

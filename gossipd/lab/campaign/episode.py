@@ -6,6 +6,7 @@ from itertools import permutations
 from random import Random
 from typing import NamedTuple
 
+from gossipd.common.params import DEFAULT_PROTOCOL
 from gossipd.lab.campaign import checks, tags
 from gossipd.lab.campaign.expiry import TTLS_S, Expiries
 from gossipd.lab.campaign.faults import Faults
@@ -15,7 +16,7 @@ from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import DEFAULT_RETENTION, Host, Setup
 from gossipd.lab.engine_sim.network import Weather
 from gossipd.lab.result import zone_names
-from gossipd.protocols import DEFAULT_PROTOCOL, PROTOCOLS
+from gossipd.protocols import PROTOCOLS
 from gossipd.settings.model import Settings
 from gossipd.store.store import Retention
 from gossipd.wire.update import Kind
@@ -28,6 +29,7 @@ SHORT_RETENTIONS = [Retention(3, 4096, 3600), Retention(2, 2048, 4)]
 # Of the seeds that write large updates: one that goes in pieces, and one that is also striped.
 LARGE, LARGE_SIZES = 0.2, [70_000, 600_000]
 EXPIRING = 0.5  # of the seeds: half of their puts have a time to live
+IN_MEMORY = 0.15  # of the first members, but for the founder
 RECYCLING = 0.06  # of the seeds: longer, with workers that come and go, so that streams are retired
 
 
@@ -88,7 +90,7 @@ class Episode:
         self._world = world
         self._random = world.random
         self.expiries = Expiries(world)
-        self.history = History(self.expiries.on_expired)
+        self.history = History(self.expiries.on_stored)
         self.faults = Faults(world, self.history, stretch=5 if recycling else 1)
 
     def play(self) -> None:
@@ -96,6 +98,8 @@ class Episode:
         world.add_cluster(random.randint(2, 6), random.random() < 0.2)
         if self._expiring:
             self._choose_wrong_clock()
+        for host in world.hosts[1:]:
+            host.in_memory = random.random() < IN_MEMORY
         demand(world.start(), "the cluster did not form")
         for host in world.hosts:
             self.history.watch(host)

@@ -1,12 +1,11 @@
 """Writes keys that expire, and checks when each node expires them, by the simulator's true time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from gossipd.errors import OldMembersError
 from gossipd.lab.campaign.history import Id, demand
 from gossipd.lab.engine_sim.cluster import World
-from gossipd.lab.engine_sim.host import Host
-from gossipd.replica.jobs import LogRow
+from gossipd.lab.engine_sim.host import FAILED, Host
+from gossipd.replica.jobs import Expire, Job
 from gossipd.store.database import Database
 from gossipd.wire import update
 from gossipd.wire.update import EXPIRY, Kind
@@ -37,11 +36,7 @@ class Expiries:
         return len(self._expired)
 
     def write(self, host: Host, key: bytes, value: bytes, ttl_s: float) -> int | None:
-        try:
-            host.engine.check_keys_can_expire()
-        except OldMembersError:
-            return None
-        expires_ms = host.engine.cluster_time_ms(host.now) + int(ttl_s * 1000)
+        expires_ms = host.engine.cluster.time.read_ms(host.now) + int(ttl_s * 1000)
         if number := host.write(Kind.PUT_EXPIRING, key, EXPIRY.pack(expires_ms) + value):
             promise = Promise(self._world.schedule.now + ttl_s, self._lead_s(host))
             self._promises[host.engine.replica.stream, number] = promise
@@ -55,13 +50,16 @@ class Expiries:
         self._world.run(3)
         self._first_lead_s = self._lead_s(host)
 
-    def on_expired(self, host: Host, rows: list[LogRow]) -> None:
-        for row in rows:
+    def on_stored(self, host: Host, job: Job, result: Any) -> None:
+        if type(job) is not Expire or result is FAILED:
+            return
+        disk_wait_s = (host.engine.cluster.time.read_ms(host.now) - job.through_ms) / 1000
+        for row in result.rows:
             query = "SELECT stream, number FROM state WHERE key = ?"
             key = update.unpack(row[5]).name
             write = host.database.execute(query, [key]).fetchone()
             if key == LAST_KEY:
-                self._last_key_times.append(self._world.schedule.now - host.expiry_waited_s)
+                self._last_key_times.append(self._world.schedule.now - disk_wait_s)
             # Once its tombstone is forgotten, a late put sets the key again, and it expires again.
             forgotten = host.store.state.collected
             self._expired.append((host.database, forgotten, write, self._world.schedule.now))
@@ -103,4 +101,4 @@ class Expiries:
         return abs(promise.lead_s - self._lead_s(self._world.replicas[0])) < self.slack_s
 
     def _lead_s(self, host: Host) -> float:
-        return host.engine.cluster_time_ms(host.now) / 1000 - self._world.schedule.now
+        return host.engine.cluster.time.read_ms(host.now) / 1000 - self._world.schedule.now

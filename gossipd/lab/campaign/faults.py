@@ -8,7 +8,6 @@ from gossipd.lab.campaign.stranger import Stranger, would_be_trusted
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Host
 from gossipd.lab.engine_sim.network import Pipe
-from gossipd.wire.messages import FIRST_LEVEL, LEVEL
 from gossipd.wire.sends import Send
 
 YEAR_S = 365 * 24 * 3600.0
@@ -49,7 +48,6 @@ class Faults:
             self.stranger,
             self.clone,
             self.move,
-            self.change_level,
             self.back_up_or_restore,
             self.back_up_or_restore,
             self.fill_disk,
@@ -152,12 +150,12 @@ class Faults:
     def crash(self, host: Host | None = None) -> str:
         host = host or self._victim()
         host.crash()
-        return f"{host.name} {self._later(self._restart, host)}"
+        return self._until_restart(host)
 
     def kill(self, host: Host | None = None) -> str:
         host = host or self._victim()
         host.kill()
-        return f"{host.name} {self._later(self._restart, host)}"
+        return self._until_restart(host)
 
     def mass_restart(self) -> str:
         """All go down together, or all but one."""
@@ -167,7 +165,11 @@ class Faults:
 
     def stranger(self) -> str | None:
         host = self._victim()
-        if self._stranger or would_be_trusted(host.address, [*self.members, *self._world.live]):
+        if (
+            self._stranger
+            or host.in_memory
+            or would_be_trusted(host.address, [*self.members, *self._world.live])
+        ):
             return None
         host.kill()
         self._stranger = Stranger(self._world, host)
@@ -175,7 +177,7 @@ class Faults:
 
     def clone(self) -> str | None:
         original = self._victim()
-        if original.dedicated or not (host := self.new_host()):
+        if original.dedicated or original.in_memory or not (host := self.new_host()):
             return None
         host.restore(original.backup())
         host.start()
@@ -190,18 +192,12 @@ class Faults:
         host.address = self._world.new_address()
         return self.crash(host)
 
-    def change_level(self) -> str | None:
-        """It comes back unable to take the fast path, or able to again."""
-        host = self._victim()
-        if host.level == LEVEL and host.store.state.expiries.exists:
-            return None  # release 0.1.0 would refuse its store
-        host.level = FIRST_LEVEL if host.level == LEVEL else LEVEL
-        return f"to {host.level}: {self.crash(host)}"
-
     def back_up_or_restore(self) -> str | None:
         hosts = [host for host in self._world.live if host.name in self._backups]
         if not hosts:
-            self._backups = {host.name: host.backup() for host in self._world.live}
+            self._backups = {
+                host.name: host.backup() for host in self._world.live if not host.in_memory
+            }
             return "backed up"
         if self._stranger:
             return None  # the backup may be from before its `--join` had answered
@@ -269,6 +265,11 @@ class Faults:
         host = self._world.add([first.address, self._victim().address])
         self._history.watch(host)
         return host
+
+    def _until_restart(self, host: Host) -> str:
+        if host.in_memory:
+            self._history.forgive(self.members)
+        return f"{host.name} {self._later(self._restart, host)}"
 
     def _is_displaced(self, host: Host) -> bool:
         return self._stranger is not None and self._stranger.displaced is host

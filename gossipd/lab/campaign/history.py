@@ -1,11 +1,12 @@
 """What the campaign's writers were told and its subscribers saw, to check the cluster against."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from gossipd.errors import CursorError
-from gossipd.lab.engine_sim.host import Host
-from gossipd.replica.jobs import Append, LogRow
+from gossipd.lab.engine_sim.host import FAILED, Host, Watcher
+from gossipd.replica.jobs import Append, Job, Retire
 from gossipd.store.database import Database
 from gossipd.store.log import Log
 from gossipd.wire import update
@@ -35,8 +36,8 @@ class Subscriber:
 
 
 class History:
-    def __init__(self, on_expired: Callable[[Host, list[LogRow]], None]) -> None:
-        self._on_expired = on_expired
+    def __init__(self, *also_tell: Watcher) -> None:
+        self._watchers = [self._on_stored, *also_tell]
         self.acknowledged: dict[Id, Fields] = {}
         self.owed: dict[int, int] = {}  # by stream, the last number that must never be lost
         self.replaced: dict[Id, bytes] = {}  # the value that a write's writer had, and overwrote
@@ -45,16 +46,20 @@ class History:
         self._logged: dict[Database, set[Id]] = {}  # by disk
 
     def watch(self, host: Host) -> None:
-        host.on_appended, host.on_failed = self.on_appended, self.on_failed
-        host.on_retired, host.on_expired = self.on_retired, self._on_expired
+        host.watchers += self._watchers
 
-    def on_retired(self, heads: Mapping[int, int]) -> None:
-        self.retired = self.with_retired(heads)
+    def _on_stored(self, host: Host, job: Job, result: Any) -> None:
+        if result is FAILED:
+            self._on_failed(host)
+        elif type(job) is Append:
+            self._on_appended(host, job)
+        elif type(job) is Retire and result:
+            self.retired = self.with_retired(result.heads)
 
     def with_retired(self, heads: Mapping[int, int]) -> dict[int, int]:
         return self.retired | {s: max(head, self.retired.get(s, 0)) for s, head in heads.items()}
 
-    def on_appended(self, host: Host, job: Append) -> None:
+    def _on_appended(self, host: Host, job: Append) -> None:
         """This is when a real node answers its writers."""
         logged = self._logged.setdefault(host.database, set())
         ids = [update.split(body)[:2] for body in job.bodies]
@@ -65,7 +70,7 @@ class History:
             self.acknowledged[fields.stream, fields.number] = fields
             self.owed[fields.stream] = fields.number
 
-    def on_failed(self, host: Host) -> None:
+    def _on_failed(self, host: Host) -> None:
         """Its unstored writes were refused, and their numbers will be used again."""
         replica = host.engine.replica
         self.replaced = {
@@ -76,7 +81,7 @@ class History:
 
     def forgive(self, survivors: list[Host]) -> None:
         """A disk was destroyed. What no other disk holds may be lost."""
-        heads = [Log(host.database).heads() for host in survivors] + [self.retired]
+        heads = [_kept_by(host) for host in survivors] + [self.retired]
         for stream, owed in self.owed.items():
             self.owed[stream] = min(owed, max((each.get(stream, 0) for each in heads), default=0))
 
@@ -125,3 +130,9 @@ class History:
             and write.stamp > last.stamp
             and write.number > heads.get(write.stream, 0)
         ]
+
+
+def _kept_by(host: Host) -> Mapping[int, int]:
+    if host.in_memory:
+        return host.engine.replica.stored if host.up else {}
+    return Log(host.database).heads()

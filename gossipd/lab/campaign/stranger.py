@@ -36,7 +36,7 @@ class Stranger:
 
     def go(self) -> None:
         host = self._host
-        has_had_company = host.engine.others() or host.engine.departed()
+        has_had_company = host.engine.members.live or host.engine.members.departed
         host.kill()
         host.database.close()
         demand(not has_had_company, "a stranger was taken for a member")

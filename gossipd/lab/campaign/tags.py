@@ -1,11 +1,7 @@
 """Changes members' tags, and checks that every member comes to know them."""
 
-from contextlib import suppress
-
-from gossipd.errors import OldMembersError
 from gossipd.lab.campaign.history import demand
 from gossipd.lab.engine_sim.cluster import World
-from gossipd.wire.messages import LEVEL
 
 VALUE_BYTES = [2, 2, 240]  # the largest no longer fit the smallest datagram
 MOST_HOPS = 5  # a detour, or a new TCP connection
@@ -13,10 +9,9 @@ MOST_HOPS = 5  # a detour, or a new TCP connection
 
 def change_tags(world: World) -> None:
     random = world.random
-    if hosts := [host for host in world.live if not host.paused and host.level == LEVEL]:
+    if hosts := [host for host in world.live if not host.paused]:
         host, value = random.choice(hosts), random.randbytes(random.choice(VALUE_BYTES)).hex()
-        with suppress(OldMembersError):
-            host.engine.set_tags((("role", value),) if random.random() < 0.9 else (), host.now)
+        host.engine.set_tags((("role", value),) if random.random() < 0.9 else (), host.now)
         host.act()
 
 
@@ -33,7 +28,7 @@ def check_tags(world: World) -> None:
 def _all_know(world: World) -> bool:
     records = [host.engine.me for host in world.live]
     return all(
-        host.engine.others()[record.id].tags == record.tags
+        host.engine.members.live[record.id].tags == record.tags
         for host in world.live
         for record in records
         if record != host.engine.me

@@ -11,7 +11,7 @@ from gossipd.lab.engine_sim.host import Host
 def recycle(world: World, faults: Faults, history: History, use: Callable[[Host], None]) -> None:
     if not world.live or not (host := faults.new_host()):
         return
-    random, host.durable = world.random, False
+    random, host.in_memory = world.random, True
     faults.retired.append(host)
     host.start()
 

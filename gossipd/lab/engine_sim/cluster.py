@@ -104,7 +104,7 @@ class World:
         return all(
             host.engine.replica.receipts.stored == heads
             and host.store.state.hash == state
-            and host.engine.era == first.engine.era
+            and host.engine.replica.retirement.era.id == first.engine.replica.retirement.era.id
             for host in others
         )
 

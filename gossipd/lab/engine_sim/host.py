@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from random import Random
@@ -10,11 +10,11 @@ from typing import Any
 
 from gossipd.common.presets import PRESETS, Tuning
 from gossipd.engine.cluster import Config
-from gossipd.engine.engine import Engine
+from gossipd.engine.engine import Engine, Ready
 from gossipd.lab.engine_sim.network import Network
 from gossipd.lab.engine_sim.simulated_time import Schedule
 from gossipd.membership.outbox import Notice
-from gossipd.replica.jobs import Append, Expire, Job, LogRow, Retire
+from gossipd.replica.jobs import Job
 from gossipd.settings.model import RETENTION_BYTES_ON_DISK, WEEK_S, Settings
 from gossipd.store.database import Database
 from gossipd.store.store import Retention, Store
@@ -27,6 +27,10 @@ MOST_UNREAD = 256  # what a paused process's socket holds
 TIMER_GRAIN_S = 1e-5
 DEFAULT_RULES = Settings().rules
 DEFAULT_RETENTION = Retention(WEEK_S, RETENTION_BYTES_ON_DISK, WEEK_S)
+
+FAILED = object()
+Watcher = Callable[["Host", Job, Any], None]
+"""Sees each job that a host's store has finished, with its result or `FAILED`."""
 
 
 @dataclass(frozen=True)
@@ -64,17 +68,14 @@ class Host:
         self.zone = ""
         self.tags: Tags = ()  # at its start
         self.durable = True  # as it tells the others; the caller replaces the disk if it is not
+        self.in_memory = False  # its store writes behind, and each start finds it empty
         self.up = False
         self.wall_error_s = 0.0
         self.disk_full = False
         self.disk_stalls_until = 0.0  # on the schedule's clock
         self.drops: Counter[str] = Counter()
         self.notices: list[Notice] = []
-        self.on_appended: Callable[[Host, Append], None] = lambda host, job: None
-        self.on_failed: Callable[[Host], None] = lambda host: None
-        self.on_retired: Callable[[Mapping[int, int]], None] = lambda heads: None  # as the leader
-        self.on_expired: Callable[[Host, list[LogRow]], None] = lambda host, rows: None
-        self.expiry_waited_s = 0.0  # how long the latest expiry waited for the disk
+        self.watchers: list[Watcher] = []
         # May end the process before it has sent all of these, and return those that got out.
         self.intercept: Callable[[Host, list[Send]], list[Send]] | None = None
         self._boot = 0
@@ -100,16 +101,23 @@ class Host:
 
     def start(self) -> None:
         random, setup = self._random, self.setup
+        if self.in_memory:
+            self.wipe()
         self._boot, self._clock_lead_s = 1 + random.getrandbits(62), random.uniform(10, 10_000)
+        new_id = 1 + random.getrandbits(62)
         self.store = Store(
-            self.database, setup.retention, 1 + random.getrandbits(62), self._boot, self.now
+            self.database, setup.retention, new_id, self._boot, self.now, self.in_memory
         )
         recovered, alive = self.store.recovered(), int(State.ALIVE)
         me = Record(
             recovered.node_id, 0, alive, self._boot, *self.address, self.name, self.dedicated
         )
-        if self.level == LEVEL:
-            me = me._replace(level=LEVEL, durable=self.durable, zone=self.zone, tags=self.tags)
+        me = me._replace(
+            level=self.level,
+            durable=self.durable and not self.in_memory,
+            zone=self.zone,
+            tags=self.tags,
+        )
         config = Config(me, setup.cluster, setup.rules, setup.tuning, not self.seeds, setup.repair)
         self.engine = Engine(config, recovered, self._drop, random, self._wall, self.now)
         self.engine.use_seeds({format_address(seed): [seed] for seed in self.seeds}, self.now)
@@ -133,7 +141,7 @@ class Host:
 
     def leave(self) -> None:
         self.engine.leave(self.now)
-        self._send()
+        self._send(self.engine.ready())
         self.kill()
 
     def pause(self) -> None:
@@ -165,9 +173,9 @@ class Host:
 
     def write(self, kind: int, name: bytes, data: bytes) -> int | None:
         """The update's number, unless the node has no room."""
-        if not self.engine.has_room(self.now):
+        if not self.engine.replica.has_room(self.now):
             return None
-        number = self.engine.write(kind, name, data, self.now)
+        number = self.engine.replica.write(kind, name, data, self.now)
         self._schedule.after(0, self._if_running, self._boot, self.act)
         return number
 
@@ -215,23 +223,30 @@ class Host:
 
     def act(self) -> None:
         """Do all that the engine has ready."""
-        self._send()
-        self.engine.take_in()
-        while self.up and not self._busy and (job := self.engine.next_job()) is not None:
-            stall_s = max(0, self.disk_stalls_until - self._schedule.now)
-            if self.setup.sync_s or stall_s:
-                self._busy = True
-                delay_s = stall_s + self._random.uniform(0, self.setup.sync_s)
-                self._synced_at = self._schedule.now + delay_s
-                self._schedule.after(delay_s, self._if_running, self._boot, self._on_synced, job)
-            else:
-                self._run(job)
-                self._send()
-        deadline = min(self.engine.deadline, self.engine.link_deadline)
-        if self.up and deadline < self._timer_at:
+        while self.up:
+            ready = self.engine.ready()
+            self._send(ready)
+            if ready.job is not None:
+                self._start(ready.job)
+            elif not ready.sends:
+                self._wake_at(ready.wake_at)
+                return
+
+    def _wake_at(self, deadline: float) -> None:
+        if deadline < self._timer_at:
             self._timer_at = deadline
             delay_s = max(0, deadline - self.now) + TIMER_GRAIN_S
             self._schedule.after(delay_s, self._if_running, self._boot, self._on_timer, deadline)
+
+    def _start(self, job: Job) -> None:
+        stall_s = max(0, self.disk_stalls_until - self._schedule.now)
+        if self.in_memory or not (self.setup.sync_s or stall_s):
+            self._run(job)
+            return
+        self._busy = True
+        delay_s = stall_s + self._random.uniform(0, self.setup.sync_s)
+        self._synced_at = self._schedule.now + delay_s
+        self._schedule.after(delay_s, self._if_running, self._boot, self._on_synced, job)
 
     def _on_synced(self, job: Job) -> None:
         self._busy = False
@@ -240,22 +255,17 @@ class Host:
 
     def _run(self, job: Job) -> None:
         if self.disk_full:
+            result = FAILED
             self.engine.failed(self.now)
-            self.on_failed(self)
-            return
-        result = self.store.run(job, self.now)
-        self.engine.completed(job, result, self.now)
-        if type(job) is Retire and result:
-            self.on_retired(result.heads)
-        if type(job) is Append:
-            self.on_appended(self, job)
-        if type(job) is Expire:
-            self.expiry_waited_s = (self.engine.cluster_time_ms(self.now) - job.through_ms) / 1000
-            self.on_expired(self, result.rows)
+        else:
+            result = self.store.run(job, self.now)
+            self.engine.completed(job, result, self.now)
+        for watcher in self.watchers:
+            watcher(self, job, result)
 
-    def _send(self) -> None:
-        sends, notices = self.engine.drain()
-        self.notices += notices
+    def _send(self, ready: Ready) -> None:
+        sends = list(ready.sends)
+        self.notices += ready.notices
         for send in self.intercept(self, sends) if self.intercept else sends:
             self._network.send(self.address, send)
 

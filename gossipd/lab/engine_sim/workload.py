@@ -12,7 +12,7 @@ from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Host, Setup
 from gossipd.lab.engine_sim.network import Pipe, Weather
 from gossipd.lab.result import Result, Spread, ratio
-from gossipd.replica.jobs import Append
+from gossipd.replica.jobs import Append, Job
 from gossipd.wire.update import HEADER, NUMBER_MASK, Kind, unpack
 
 WARM_UP_S = 3.0  # for the clocks to agree, and for the news of the joins to die down
@@ -69,8 +69,8 @@ class Run:
         self._begin_faults()
         self._live = world.replicas
         for host in self._live:
-            host.on_appended = self._on_appended
-            host.engine.observers.append(partial(self._on_arrival, host))
+            host.watchers.append(self._on_stored)
+            host.engine.replica.observers.append(partial(self._on_arrival, host))
         world.network.take_traffic()
         bits_before, may_write = self._random_bits(), self._live[: workload.writers]
         for index in range(workload.updates):
@@ -104,7 +104,7 @@ class Run:
         data = self._world.random.randbytes(self._workload.size)
         if number := host.write(Kind.PUBLISH, b"", data):
             self._writers.add(host)
-            round_ = host.engine.round(host.now)
+            round_ = host.engine.cluster.clock.read(host.now)
             flight = Flight(data, self._world.schedule.now, round_, host.engine.me.id)
             self._flights[host.engine.me.boot, number] = flight
         else:
@@ -119,13 +119,13 @@ class Run:
             for body in bodies:
                 self._flight_of(body).senders.setdefault(receiver, sender)
 
-    def _on_appended(self, host: Host, job: Append) -> None:
-        for body in job.bodies:
+    def _on_stored(self, host: Host, job: Job, result: object) -> None:
+        for body in job.bodies if type(job) is Append else ():
             flight = self._flight_of(body)
             flight.holders += unpack(body).data == flight.data
             if flight.holders == len(self._live):
                 flight.ms_to_all = 1000 * (self._world.schedule.now - flight.written_at)
-                flight.rounds_to_all = host.engine.round(host.now) - flight.round
+                flight.rounds_to_all = host.engine.cluster.clock.read(host.now) - flight.round
                 hops = hops_from(flight.origin, flight.senders)
                 flight.hops_to_all = max(hops.values()) if len(hops) == flight.holders else None
                 flight.senders.clear()
@@ -133,11 +133,12 @@ class Run:
 
     def _is_over(self) -> bool:
         return len(self._landed) == self._workload.updates and not any(
-            host.engine.hot_rumors(host.now) for host in self._live
+            host.engine.spreading.hot_rumors(host.now) for host in self._live
         )
 
     def _random_bits(self) -> int:
-        return sum(host.engine.cluster.rounds.spreading.dice.bits for host in self._live)
+        runners = (host.engine.spreading.rounds for host in self._live)
+        return sum(rounds.dice.bits for rounds in runners if rounds)
 
     def _result(self, random_bits: int) -> Result:
         workload, network = self._workload, self._world.network

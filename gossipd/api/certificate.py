@@ -14,7 +14,8 @@ from gossipd.errors import ConfigError
 from gossipd.settings.model import Settings
 
 CERT_FLAG, KEY_FLAG = "--api-tls-cert", "--api-tls-key"
-RELOAD_S = 2.0
+RELOAD_S = 1.0
+STALLED_S = 3.0
 MOST_FILE_BYTES = MIB
 # The second is OpenSSL's reason if the key is of another algorithm than the certificate.
 MISMATCHES = ("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED", "KEY_TYPE_MISMATCH")
@@ -45,7 +46,10 @@ class Certificate:
         last_fault = None
         while True:
             await asyncio.sleep(RELOAD_S)
-            fault = await asyncio.to_thread(self._reload)  # the files' disk may hang
+            reading = asyncio.get_running_loop().run_in_executor(None, self._reload)
+            if not (await asyncio.wait([reading], timeout=STALLED_S))[0]:
+                self._fault = f"the disk under {self._cert} does not answer; check it"
+            fault = await reading
             # A renewal replaces one file after the other, so a fault must last to count.
             self._fault, last_fault = last_fault and fault, fault
 

@@ -3,6 +3,7 @@
 import asyncio
 import io
 import os
+import ssl
 from collections.abc import AsyncGenerator
 from contextlib import AsyncExitStack, suppress
 from contextvars import ContextVar
@@ -15,7 +16,7 @@ from aiohttp.connector import Connection
 from yarl import URL
 
 from gossipd.client import reuse
-from gossipd.client.endpoint import Endpoint
+from gossipd.client.endpoint import RENEWAL_PAUSE_S, Endpoint
 from gossipd.client.errors import closed_error
 from gossipd.client.plans import MOST_ERROR_BYTES, Answer, Pause, Plan, Read, Request, Step
 from gossipd.common.limits import MIB
@@ -79,20 +80,23 @@ class AsyncTransport:
 
     async def _ask(self, request: Request) -> Answer:
         pool, attempt = await self._pool(), _Attempt(request.fresh)
-        has_room = False
+        has_room, tls = False, self._endpoint.tls
         _ATTEMPT.set(attempt)
         try:
             async with asyncio.timeout(request.timeout_s), pool.room:
                 has_room = True
                 self.check_open()
-                return await pool.ask(request)
+                return await pool.ask(request, tls)
         except (*FAILURES, UnicodeError) as error:
             if attempt.connected:
                 raise self._endpoint.no_answer(error, request.writes) from None
             if not has_room:
                 raise self._endpoint.all_connections_busy() from None
             cause = error.__cause__ if isinstance(error.__cause__, OSError) else error
-            raise self._endpoint.cannot_connect(cause) from None
+            if not self._endpoint.may_be_renewal(cause, tls):
+                raise self._endpoint.cannot_connect(cause) from None
+        await asyncio.sleep(RENEWAL_PAUSE_S)
+        return await self._ask(request)
 
     async def _pool(self) -> "_Pool":
         if (key := here()) not in self._pools:
@@ -114,9 +118,7 @@ class _Pool:
         self._origin = f"{endpoint.scheme}://{endpoint.address}"
         self._streams = WeakSet[_Stream]()
         self._session = aiohttp.ClientSession(
-            connector=_Connector(
-                limit=0, keepalive_timeout=reuse.IDLE_S, ssl=endpoint.tls or True, ttl_dns_cache=1
-            ),
+            connector=_Connector(limit=0, keepalive_timeout=reuse.IDLE_S, ttl_dns_cache=1),
             headers=endpoint.headers,
             skip_auto_headers=["Accept-Encoding", "Content-Type"],
             cookie_jar=aiohttp.DummyCookieJar(),
@@ -129,12 +131,14 @@ class _Pool:
         with suppress(RuntimeError):  # another task is closing it
             await self.lifetime.aclose()
 
-    async def ask(self, request: Request) -> Answer:
+    async def ask(self, request: Request, tls: ssl.SSLContext | None) -> Answer:
         url = URL(self._origin + request.target, encoded=True)
         body = _in_pieces_if_large(request.body)
         async with AsyncExitStack() as on_exit:
             response = await on_exit.enter_async_context(
-                self._session.request(request.method, url, data=body, allow_redirects=False)
+                self._session.request(
+                    request.method, url, data=body, allow_redirects=False, ssl=tls or True
+                )
             )
             answer = Answer.of(response.status, response.headers.get)
             if request.is_streamed_by(answer):

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 from gossipd.client import reuse
-from gossipd.client.endpoint import Endpoint
+from gossipd.client.endpoint import RENEWAL_PAUSE_S, Endpoint
 from gossipd.client.errors import closed_error
 from gossipd.client.plans import MOST_ERROR_BYTES, Answer, Pause, Plan, Read, Request, Step
 from gossipd.common.limits import KIB
@@ -132,14 +132,18 @@ class Connection:
         connect_s = min(reuse.CONNECT_S, timeout_s or reuse.CONNECT_S)
         self._http = http = HTTPConnection(endpoint.host, endpoint.port, connect_s)
         http.auto_open = 0
-        try:
-            http.connect()
-            if endpoint.tls:
-                http.sock = endpoint.tls.wrap_socket(http.sock, server_hostname=endpoint.host)
-        except (OSError, UnicodeError) as error:
-            http.close()
-            raise endpoint.cannot_connect(error) from None
-        self._socket = http.sock
+        while not self._socket:
+            tls = endpoint.tls
+            try:
+                http.connect()
+                if tls:
+                    http.sock = tls.wrap_socket(http.sock, server_hostname=endpoint.host)
+                self._socket = http.sock
+            except (OSError, UnicodeError) as error:
+                http.close()
+                if not endpoint.may_be_renewal(error, tls):
+                    raise endpoint.cannot_connect(error) from None
+                time.sleep(RENEWAL_PAUSE_S)
 
     def __del__(self) -> None:
         """This sends nothing, with TLS or without, so it is safe in the child of a fork."""

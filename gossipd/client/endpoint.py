@@ -2,6 +2,8 @@
 
 import os
 import ssl
+import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
@@ -20,6 +22,10 @@ FilePath = str | os.PathLike[str]
 
 # A container's GOSSIPD_API says where its node listens, and serves its clients too.
 LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+GIVE_THE_ISSUER = "give the PEM file of the authority that signed the node's certificate"
+RENEWAL_S = 2.5  # a node serves its old certificate for up to a second after its files change
+RENEWAL_PAUSE_S = 0.1
 
 
 class Endpoint:
@@ -40,7 +46,9 @@ class Endpoint:
         host, self.port = parse_address(address.rstrip("/"), DEFAULT_API_PORT)
         self.host = LOOPBACK_FOR.get(host, host)
         self.address = format_address((self.host, self.port))
-        self.tls = _trusting(ca_file) if self.scheme == "https" else None
+        self._ca_file = ca_file and Path(ca_file).absolute()  # the program may change directory
+        self._trusted = _read_trusted(ca_file) if ca_file and self.scheme == "https" else None
+        self.tls = _trusting(self._trusted, ca_file) if self.scheme == "https" else None
         self.headers = {"User-Agent": "gossipd"}
         if token_file:
             token = read_token(Path(token_file), self.option("api_token_file"))
@@ -60,6 +68,21 @@ class Endpoint:
     def option(self, name: str) -> str:
         """A setting, as this user would write it."""
         return f"{name}="
+
+    def may_be_renewal(self, error: BaseException, used: ssl.SSLContext | None) -> bool:
+        """Whether to connect again, after a pause. If the CA file has changed, it is now in use."""
+        if not isinstance(error, ssl.SSLCertVerificationError):
+            return False
+        if not (self._ca_file and os.path.isfile(self._ca_file)):  # a pipe can be read only once
+            return False
+        with suppress(ConfigError):  # it is being written
+            if (text := _read_trusted(self._ca_file)) != self._trusted:
+                self.tls, self._trusted = _trusting(text, self._ca_file), text
+        with suppress(OSError):
+            changed_at = max(os.stat(self._ca_file).st_ctime, os.lstat(self._ca_file).st_ctime)
+            if abs(time.time() - changed_at) < RENEWAL_S:
+                return True
+        return self.tls is not used
 
     def cannot_connect(self, error: Exception) -> UnreachableError:
         if isinstance(error, ssl.SSLCertVerificationError):
@@ -117,16 +140,18 @@ def _path(path: FilePath) -> str:
     return os.path.expanduser(path)
 
 
-def _trusting(ca_file: FilePath | None) -> ssl.SSLContext:
+def _read_trusted(ca_file: FilePath) -> str:
+    return read_text(Path(ca_file), cure=GIVE_THE_ISSUER)
+
+
+def _trusting(text: str | None, ca_file: FilePath | None) -> ssl.SSLContext:
     """Only the given certificates, or else the system's. It checks the host's name too."""
-    if not ca_file:
+    if text is None:
         return ssl.create_default_context()
-    cure = "give the PEM file of the authority that signed the node's certificate"
-    text = read_text(Path(ca_file), cure=cure)
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # the node's own certificate will do
     try:
         context.load_verify_locations(cadata=text.encode("ascii", "ignore").decode())
     except (ssl.SSLError, ValueError):
-        raise ConfigError(f"{ca_file} holds no certificate; {cure}") from None
+        raise ConfigError(f"{ca_file} holds no certificate; {GIVE_THE_ISSUER}") from None
     return context

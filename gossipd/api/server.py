@@ -88,7 +88,7 @@ class ApiServer:
         await runner.setup()
         self._exit.push_async_callback(_finish, runner, connections)
         assert runner.server
-        loop = asyncio.get_running_loop()
+        loop, watchdog = asyncio.get_running_loop(), self._runtime.watchdog
         http: Callable[[], asyncio.Protocol] = partial(
             Http,
             runner.server,
@@ -101,10 +101,9 @@ class ApiServer:
         if certificate := self._certificate:
             http = partial(TlsLayer, certificate.context, http)
             self._runtime.report_problems_of(certificate.problems)
-            watchdog = self._runtime.watchdog
             watchdog.keep_running("the reloading of the certificate", certificate.keep_reloading)
         listener = await accept_connections(
-            self._socket, partial(Connection, connections, http), MOST_CONNECTIONS
+            self._socket, partial(Connection, connections, http), MOST_CONNECTIONS, watchdog
         )
         self._exit.callback(listener.close)
 

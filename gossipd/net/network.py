@@ -37,6 +37,7 @@ class Network(asyncio.DatagramProtocol):
         listener, self._udp = sockets
         self._wire = wire
         self._deliver = deliver
+        self._watchdog = watchdog
         self._datagram_limit = DATAGRAM_LIMITS[transport] - wire.seal_bytes
         self._last_udp_lane = FRAME if transport == "udp" else DATAGRAM
         self._is_ipv6 = self._udp.family == socket.AF_INET6
@@ -62,7 +63,7 @@ class Network(asyncio.DatagramProtocol):
         return self.tcp.queued_bytes
 
     async def start(self) -> None:
-        self._datagrams = await receive_datagrams(self._udp, self)
+        self._datagrams = await receive_datagrams(self._udp, self, self._watchdog)
         await self.tcp.start()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -107,12 +108,13 @@ class Network(asyncio.DatagramProtocol):
     def datagram_received(self, data: bytes, addr: tuple[str | Any, int]) -> None:
         if self.loss and random.random() < self.loss:
             return
-        if self._wire.seal_bytes:
-            try:
+        try:  # not `guarding`, which would slow every datagram
+            if self._wire.seal_bytes:
                 data = self._wire.open(data)
-            except MalformedError as error:
-                self._wire.drop(error.reason)
-                return
-        if self._is_ipv6:
-            addr = (addr[0].removeprefix(IPV4_IN_IPV6), addr[1])
-        self._deliver(data, addr, True)
+            if self._is_ipv6:
+                addr = (addr[0].removeprefix(IPV4_IN_IPV6), addr[1])
+            self._deliver(data, addr, True)
+        except MalformedError as error:
+            self._wire.drop(error.reason)
+        except Exception as error:
+            self._watchdog.note_failure("the handling of a datagram", error)

@@ -13,6 +13,7 @@ from gossipd.wire.addresses import Address, is_ip, parse_address
 
 # From the ranges kept for documentation. Nothing is sent there: see `_source_toward`.
 FAR_AWAY = {4: "198.51.100.1", 6: "2001:db8::1"}
+RESOLVE_S = 30.0  # a resolver that hangs must not hold up the other names for good
 
 
 async def resolve(host: str, port: int) -> list[Address]:
@@ -20,7 +21,9 @@ async def resolve(host: str, port: int) -> list[Address]:
     if is_ip(host):
         return [(str(ip_address(host)), port)]
     try:
-        found = await asyncio.get_running_loop().getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        async with asyncio.timeout(RESOLVE_S):
+            loop = asyncio.get_running_loop()
+            found = await loop.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
         return []
     return [(ip, port) for ip in sorted({str(each[4][0]) for each in found}, key=_ipv4_first)]

@@ -2,9 +2,11 @@
 
 import asyncio
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import cast
 
+from gossipd.common.watchdog import Watchdog
 from gossipd.errors import MalformedError
 from gossipd.net import tcp_cost
 from gossipd.net.seal_and_count import SealAndCount
@@ -14,13 +16,17 @@ from gossipd.wire.ledger import Packet
 from gossipd.wire.sends import Outcome
 
 UNACKNOWLEDGED_MS = 10_000  # then start afresh, rather than sit out TCP's long back-off
+PART = "a TCP connection to a peer"
 
 
 class TcpConnection(asyncio.Protocol):
     accepted = False
 
-    def __init__(self, wire: SealAndCount, on_closed: Callable[["TcpConnection"], None]) -> None:
+    def __init__(
+        self, wire: SealAndCount, watchdog: Watchdog, on_closed: Callable[["TcpConnection"], None]
+    ) -> None:
         self._wire = wire
+        self._watchdog = watchdog
         self._on_closed = on_closed
         self._transport: asyncio.Transport | None = None
         self._written = self._unsent = 0
@@ -42,12 +48,29 @@ class TcpConnection(asyncio.Protocol):
     def close(self, last_words: bytes = b"") -> None:
         if not self.closed:
             self.closed = True
-            self._on_closed(self)
+            with self._watchdog.guarding(PART):
+                self._on_closed(self)
             if self._transport and last_words:
                 self._transport.write(last_words)
                 self._transport.close()
             elif self._transport:
                 self._transport.abort()
+
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """An unexpected error is a problem, and ends the connection, whose state is in doubt."""
+        try:
+            yield
+        except Exception as error:
+            self._watchdog.note_failure(PART, error)
+            self.close()
+
+    def data_received(self, data: bytes) -> None:
+        with self.guarded():
+            self._receive(data)
+
+    def _receive(self, data: bytes) -> None:
+        raise NotImplementedError
 
     def is_draining(self) -> bool:
         """Whether what waits to be sent has changed since this was last asked."""
@@ -68,11 +91,12 @@ class Outgoing(TcpConnection):
     def __init__(
         self,
         wire: SealAndCount,
+        watchdog: Watchdog,
         on_closed: Callable[[TcpConnection], None],
         on_outcome: Callable[[Outcome], None],
         is_knock: bool,
     ) -> None:
-        super().__init__(wire, on_closed)
+        super().__init__(wire, watchdog, on_closed)
         self._on_outcome = on_outcome
         self._awaits_reply = is_knock
         self.ending = Outcome.CLOSED
@@ -93,8 +117,9 @@ class Outgoing(TcpConnection):
                 socket.IPPROTO_TCP, option, UNACKNOWLEDGED_MS
             )
         waiting, self._waiting = self._waiting, []
-        self._write(waiting)
-        self._on_outcome(Outcome.CONNECTED)
+        with self.guarded():
+            self._write(waiting)
+            self._on_outcome(Outcome.CONNECTED)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.timed_out = isinstance(exc, TimeoutError)
@@ -103,7 +128,7 @@ class Outgoing(TcpConnection):
             self.ending = Outcome.KEY_REJECTED if self._wire.seal_bytes else Outcome.KEY_NEEDED
         self.close()
 
-    def data_received(self, data: bytes) -> None:
+    def _receive(self, data: bytes) -> None:
         if self._awaits_reply:
             self._awaits_reply = False
             if (reply := read_reply(data)) is Outcome.ACCEPTED:
@@ -139,15 +164,16 @@ class Incoming(TcpConnection):
     def __init__(
         self,
         wire: SealAndCount,
+        watchdog: Watchdog,
         on_closed: Callable[[TcpConnection], None],
         on_frames: Callable[["Incoming", list[bytes]], None],
     ) -> None:
-        super().__init__(wire, on_closed)
+        super().__init__(wire, watchdog, on_closed)
         self._on_frames = on_frames
         self.deframer = Deframer()
         self.peer: Address | None = None  # known once it has said hello
 
-    def data_received(self, data: bytes) -> None:
+    def _receive(self, data: bytes) -> None:
         frames, frame = [], b""
         try:
             for frame in self.deframer.feed(data):

@@ -92,7 +92,9 @@ class Tcp:
         return self._far_bytes_of_closed + open_bytes
 
     async def start(self) -> None:
-        self._server = await accept_connections(self._listener, self._accept, MOST_INCOMING)
+        self._server = await accept_connections(
+            self._listener, self._accept, MOST_INCOMING, self._watchdog
+        )
 
     async def stop(self, flush_s: float) -> None:
         deadline = self._loop.time() + flush_s
@@ -131,14 +133,16 @@ class Tcp:
             max(self._outgoing.values(), key=lambda connection: connection.idle_sweeps).close()
 
         def on_closed(connection: TcpConnection) -> None:
-            self._count_closed(connection)
             closed = self._outgoing.pop(lane)
+            self._count_closed(connection)
             if closed.timed_out:
                 self._note_stall(lane[0])
             report(closed.ending)
 
         report = partial(self._on_outcome, *lane[:2])
-        connection = self._outgoing[lane] = Outgoing(self._wire, on_closed, report, not lane[1])
+        connection = self._outgoing[lane] = Outgoing(
+            self._wire, self._watchdog, on_closed, report, not lane[1]
+        )
         connection.send(self._wire.hello(lane[1]))
         task = self._loop.create_task(self._connect(connection, lane[0]))
         self._connecting.add(task)
@@ -147,19 +151,20 @@ class Tcp:
         return connection
 
     async def _connect(self, connection: Outgoing, address: Address) -> None:
-        try:
-            async with asyncio.timeout(CONNECT_S):
-                if address in self._stalls:
-                    await self._connect_narrowly(connection, address)
-                else:
-                    await self._loop.create_connection(
-                        lambda: connection, *address, local_addr=self._local
-                    )
-        except OSError as error:
-            self._wire.drop("unreachable")
-            is_refusal = isinstance(error, ConnectionRefusedError)
-            connection.ending = Outcome.REFUSED if is_refusal else Outcome.UNREACHABLE
-            connection.close()
+        with connection.guarded():
+            try:
+                async with asyncio.timeout(CONNECT_S):
+                    if address in self._stalls:
+                        await self._connect_narrowly(connection, address)
+                    else:
+                        await self._loop.create_connection(
+                            lambda: connection, *address, local_addr=self._local
+                        )
+            except OSError as error:
+                self._wire.drop("unreachable")
+                is_refusal = isinstance(error, ConnectionRefusedError)
+                connection.ending = Outcome.REFUSED if is_refusal else Outcome.UNREACHABLE
+                connection.close()
 
     async def _connect_narrowly(self, connection: Outgoing, address: Address) -> None:
         size = SMALLER_SEGMENT_BYTES[min(self._stalls[address], len(SMALLER_SEGMENT_BYTES)) - 1]
@@ -190,15 +195,15 @@ class Tcp:
         if len(strangers) >= MOST_STRANGERS or len(self._incoming) >= MOST_INCOMING:
             self._wire.drop("too_many_connections")
             max(strangers or self._incoming, key=lambda connection: connection.idle_sweeps).close()
-        connection = Incoming(self._wire, self._on_incoming_closed, self._on_frames)
+        connection = Incoming(self._wire, self._watchdog, self._on_incoming_closed, self._on_frames)
         self._incoming[connection] = None
         self._keep_sweeping()
         return connection
 
     def _on_incoming_closed(self, connection: TcpConnection) -> None:
         assert isinstance(connection, Incoming)
-        self._count_closed(connection)
         del self._incoming[connection]
+        self._count_closed(connection)
 
     def _on_frames(self, connection: Incoming, frames: list[bytes]) -> None:
         assert connection.peer
@@ -222,10 +227,11 @@ class Tcp:
     def _sweep(self) -> None:
         self._sweeper = None
         for connection in self._connections():
-            is_in_use = connection.is_draining() or connection is self._watched
-            connection.idle_sweeps = 0 if is_in_use else connection.idle_sweeps + 1
-            if connection.idle_sweeps > _sweeps_allowed(connection):
-                connection.close()
+            with connection.guarded():
+                is_in_use = connection.is_draining() or connection is self._watched
+                connection.idle_sweeps = 0 if is_in_use else connection.idle_sweeps + 1
+                if connection.idle_sweeps > _sweeps_allowed(connection):
+                    connection.close()
         if self._outgoing or self._incoming:
             self._keep_sweeping()
 

@@ -59,11 +59,31 @@ class KeyFile:
         """A thread reads, since the file's disk may hang. It wakes the loop only for a change."""
         if not self._rereadable:
             return
-        loop, stopping = asyncio.get_running_loop(), threading.Event()
-        thread = threading.Thread(None, self._poll, "gossipd-keys", [loop, stopping], daemon=True)
+        loop, stopping, changed = asyncio.get_running_loop(), threading.Event(), asyncio.Event()
+        errors: list[Exception] = []
+
+        def poll() -> None:
+            while not (errors or stopping.wait(RELOAD_S)):
+                before, self._reading_since = self._found, time.monotonic()
+                try:
+                    self._found = read_keys(self._path)
+                except ConfigError as error:
+                    self._found = str(error)
+                except Exception as error:
+                    errors.append(error)
+                self._reading_since = None
+                if errors or self._found != before:
+                    with suppress(RuntimeError):  # the loop is closed
+                        loop.call_soon_threadsafe(changed.set)
+
+        thread = threading.Thread(target=poll, name="gossipd-keys", daemon=True)
         thread.start()
         try:
-            await loop.create_future()
+            while not errors:
+                self._use(self._found)
+                await changed.wait()
+                changed.clear()
+            raise errors[0]
         finally:
             stopping.set()
             thread.join(LAST_READ_S)
@@ -85,23 +105,10 @@ class KeyFile:
                 )
                 yield Problem("keys_differ", message, name)
 
-    def _poll(self, loop: asyncio.AbstractEventLoop, stopping: threading.Event) -> None:
-        while not stopping.wait(RELOAD_S):
-            self._reading_since = time.monotonic()
-            try:
-                found: list[bytes] | str = read_keys(self._path)
-            except ConfigError as error:
-                found = str(error)
-            self._reading_since = None
-            if found != self._found:
-                self._found = found
-                with suppress(RuntimeError):  # the loop is closed
-                    loop.call_soon_threadsafe(self._use, found)
-
     def _use(self, found: list[bytes] | str) -> None:
         if isinstance(found, list) and found != self._keys:
-            self._keys = found
             self.sealer.use(found)
+            self._keys = found
             log("info", "keys reloaded", keys=len(found))
 
 

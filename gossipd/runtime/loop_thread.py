@@ -27,7 +27,7 @@ class LoopThread:
             if self._thread:
                 return False
             self._loop, self._pid = new_loop(), os.getpid()
-            self._thread = threading.Thread(None, _run, "gossipd", [self._loop], daemon=True)
+            self._thread = threading.Thread(None, self._run, "gossipd", [self._loop], daemon=True)
             self._thread.start()
             return True
 
@@ -36,8 +36,8 @@ class LoopThread:
             return
         with self._lock:
             loop, self._loop = self._loop, None
-        if loop:
-            loop.call_soon_threadsafe(loop.stop)
+            if loop:
+                loop.call_soon_threadsafe(loop.stop)
         self._thread.join()
 
     def call(self, work: Callable[[], Awaitable[T]]) -> T:
@@ -80,6 +80,16 @@ class LoopThread:
                 return asyncio.run_coroutine_threadsafe(run(), loop)
         raise ClosedError("the node is not running; use it inside `with`, or start it first")
 
+    def _run(self, loop: asyncio.AbstractEventLoop) -> None:
+        """However the loop ends, the runner cancels every call, so that none waits for ever."""
+        with asyncio.Runner(loop_factory=lambda: loop) as runner:
+            try:
+                runner.get_loop().run_forever()
+            finally:
+                with self._lock:
+                    self._loop = None
+                runner.run(asyncio.sleep(0))  # the last calls become tasks
+
     def _is_forked(self) -> bool:
         return self._pid not in (None, os.getpid())
 
@@ -87,9 +97,3 @@ class LoopThread:
 async def _close(batches: AsyncGenerator[Any, None]) -> None:
     with suppress(RuntimeError):  # it is still running, and its cancellation will end it
         await batches.aclose()
-
-
-def _run(loop: asyncio.AbstractEventLoop) -> None:
-    """The runner cancels what is left, and closes the loop."""
-    with asyncio.Runner(loop_factory=lambda: loop) as runner:
-        runner.get_loop().run_forever()

@@ -15,6 +15,8 @@ from gossipd.wire.messages import Record
 STATE_NAMES: tuple[StateName, ...] = ("alive", "suspect", "dead", "left")
 MOST_WAITING = 4096  # beyond this, a slow follower gets only each member's latest state
 
+ByName = dict[str, list[Member]]
+
 
 class Table(Protocol):
     def live_members(self) -> list[Record]: ...
@@ -40,7 +42,7 @@ class MemberEvents:
         self._table = table
         self._read_version = read_version
         self._version = -1
-        self._known: dict[str, list[Member]] = {}
+        self._known: ByName = {}
         self._followers = WeakSet[Follower]()  # so that an iterator which is dropped costs nothing
         self._closed = False
 
@@ -73,17 +75,18 @@ class MemberEvents:
     def _review(self) -> None:
         if self._version == (version := self._read_version()):
             return
-        before, self._known, self._version = self._known, defaultdict(list), version
+        known = defaultdict(list)
         # Of namesakes, one that is alive comes last, for programs that keep members by name.
         for member in sorted(listed(self._table), key=lambda m: (m.state == "alive", m.address)):
-            self._known[member.name].append(member)
-        if self._followers and (changes := list(self._changes(before))):
+            known[member.name].append(member)
+        if self._followers and (changes := list(self._changes(self._known, known))):
             for follower in self._followers:
                 follower.tell(changes)
+        self._known, self._version = known, version  # last, so that an error loses no change
 
-    def _changes(self, before: dict[str, list[Member]]) -> Iterator[Member]:
-        for name in sorted(before.keys() | self._known.keys()):
-            old, new = before.get(name, []), self._known.get(name, [])
+    def _changes(self, before: ByName, now: ByName) -> Iterator[Member]:
+        for name in sorted(before.keys() | now.keys()):
+            old, new = before.get(name, []), now.get(name, [])
             if old == new:
                 continue
             for gone in old:

@@ -1,42 +1,44 @@
-"""Reads and sends bodies, within an allowance of memory that requests share."""
+"""Reads and sends bodies. The large ones pass through spools."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterator, Mapping
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import ExitStack, asynccontextmanager
 
 from aiohttp import HttpVersion11, web
 
 from gossipd.api import connections
-from gossipd.api.errors import Refusal, busy
+from gossipd.api.errors import Refusal
+from gossipd.api.pieces import cut
+from gossipd.api.spools import SMALL_BYTES, Spools
 from gossipd.common.arguments import too_large
 from gossipd.common.limits import KIB, MAX_DATA_BYTES, MIB
 from gossipd.errors import TooLargeError
 
-SMALL_BYTES = 64 * KIB  # such bodies are bounded by the number of requests, and always pass
-ALLOWANCE_BYTES = 64 * MIB
+WRITING_BYTES = 64 * MIB
 SLOWEST_BYTES_PER_S = 8 * KIB
 
 
-class Allowance:
+class Writing:
+    """Bounds the bodies that have all come, and are in memory until their writes end."""
+
     def __init__(self) -> None:
-        self.held_bytes = 0
+        self._bytes = 0
+        self._freed = asyncio.Event()
 
-    def has_room(self, size: int) -> bool:
-        return size <= SMALL_BYTES or self.held_bytes + size <= ALLOWANCE_BYTES
-
-    @contextmanager
-    def holding(self, size: int) -> Iterator[None]:
-        if not self.has_room(size):
-            raise busy("the node is sending or receiving too many large values at once")
-        counted = size if size > SMALL_BYTES else 0
-        self.held_bytes += counted
+    @asynccontextmanager
+    async def holding(self, size: int) -> AsyncIterator[None]:
+        while self._bytes + size > WRITING_BYTES:
+            self._freed.clear()
+            await self._freed.wait()
+        self._bytes += size
         try:
             yield
         finally:
-            self.held_bytes -= counted
+            self._bytes -= size
+            self._freed.set()
 
 
-ALLOWANCE = web.AppKey("allowance", Allowance)
+SPOOLS, WRITING = web.AppKey("spools", Spools), web.AppKey("writing", Writing)
 
 
 async def defer_continue(request: web.Request) -> None:
@@ -60,31 +62,37 @@ async def chunks(request: web.Request) -> AsyncIterator[bytes]:
             raise Refusal(408, "the body came too slowly; send it again") from None
         earned_s = len(chunk) / SLOWEST_BYTES_PER_S - (clock() - start)
         patience_s = min(connections.STALL_S, patience_s + earned_s)
-        yield chunk
+        for start in range(0, len(chunk), SMALL_BYTES):
+            yield chunk[start : start + SMALL_BYTES]
+            if len(chunk) >= SMALL_BYTES:
+                await asyncio.sleep(0)  # a fast sender must not starve the node
 
 
 @asynccontextmanager
 async def received(request: web.Request, what: str) -> AsyncIterator[bytes]:
-    """A body of at most one value, which counts against the allowance until the block ends."""
-    declared = request.content_length if request.body_exists else 0
-    if declared and declared > MAX_DATA_BYTES:
+    """A body of at most one value."""
+    if (request.content_length or 0) > MAX_DATA_BYTES:
         raise too_large(what)
-    source, allowance = chunks(request), request.app[ALLOWANCE]
-    body = bytearray()
-    if declared is None:  # most bodies of unknown length are small
-        await _read_past(SMALL_BYTES, source, body)
-        declared = len(body) if len(body) <= SMALL_BYTES else MAX_DATA_BYTES
-    with allowance.holding(declared):
-        await _read_past(MAX_DATA_BYTES, source, body)
-        if len(body) > MAX_DATA_BYTES:
-            raise too_large(what)
-        data = bytes(body)
-        body.clear()
-        yield data
+    source, body = chunks(request), bytearray()
+    await _read_past(SMALL_BYTES, source, body)
+    if len(body) <= SMALL_BYTES:
+        yield bytes(body)
+        return
+    with request.app[SPOOLS].open() as spool:
+        while body:
+            if spool.size + len(body) > MAX_DATA_BYTES:
+                raise too_large(what)
+            await spool.add([(bytes, bytes(body))])
+            body.clear()
+            await _read_past(SMALL_BYTES, source, body)
+        async with request.app[WRITING].holding(spool.size):
+            data = b"".join([piece async for piece in spool.read()])
+            spool.close()
+            yield data
 
 
 async def small(request: web.Request, what: str) -> bytes:
-    """A body that is too small to count against the allowance."""
+    """A body that is too small to need a spool."""
     declared, body = request.content_length or 0, bytearray()
     if declared <= SMALL_BYTES:
         await _read_past(SMALL_BYTES, chunks(request), body)
@@ -94,17 +102,27 @@ async def small(request: web.Request, what: str) -> bytes:
 
 
 async def send(
-    request: web.Request, data: bytes, content_type: str, headers: Mapping[str, str] | None = None
+    answer: Callable[[web.Request], Awaitable[web.Response]], request: web.Request
 ) -> web.StreamResponse:
-    headers = {"Content-Type": content_type, **(headers or {})}
-    if len(data) <= SMALL_BYTES or request.method == "HEAD":
-        return web.Response(body=data, headers=headers)
-    with request.app[ALLOWANCE].holding(len(data)):
-        response = web.StreamResponse(headers=headers)
-        response.content_length = len(data)
+    """For an answer that reads values, or may be large. Those with one ETag share their body."""
+    spools = request.app[SPOOLS]
+    with ExitStack() as held:
+        async with spools.turn:
+            whole = await answer(request)
+            body = whole.body
+            if not isinstance(body, bytes) or len(body) <= SMALL_BYTES:
+                return whole
+            response = web.StreamResponse(headers=whole.headers)
+            response.content_length = len(body)
+            if request.method == "HEAD":
+                return response
+            etag = whole.headers.get("ETag")
+            spool = held.enter_context(spools.open(etag and (request.raw_path, etag)))
+            await spool.fill(cut(body))
+            del whole, body
         await response.prepare(request)
-        for start in range(0, len(data), SMALL_BYTES):  # whole, it would be copied into a queue
-            await response.write(data[start : start + SMALL_BYTES])
+        async for piece in spool.read():
+            await response.write(piece)
         return response
 
 

@@ -6,21 +6,22 @@ from base64 import b64decode, b64encode
 from collections.abc import Iterator
 from typing import Any, NamedTuple, NoReturn
 
+from gossipd.api.pieces import Part, field
 from gossipd.common.arguments import check_ttl
-from gossipd.common.limits import KIB, MAX_DATA_BYTES, MAX_NAME_BYTES, MIB
+from gossipd.common.limits import MAX_DATA_BYTES, MAX_NAME_BYTES, MIB
 from gossipd.errors import ConfigError, TooLargeError
 from gossipd.settings.textfiles import odd_character
 
 CONTENT_TYPE = "application/x-ndjson"
 SHAPE = 'write each entry as {"key": "…", "value": "…"}'
 NOT_AN_OBJECT = f"not a JSON object; {SHAPE}"
-PIECE = 3 * 16 * KIB  # base64 needs no padding after a multiple of three bytes
+VALUE_TOO_LARGE = f"the value has over {MAX_DATA_BYTES // MIB} MiB; split it up"
 EXPIRY_FIELDS = {"expires_at", "ttl_s"}
 LATEST_EXPIRY = 1e10  # in the year 2286; a larger number is a time in milliseconds
 
 # JSON allows these unescaped, but they break lines or steer a terminal.
 _STEERING = re.compile("[\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
-_json = json.JSONEncoder(ensure_ascii=False).encode
+as_json = json.JSONEncoder(ensure_ascii=False).encode
 
 
 class Entry(NamedTuple):
@@ -34,20 +35,11 @@ class _Number(str):
     """As it was written. A float would turn 12.50 into 12.5, and round a long id."""
 
 
-def _refuse_constant(name: str) -> NoReturn:
+def refuse_constant(name: str) -> NoReturn:
     raise ConfigError(f"{name} is not JSON; write null, or put it in quotes")
 
 
-DECODER = json.JSONDecoder(parse_int=_Number, parse_float=_Number, parse_constant=_refuse_constant)
-
-
-def parse(line: str) -> Entry:
-    try:
-        return from_json(DECODER.decode(line))
-    except json.JSONDecodeError as error:
-        raise not_json(error, f"column {error.pos + 1}") from None
-    except RecursionError:
-        raise ConfigError(NOT_AN_OBJECT) from None
+DECODER = json.JSONDecoder(parse_int=_Number, parse_float=_Number, parse_constant=refuse_constant)
 
 
 def not_json(error: json.JSONDecodeError, place: str) -> ConfigError:
@@ -79,33 +71,25 @@ def checked(
 ) -> Entry:
     if not key:
         raise ConfigError("the key is empty; give it at least one character")
-    if len(_utf8(key, "key")) > MAX_NAME_BYTES:
+    if len(utf8(key, "key")) > MAX_NAME_BYTES:
         raise TooLargeError(f"the key has over {MAX_NAME_BYTES:,} bytes; shorten it")
     if len(value) > MAX_DATA_BYTES:
-        raise TooLargeError(f"the value has over {MAX_DATA_BYTES // MIB} MiB; split it up")
+        raise TooLargeError(VALUE_TOO_LARGE)
     return Entry(key, value, expires_at, ttl_s)
 
 
-def pieces(key: str, value: bytes, expires_at: float | None = None) -> Iterator[bytes]:
-    """The entry's line. It comes in pieces, since escapes can make a value six times as long."""
-    try:
-        text = value.decode()
-    except UnicodeDecodeError:
-        yield from base64_pieces(key, value, expires_at)
-        return
-    yield b'{"key": "%s", "value": "' % _escaped(key)
-    for start in range(0, len(text), PIECE):
-        yield _escaped(text[start : start + PIECE])
+def parts(key: str, value: bytes, expires_at: float | None = None) -> Iterator[Part]:
+    """Of the entry's line."""
+    yield b'{"key": "%s", ' % _escaped(key)
+    yield from field(b"value", value, _escaped)
     yield _ending(expires_at, None)
 
 
-def base64_pieces(
+def base64_line(
     key: str, value: bytes, expires_at: float | None = None, ttl_s: float | None = None
-) -> Iterator[bytes]:
-    yield b'{"key": "%s", "value_base64": "' % _escaped(key)
-    for start in range(0, len(value), PIECE):
-        yield b64encode(value[start : start + PIECE])
-    yield _ending(expires_at, ttl_s)
+) -> bytes:
+    ending = _ending(expires_at, ttl_s)
+    return b'{"key": "%s", "value_base64": "%s%s' % (_escaped(key), b64encode(value), ending)
 
 
 def _ending(expires_at: float | None, ttl_s: float | None) -> bytes:
@@ -117,9 +101,11 @@ def _ending(expires_at: float | None, ttl_s: float | None) -> bytes:
 def _value(fields: dict[str, Any]) -> bytes:
     if "value" in fields:
         value = fields["value"]
-        return _utf8(value if isinstance(value, str) else _compact(value), "value")
+        if isinstance(value, bytearray):  # from a `LongEntry`
+            return bytes(value)
+        return utf8(value if isinstance(value, str) else _compact(value), "value")
     try:
-        if type(fields["value_base64"]) is str:
+        if type(fields["value_base64"]) in (str, bytearray):
             return b64decode(fields["value_base64"], validate=True)
     except ValueError:
         pass
@@ -129,10 +115,10 @@ def _value(fields: dict[str, Any]) -> bytes:
 def _compact(value: object) -> str:
     """Without spaces, so that the way a file is indented does not change what is stored."""
     if isinstance(value, dict):
-        return "{" + ",".join([f"{_json(name)}:{_compact(value[name])}" for name in value]) + "}"
+        return "{" + ",".join([f"{as_json(name)}:{_compact(value[name])}" for name in value]) + "}"
     if isinstance(value, list):
         return "[" + ",".join(map(_compact, value)) + "]"
-    return value if isinstance(value, _Number) else _json(value)
+    return value if isinstance(value, _Number) else as_json(value)
 
 
 def _expiry(fields: dict[str, Any]) -> tuple[float | None, float | None]:
@@ -157,10 +143,10 @@ def _seconds(fields: dict[str, Any], name: str) -> float | None:
 
 
 def _escaped(text: str) -> bytes:
-    return _STEERING.sub(lambda found: f"\\u{ord(found[0]):04x}", _json(text)[1:-1]).encode()
+    return _STEERING.sub(lambda found: f"\\u{ord(found[0]):04x}", as_json(text)[1:-1]).encode()
 
 
-def _utf8(text: str, what: str) -> bytes:
+def utf8(text: str, what: str) -> bytes:
     try:
         return text.encode()
     except UnicodeEncodeError:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from gossipd.api import entries
 from gossipd.api.entries import Entry
+from gossipd.api.long_entry import LONG_CHARS, LONGEST_TOKEN, LongEntry
 from gossipd.common.limits import MIB
 from gossipd.errors import ConfigError, TooLargeError
 
@@ -16,7 +17,6 @@ from gossipd.errors import ConfigError, TooLargeError
 PADDING = re.compile(r"[\s,\ufeff\u200b\x1a]*")
 LINE_COMMENT_STARTS = ("//", "#", "```")  # the last is left by copying from Markdown
 COMMENT = re.compile(rf"(?:{'|'.join(LINE_COMMENT_STARTS)})[^\r\n]*[\r\n]|/\*.*?\*/", re.S)
-LONGEST_TOKEN = 12  # a word, or a pair of \u escapes, that the end of a piece may have cut
 
 
 class NotJsonError(ConfigError):
@@ -31,7 +31,9 @@ class EntryStream:
         self._pending: list[str] = []
         self._pending_chars = 0
         self._next_try_chars = 0
-        self._first_column = 0  # of the pending text
+        self._first_line, self._first_column = 1, 0  # of the pending text
+        self._long: LongEntry | None = None
+        self._passed_chars = 0  # of the long entry or comment that the pending text goes on with
         self._in_array = False
         self._has_started = False
 
@@ -52,9 +54,13 @@ class EntryStream:
     def _take(self, is_last: bool) -> Iterator[Entry]:
         text, start, end = "".join(self._pending), 0, 0
         while True:
-            previous, start = start, PADDING.match(text, end).end()  # type: ignore[union-attr]
-            self.line += text.count("\n", previous, start)
-            if text.startswith("{", start):
+            previous, start = start, end
+            if not self._long:
+                start = PADDING.match(text, end).end()  # type: ignore[union-attr]
+            self._first_line += text.count("\n", previous, start)
+            if not self._passed_chars:
+                self.line = self._first_line
+            if self._long or text.startswith("{", start):
                 entry, end = self._entry(text, start, is_last)
                 if entry:
                     yield entry
@@ -62,28 +68,40 @@ class EntryStream:
                 end = self._skip(text, start, is_last)
             if end == start:
                 break
-        self._first_column = self._column(text, start)
-        self._pending, self._pending_chars = [text[start:]], len(text) - start
-        if self._pending_chars > self._most_chars:
+            self._passed_chars = self._passed_chars + end - start if self._long else 0
+        rest, self._first_column = text[start:], self._column(text, start)
+        if self._passed_chars + len(rest) > self._most_chars:
             raise TooLargeError(
                 f"over {self._most_chars // MIB} MiB long; split its value up, or use value_base64"
             )
-        # Reading a long entry again for every piece would take quadratic time.
-        self._next_try_chars = min(2 * self._pending_chars, self._most_chars + 1)
+        if len(rest) > LONG_CHARS and not self._long:  # of a comment, only the ends matter
+            self._passed_chars += len(rest) - 5
+            self._first_line += rest.count("\n", 3, -1)
+            rest = f"{rest[:3]} {rest[-1]}"
+        self._pending, self._pending_chars = [rest], len(rest)
+        # Reading an entry again for every small piece would take quadratic time.
+        self._next_try_chars = 2 * len(rest)
 
     def _entry(self, text: str, start: int, is_last: bool) -> tuple[Entry | None, int]:
-        """With its end, or with `start` if more text may complete it."""
+        """With its end; or, if more text may complete it, with the end of what has been read."""
         self._has_started = True
         try:
+            if self._long:
+                entry, end = self._long.read(text, start, is_last)
+                self._long = None if entry else self._long
+                return entry, end
             decoded, end = entries.DECODER.raw_decode(text, start)
             return entries.from_json(decoded), end
         except RecursionError:
             raise ConfigError("the value is nested too deeply; store it as a string") from None
         except json.JSONDecodeError as error:
             is_cut = error.msg.startswith("Unterminated") or len(text) - error.pos <= LONGEST_TOKEN
-            if is_cut and not is_last:
-                return None, start
-            line = self.line + text.count("\n", start, error.pos)
+            if is_cut and not (is_last or self._long):
+                if len(text) - start <= LONG_CHARS:
+                    return None, start
+                self._long = LongEntry()
+                return self._entry(text, start, is_last)
+            line = self._first_line + text.count("\n", start, error.pos)
             place = f"line {line}, " if line > self.line else ""
             place += f"column {self._column(text, error.pos) + 1}"
             raise entries.not_json(error, place) from None

@@ -21,6 +21,7 @@ from gossipd.api.event_stream import WATCHERS, Watchers
 from gossipd.api.guard import Guard, add_protective_headers
 from gossipd.api.preconditions import refuse_conditional_writes
 from gossipd.api.routes import backup, bulk, data, database, health, members, metrics, tags, watch
+from gossipd.api.spools import SMALL_BYTES, Spools
 from gossipd.api.tls import TlsLayer
 from gossipd.errors import ConfigError, GossipError
 from gossipd.net import resolving
@@ -78,7 +79,8 @@ class ApiServer:
         checks = [connections.track, answer_errors, self._guard.check, refuse_conditional_writes]
         app = web.Application(middlewares=checks)
         app[WATCHERS] = Watchers()
-        app[bodies.ALLOWANCE] = bodies.Allowance()
+        app[bodies.SPOOLS] = Spools(self._runtime.storage.directory)
+        app[bodies.WRITING] = bodies.Writing()
         app.on_response_prepare.append(add_protective_headers)
         for add_routes in ROUTES:
             add_routes(app, self._runtime)
@@ -96,7 +98,7 @@ class ApiServer:
             access_log=None,  # type: ignore[arg-type]
             logger=_silent_logger(),
             auto_decompress=False,
-            read_bufsize=bodies.SMALL_BYTES,
+            read_bufsize=SMALL_BYTES,
         )
         if certificate := self._certificate:
             http = partial(TlsLayer, certificate.context, http)

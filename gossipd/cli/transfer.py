@@ -170,7 +170,7 @@ def _requests(staging: Staged) -> Iterator[tuple[bytes, int]]:
     """Bodies, each with the number of its entries."""
     body, count = bytearray(), 0
     for entry in staging.entries():
-        body += b"".join(entries.base64_pieces(*entry))
+        body += entries.base64_line(*entry)
         count += 1
         if len(body) >= REQUEST_BYTES:
             yield bytes(body), count

@@ -232,13 +232,13 @@ def _checked_item(key: str, value: Data) -> tuple[str, bytes]:
 
 def _import_bodies(items: list[tuple[str, bytes]]) -> Iterator[tuple[bytes, int]]:
     """At least one body, each with the number of its keys."""
-    from gossipd.api.entries import base64_pieces  # here, so that other calls start sooner
+    from gossipd.api.entries import base64_line  # here, so that other calls start sooner
 
     body, count = bytearray(), 0
     for key, value in items:
         if len(body) >= IMPORT_BYTES:
             yield bytes(body), count
             body, count = bytearray(), 0
-        body += b"".join(base64_pieces(key, value))
+        body += base64_line(key, value)
         count += 1
     yield bytes(body), count

@@ -41,6 +41,9 @@ class LogReader:
         self._loop = asyncio.get_running_loop()
         self._waiting: dict[asyncio.Future[None], None] = {}  # followers at the end of the log
         self._closed = False
+        self._reading = asyncio.Lock()  # one at a time, since a row may be very large
+        self._readers = 0
+        self._last_read: dict[object, tuple[list[LogRow], int]] = {}  # for those that wait for it
         self.followers = 0
 
     @property
@@ -149,7 +152,18 @@ class LogReader:
 
     async def _read(self, position: int | None, across_gaps: bool) -> tuple[list[LogRow], int]:
         """Rows after `position`, or else the oldest; and the position to go on from."""
-        rows, reached = await self._storage.read(lambda s: s.log.read(position, across_gaps))
+        asked = position, across_gaps, self._end
+        self._readers += 1
+        try:
+            async with self._reading:
+                if asked not in self._last_read:
+                    read = await self._storage.read(lambda s: s.log.read(position, across_gaps))
+                    self._last_read = {asked: read}
+                rows, reached = self._last_read[asked]
+        finally:
+            self._readers -= 1
+            if not self._readers:
+                self._last_read = {}
         if reached > self._end:  # committed, but the disk hangs before the store can say so
             return [row for row in rows if row[0] <= self._end], self._end
         return rows, reached

@@ -1,3 +1,3 @@
-from tests.api.served import serve, served, token_file
+from tests.api.served import opened_spools, serve, served, token_file
 
-__all__ = ["serve", "served", "token_file"]
+__all__ = ["opened_spools", "serve", "served", "token_file"]

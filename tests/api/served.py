@@ -9,6 +9,7 @@ from http.client import HTTPSConnection
 import pytest
 
 from gossipd import Node
+from gossipd.api.spools import Spools
 from tests import processes
 
 TOKEN = "correct-horse-battery"
@@ -87,6 +88,14 @@ def token_file(tmp_path):
     path = tmp_path / "token"
     path.write_text(f"# for the API\r\n{TOKEN} \r\n", encoding="utf-16")
     return path
+
+
+@pytest.fixture
+def opened_spools(monkeypatch):
+    """Those of the next node: first for its requests, then for its watchers."""
+    made, make = [], Spools.__init__
+    monkeypatch.setattr(Spools, "__init__", lambda self, at: made.append(self) or make(self, at))
+    return made
 
 
 @pytest.fixture

@@ -1,19 +1,19 @@
 import json
-import socket
 import time
-from contextlib import ExitStack
+import tracemalloc
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import gossipd
+from gossipd.api import entry_stream
 from gossipd.api.entry_stream import EntryStream
-from gossipd.api.routes.bulk import MOST_TRANSFERS
 from gossipd.cli.client import Client, UnreachableError
 from gossipd.common.limits import MAX_DATA_BYTES, MIB
-from gossipd.errors import ConfigError
+from gossipd.errors import ConfigError, GossipError
 from gossipd.runtime.lifecycle import Runtime
 from tests.processes import call
-from tests.support import wait_until
 
 
 @pytest.fixture
@@ -114,22 +114,52 @@ def test_the_largest_value_passes_and_an_endless_line_is_refused(node):
     assert answer.status == 413 and "line 1: over 24 MiB" in answer.json()["error"]
 
 
-def test_transfers_are_limited_and_a_dropped_one_frees_its_place(node):
-    host, port = node.api_address.split(":")
+def test_a_long_array_is_stored_and_one_past_the_limit_is_refused(node):
+    for count, status in (7_500_000, 200), (10_000_000, 413):
+        body = b'{"key": "zeros", "value": [%s0]}' % (b"0," * count)
+        assert call(node.api_address, "POST", "/v1/import", body).status == status
+    assert node.kv.get("zeros") == b"[%s0]" % (b"0," * 7_500_000)
 
-    def export_status():
-        return call(node.api_address, "GET", "/v1/export").status
 
-    with ExitStack() as uploads:
-        for _ in range(MOST_TRANSFERS):
-            upload = uploads.enter_context(socket.create_connection((host, int(port))))
-            upload.sendall(
-                b"POST /v1/import HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n"
-                b"Expect: 100-continue\r\n\r\n"
+def read(text, piece_chars):
+    stream, found = EntryStream(24 * MIB), []
+    try:
+        for start in range(0, len(text), piece_chars):
+            found += (
+                (stream.line, each) for each in stream.feed(text[start : start + piece_chars])
             )
-            assert b"100 Continue" in upload.recv(100)
-        assert export_status() == 429
-    wait_until(lambda: export_status() == 200)
+        return found + [(stream.line, each) for each in stream.finish()]
+    except GossipError:
+        return [*found, stream.line]
+
+
+@pytest.mark.parametrize("item", ["0", '{"list": [1.0, []], "text": "a line\\n🔑"}'])
+def test_a_long_entry_is_never_decoded_whole(item):
+    comment, items = "🔑\n" * MIB, f"{item}, " * (MIB // len(item))
+    text = f'/* {comment} */{{"key": "k", "value": [{items}0]}}'
+    tracemalloc.start()
+    try:
+        [(line, entry)] = read(text, 16_000)
+        assert tracemalloc.get_traced_memory()[1] < 4 * len(entry.value)
+    finally:
+        tracemalloc.stop()
+    assert line == MIB + 1 and json.loads(entry.value)[-2] == json.loads(item)
+
+
+VALUES = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text('a"\\,]}\n é🔑\ud83d'),
+    lambda inner: st.lists(inner) | st.dictionaries(st.text('a",\\'), inner, max_size=1),
+)
+
+
+@given(VALUES, st.booleans(), st.integers(1, 40), st.integers(0, 200), st.sampled_from(',"]}:\\0 '))
+def test_an_entry_read_in_pieces_is_the_same_as_one_read_whole(value, ascii_, size, at, slip):
+    good = json.dumps({"Key": 7, "value": value, "ttl_s": 2}, ensure_ascii=ascii_, indent=1) + "\n"
+    for text in good * 2, good + good[:at] + slip + good[at:], good[:at] + good[at + 1 :]:
+        whole = read(text, len(text))
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(entry_stream, "LONG_CHARS", 8)
+            assert read(text, size) == whole
 
 
 def test_an_export_that_is_cut_short_is_an_error(node):

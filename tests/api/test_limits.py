@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from gossipd import GossipError, Node
-from gossipd.api import bodies, connections
+from gossipd.api import connections, spools
 from gossipd.api.routes import data
 from gossipd.common.limits import MAX_DATA_BYTES, MIB
 from gossipd.data import kv
@@ -43,24 +43,19 @@ async def test_a_body_that_is_cut_short_is_not_stored(served):
     assert await served.node.kv.get("k") is None
 
 
-async def test_large_bodies_share_an_allowance_and_small_ones_always_pass(served):
+async def test_with_no_room_to_spool_large_bodies_are_refused_and_small_ones_pass(
+    served, monkeypatch
+):
     await served.node.kv.put("large", bytes(MIB))
-    uploads = []
-    for _ in range(bodies.ALLOWANCE_BYTES // MAX_DATA_BYTES):
-        length = f"Content-Length: {MAX_DATA_BYTES}"
-        reader, writer = await served.begin("PUT", "/v1/kv/k", length, EXPECT)
-        assert await status_of(reader) == 100
-        uploads.append(writer)
-    for method, body in [("PUT", bytes(MIB)), ("PUT", iter([bytes(MIB)])), ("GET", None)]:
-        answer = await served.call(method, "/v1/kv/large", body)
-        assert (answer.status, answer.headers["Retry-After"]) == (429, "1")
-    assert (await served.call("PUT", "/v1/kv/small", b"v")).status == 204
-    uploads[0].close()
-
-    async def has_room():
-        return (await served.call("GET", "/v1/kv/large")).status == 200
-
-    await eventually(has_room)
+    monkeypatch.setattr(spools, "MEMORY_BYTES", 0)
+    for limit, size in ("DISK_BYTES", 0), ("SPARE_DISK_BYTES", 1 << 62):
+        with monkeypatch.context() as full:
+            full.setattr(spools, limit, size)
+            for method, body in [("PUT", bytes(MIB)), ("PUT", iter([bytes(MIB)])), ("GET", None)]:
+                answer = await served.call(method, "/v1/kv/large", body)
+                assert (answer.status, answer.headers["Retry-After"]) == (429, "1")
+            assert (await served.call("PUT", "/v1/kv/small", b"v")).status == 204
+    assert (await served.call("GET", "/v1/kv/large")).body == bytes(MIB)
 
 
 async def test_writers_are_told_to_retry_once_many_are_held_back(served, monkeypatch):
@@ -92,18 +87,14 @@ async def test_stalled_connections_end_but_patient_ones_stay(served, monkeypatch
     assert (await watcher.take(1))[0]["data"] == "still here"
 
 
-async def test_a_reader_that_stalls_gives_its_memory_back(served, monkeypatch):
+async def test_a_reader_that_stalls_gives_its_memory_back(opened_spools, served, monkeypatch):
     await served.node.kv.put("k", bytes(MAX_DATA_BYTES))
     monkeypatch.setattr(connections, "STALL_S", 1.0)
-    monkeypatch.setattr(bodies, "ALLOWANCE_BYTES", MAX_DATA_BYTES)
     reader, writer = await served.begin("GET", "/v1/kv/k")
     assert await status_of(reader) == 200
     writer.transport.pause_reading()
-
-    async def has_room():
-        return (await served.call("PUT", "/v1/kv/other", bytes(MIB))).status == 204
-
-    await eventually(has_room)
+    assert opened_spools[0].memory_bytes == MAX_DATA_BYTES
+    await eventually(lambda: not opened_spools[0].memory_bytes)
 
 
 async def test_idle_connections_make_way_for_new_ones(served, monkeypatch):

@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ed25519
 
 from gossipd import ConfigError, Node
-from gossipd.api import bodies, certificate, connections
+from gossipd.api import certificate, connections
 from gossipd.common.limits import MAX_DATA_BYTES, MIB
 from tests import certificates, processes
 from tests.api.served import is_closed, status_of
@@ -127,20 +127,15 @@ async def test_unfinished_handshakes_make_way_for_new_connections(served, monkey
     assert (await served.call("GET", "/healthz")).status == 200
 
 
-async def test_a_handshake_or_a_reader_that_stalls_is_cut(served, monkeypatch):
+async def test_a_handshake_or_a_reader_that_stalls_is_cut(opened_spools, served, monkeypatch):
     await served.node.kv.put("k", bytes(MAX_DATA_BYTES))
     monkeypatch.setattr(connections, "STALL_S", 1.0)
-    monkeypatch.setattr(bodies, "ALLOWANCE_BYTES", MAX_DATA_BYTES)
     handshake, _ = await served.connect(HALF_A_HELLO, plain=True)
     reader, writer = await served.begin("GET", "/v1/kv/k")
     assert await status_of(reader) == 200
     writer.transport.pause_reading()
-
-    async def has_room():
-        return (await served.call("PUT", "/v1/kv/other", bytes(MIB))).status == 204
-
     assert await is_closed(handshake)
-    await eventually(has_room)
+    await eventually(lambda: not opened_spools[0].memory_bytes)
 
 
 async def test_a_renewal_is_picked_up_once_both_files_agree(serve, made, tmp_path, monkeypatch):

@@ -7,7 +7,7 @@ import httpx
 import pytest
 from httpx_sse import aconnect_sse
 
-from gossipd.api import bodies, event_stream
+from gossipd.api import event_stream, spools
 from gossipd.api.routes import watch
 from gossipd.common.limits import KIB, MIB
 from tests import processes, release
@@ -66,6 +66,20 @@ async def test_keep_alives_move_a_picky_watchers_cursor_on(served, monkeypatch):
         return await events.block() == {"": "alive", "id": served.node.cursor}
 
     await eventually(has_moved)
+
+
+@pytest.mark.parametrize("agent", ["node", "undici", "okhttp/4.12.0", "python-httpx/0.28.1"])
+async def test_a_standard_event_source_resumes_from_now_across_a_restart(serve, tmp_path, agent):
+    headers = f"User-Agent: {agent}", "Accept: text/event-stream", "Cache-Control: no-cache"
+    served = await serve(data_dir=tmp_path)
+    events = await served.watch("?after=now", *headers)
+    await served.node.stop()
+    block, blank_line, _ = (await events.reader.read()).decode().rpartition("\n\n")
+    assert blank_line, "a standard client takes an id only at a blank line"
+    served = await serve(data_dir=tmp_path)
+    await served.node.kv.put("meanwhile", b"")
+    events = await served.watch("?after=now", *headers, f"Last-Event-ID: {block.split()[-1]}")
+    assert (await events.take(1))[0]["key"] == "meanwhile"
 
 
 async def test_httpx_sse_sees_only_updates_through_a_pause_and_resumes(served, monkeypatch):
@@ -152,7 +166,8 @@ async def test_a_cursor_that_cannot_be_followed_is_refused(serve):
 async def test_a_watcher_that_retention_overtakes_is_told(serve, monkeypatch):
     served = await serve(retention_bytes=KIB)
     events = await served.watch("?after=now")
-    monkeypatch.setattr(bodies, "ALLOWANCE_BYTES", 0)  # so the watcher cannot keep up
+    for limit in "MEMORY_BYTES", "DISK_BYTES":  # so the watcher cannot keep up
+        monkeypatch.setattr(spools, limit, 0)
     for _ in range(3):
         await served.node.publish(bytes(MIB))
     while "event" not in (block := await events.block()):
@@ -163,8 +178,9 @@ async def test_a_watcher_that_retention_overtakes_is_told(serve, monkeypatch):
 
 
 @pytest.mark.parametrize("tail", [b"", b"\xc3"])
-async def test_large_updates_are_shared_out_whole_and_in_order(served, monkeypatch, tail):
-    monkeypatch.setattr(bodies, "ALLOWANCE_BYTES", MIB)
+@pytest.mark.parametrize("memory", [0, MIB])
+async def test_large_updates_are_shared_out_whole_and_in_order(served, monkeypatch, tail, memory):
+    monkeypatch.setattr(spools, "MEMORY_BYTES", memory)
     monkeypatch.setattr(watch, "RETRY_S", 0.01)
     large = 'é"\0🔑x'.encode() * 70_000 + tail
     watchers = [await served.watch() for _ in range(3)]

@@ -178,6 +178,12 @@ def test_a_malformed_file_is_reported_before_anything_is_written(node, load, mes
     assert node.status()["updates_written"] == 0
 
 
+def test_a_row_of_countless_fields_is_refused_but_commas_in_quotes_are_not(node, load):
+    commas = "a," * 1_100_000
+    assert "line 6: the row has over 1,000,000 fields" in load(CLEAN + commas, "--key", "id").stderr
+    assert load(f'id,text\n1,"{commas}\n{commas}"', "--key", "id").exit_code == 0
+
+
 def test_an_oversized_value_is_reported_with_its_line(node, load):
     line = json.dumps({"key": "c", "value": "x" * (MAX_DATA_BYTES + 1)})
     assert "line 3: the value has over 16 MiB" in load(LINES + line).stderr

@@ -5,7 +5,6 @@ from contextlib import suppress
 
 from aiohttp import web
 
-from gossipd.api import bodies
 from gossipd.api.dashboard.service import DashboardService
 from gossipd.api.errors import Refusal
 from gossipd.api.query import parameters
@@ -32,11 +31,11 @@ class KeyRoutes:
     async def view(self, request: web.Request) -> web.Response:
         return web.json_response(body=await self._ask("key", _key_of(request), ANSWER_S))
 
-    async def download(self, request: web.Request) -> web.StreamResponse:
+    async def download(self, request: web.Request) -> web.Response:
         value = await self._ask("value", _key_of(request), DOWNLOAD_S)
         if not value:  # the page offers no download of an empty value
             raise Refusal(404, "this key is gone, or its value is now empty")
-        return await bodies.send(request, value, "application/octet-stream")
+        return web.Response(body=value, content_type="application/octet-stream")
 
     async def _ask(self, question: str, argument: str, timeout_s: float) -> bytes:
         runtime = self._service.runtime

@@ -1,10 +1,12 @@
 """The page's files, and the routes under /v1/dashboard/, which may change with the page."""
 
+from functools import partial
 from importlib.resources import files
 from pathlib import PurePath
 
 from aiohttp import web
 
+from gossipd.api import bodies
 from gossipd.api.dashboard.keys import KeyRoutes
 from gossipd.api.dashboard.service import DashboardService
 from gossipd.api.dashboard.survey import Survey
@@ -47,7 +49,6 @@ def add_routes(app: web.Application, service: DashboardService) -> None:
     app.router.add_get("/", get_asset)
     app.router.add_get("/static/{name}", get_asset)
     app.router.add_get("/v1/dashboard/cluster", get_cluster)
-    app.router.add_get("/v1/dashboard/keys", keys.find)
-    app.router.add_get("/v1/dashboard/key", keys.view)
-    app.router.add_get("/v1/dashboard/download", keys.download)
+    for name, answer in ("keys", keys.find), ("key", keys.view), ("download", keys.download):
+        app.router.add_get(f"/v1/dashboard/{name}", partial(bodies.send, answer))
     app.router.add_post("/v1/dashboard/trace", post_trace)

@@ -4,43 +4,29 @@ from contextlib import aclosing
 
 from aiohttp import web
 
-from gossipd.api.errors import busy
+from gossipd.api.places import Places
 from gossipd.api.query import parameters
 from gossipd.runtime.lifecycle import Runtime
 
 CONTENT_TYPE = "application/vnd.sqlite3"
+MOST_BACKUPS = 2  # each takes as much room as the store
 
 
-class Backups:
-    """One at a time, since each takes as much room as the store."""
+def add_routes(app: web.Application, runtime: Runtime) -> None:
+    places = Places(MOST_BACKUPS, "backups")
 
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
-        self._running = False
-
-    async def get(self, request: web.Request) -> web.StreamResponse:
+    async def get(request: web.Request) -> web.StreamResponse:
         parameters(request)
-        self._runtime.check_holds_data()
-        if self._running:
-            raise busy("another backup of this node is running")
-        self._running = True
-        try:
-            return await self._send(request)
-        finally:
-            self._running = False
-
-    async def _send(self, request: web.Request) -> web.StreamResponse:
+        runtime.check_holds_data()
         response = web.StreamResponse(headers={"Content-Type": CONTENT_TYPE})
-        async with aclosing(self._runtime.copy_of_store()) as copy:
+        async with places.take(request) as place, aclosing(runtime.copy_of_store()) as copy:
             response.content_length = await copy.make()
             await response.prepare(request)
             piece = await copy.next_piece()
             while following := await copy.next_piece():
-                await response.write(piece)
+                await place.write(response, piece)
                 piece = following
         await response.write(piece)  # only now, so that a client who has it all finds all tidy
         return response
 
-
-def add_routes(app: web.Application, runtime: Runtime) -> None:
-    app.router.add_get("/v1/backup", Backups(runtime).get, allow_head=False)
+    app.router.add_get("/v1/backup", get, allow_head=False)

@@ -2,26 +2,25 @@
 
 import codecs
 from collections.abc import AsyncIterator, Iterator
-from contextlib import aclosing, contextmanager
+from contextlib import aclosing
 
 from aiohttp import web
 
 from gossipd.api import bodies, entries
 from gossipd.api.entries import Entry
 from gossipd.api.entry_stream import EntryStream
-from gossipd.api.errors import busy
+from gossipd.api.places import Places
 from gossipd.api.query import WAIT_PARAMETERS, parameters, time_to_live, waiting
 from gossipd.api.routes.data import admit_writer
 from gossipd.common.limits import MAX_DATA_BYTES, MIB
 from gossipd.data import kv
 from gossipd.errors import ConfigError, TooLargeError
 from gossipd.runtime.lifecycle import Runtime
-from gossipd.values import Item
 
 BATCH_BYTES = MIB
 ENTRY_OVERHEAD_BYTES = 32  # so that a batch of tiny entries is bounded too
 MOST_ENTRY_CHARS = MAX_DATA_BYTES * 3 // 2  # room for the largest value in base64
-MOST_TRANSFERS = 8  # at a time, each with a batch or a page in memory
+MOST_IMPORTS = 8  # at a time, each with a batch and an entry in memory
 
 
 def add_routes(app: web.Application, runtime: Runtime) -> None:
@@ -33,7 +32,7 @@ def add_routes(app: web.Application, runtime: Runtime) -> None:
 class BulkRoutes:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._transfers = 0
+        self._imports = Places(MOST_IMPORTS, "imports")
 
     async def import_entries(self, request: web.Request) -> web.Response:
         """It writes batch by batch, so a bad entry far into a body finds some keys written."""
@@ -43,9 +42,9 @@ class BulkRoutes:
         stream = EntryStream(MOST_ENTRY_CHARS)
         batch: list[Entry] = []
         size, read, written = 0, 0, 0
-        with self._transferring():
+        async with self._imports.take(request) as place:
             try:
-                async for found in _entries(bodies.chunks(request), stream):
+                async for found in _entries(place.chunks(), stream):
                     now = (self._runtime.cluster_time_ms() - self._runtime.unix_lead_ms()) / 1000
                     for entry in found:
                         read += 1
@@ -65,28 +64,22 @@ class BulkRoutes:
 
     async def export_entries(self, request: web.Request) -> web.StreamResponse:
         query = parameters(request, "prefix", "after")
-        pages = kv.pages(self._runtime, query.get("prefix", ""), query.get("after", ""))
+        prefix, after = query.get("prefix", ""), query.get("after", "")
         response = web.StreamResponse(headers={"Content-Type": entries.CONTENT_TYPE})
-        with self._transferring():
-            async with aclosing(pages):
-                # A refusal, as from a copy that is incomplete, must come while it can be a status.
-                page = await anext(pages, None)
-                await response.prepare(request)
-                while page is not None:
-                    for chunk in _chunks(page):
-                        await response.write(chunk)
-                    page = await anext(pages, None)
-        return response
-
-    @contextmanager
-    def _transferring(self) -> Iterator[None]:
-        if self._transfers >= MOST_TRANSFERS:
-            raise busy("too many imports and exports are running")
-        self._transfers += 1
-        try:
-            yield
-        finally:
-            self._transfers -= 1
+        spools = request.app[bodies.SPOOLS]
+        self._runtime.check_holds_data()
+        await self._runtime.wait_complete()  # here, where readers do not wait in turn
+        while True:
+            with spools.open() as spool:
+                async with spools.turn, aclosing(kv.pages(self._runtime, prefix, after)) as pages:
+                    if not (page := await anext(pages, None)) or page[-1].key == after:
+                        return response
+                    await spool.fill(part for item in page for part in entries.parts(*item))
+                    after = page[-1].key
+                    del page
+                await response.prepare(request)  # only now, so that a refusal can be a status
+                async for piece in spool.read():
+                    await response.write(piece)
 
 
 async def _entries(
@@ -101,15 +94,3 @@ async def _entries(
         stream.line = stream.last_line + error.object.count(b"\n", 0, error.start)
         raise ConfigError("not UTF-8; `gossipd import` reads other encodings") from None
     yield stream.finish()
-
-
-def _chunks(page: list[Item]) -> Iterator[bytes]:
-    chunk = bytearray()
-    for item in page:
-        for piece in entries.pieces(*item):
-            chunk += piece
-            if len(chunk) >= bodies.SMALL_BYTES:
-                yield bytes(chunk)
-                chunk.clear()
-    if chunk:
-        yield bytes(chunk)

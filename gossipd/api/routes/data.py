@@ -1,6 +1,8 @@
 """The routes that write updates and read keys."""
 
 import json
+from collections.abc import Awaitable, Callable
+from functools import partial
 
 from aiohttp import web
 
@@ -28,8 +30,8 @@ MOST_HELD_WRITERS = 128
 
 def add_routes(app: web.Application, runtime: Runtime) -> None:
     routes = DataRoutes(runtime)
-    app.router.add_get("/v1/kv", routes.list_keys)
-    app.router.add_get(KEY_ROUTE, routes.get)
+    app.router.add_get("/v1/kv", partial(routes.read, routes.list_keys))
+    app.router.add_get(KEY_ROUTE, partial(routes.read, routes.get))
     app.router.add_put(KEY_ROUTE, routes.put, expect_handler=bodies.defer_continue)
     app.router.add_delete(KEY_ROUTE, routes.delete)
     app.router.add_post("/v1/publish", routes.publish, expect_handler=bodies.defer_continue)
@@ -46,7 +48,14 @@ class DataRoutes:
         self._runtime = runtime
         self._kv = kv.KeyValues(runtime)
 
-    async def get(self, request: web.Request) -> web.StreamResponse:
+    async def read(
+        self, answer: Callable[[web.Request], Awaitable[web.Response]], request: web.Request
+    ) -> web.StreamResponse:
+        self._runtime.check_holds_data()
+        await self._runtime.wait_complete()  # here, where readers do not wait in turn
+        return await bodies.send(answer, request)
+
+    async def get(self, request: web.Request) -> web.Response:
         parameters(request)
         found = await kv.lookup(self._runtime, rest_of_path(request))
         if found is None:
@@ -58,7 +67,7 @@ class DataRoutes:
             headers["Gossipd-TTL"] = f"{found.ttl_s:.3f}"
         if preconditions.is_unchanged(request, etag):
             return web.Response(status=304, headers=headers)
-        return await bodies.send(request, found.value, VALUE_TYPE, headers)
+        return web.Response(body=found.value, content_type=VALUE_TYPE, headers=headers)
 
     async def put(self, request: web.Request) -> web.Response:
         query = parameters(request, "ttl_s", *WAIT_PARAMETERS)
@@ -85,7 +94,7 @@ class DataRoutes:
             await updates.publish(self._runtime, data, topic, wait, timeout_s)
         return web.Response(status=204)
 
-    async def list_keys(self, request: web.Request) -> web.StreamResponse:
+    async def list_keys(self, request: web.Request) -> web.Response:
         query = parameters(request, "prefix", "after", "limit")
         asked = whole_number(query["limit"]) if query.get("limit") else DEFAULT_PAGE_KEYS
         if not asked:
@@ -94,4 +103,4 @@ class DataRoutes:
         prefix, after = query.get("prefix", ""), query.get("after", "")
         keys = await self._kv.list(prefix, after=after, limit=limit + 1)
         page = {"keys": keys[:limit], "next": keys[limit - 1] if len(keys) > limit else None}
-        return await bodies.send(request, json.dumps(page).encode(), "application/json")
+        return web.json_response(body=json.dumps(page).encode())

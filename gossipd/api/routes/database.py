@@ -9,16 +9,20 @@ from aiohttp import web
 
 from gossipd.api import bodies
 from gossipd.api.errors import busy
+from gossipd.api.places import Places
 from gossipd.api.query import parameters
 from gossipd.errors import ConfigError, StoreError
 from gossipd.runtime.lifecycle import Runtime
 from gossipd.runtime.tables import Tables
 
+MOST_UPLOADS = 2  # each takes as much room as the file
+
 
 class Database:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._rolling_back = False
+        self._uploads = Places(MOST_UPLOADS, "rollbacks")
+        self._rolling_back = asyncio.Lock()
 
     async def list_conflicts(self, request: web.Request) -> web.StreamResponse:
         response, separator = web.StreamResponse(headers={"Content-Type": "application/json"}), "["
@@ -37,26 +41,28 @@ class Database:
 
     async def roll_back(self, request: web.Request) -> web.Response:
         tables = self._tables(request)
-        if self._rolling_back:
-            raise busy("another rollback is running on this node")
-        self._rolling_back = True
+        directory = self._runtime.settings.data_dir
+        self._check_no_rollback()
         try:
-            with tempfile.TemporaryDirectory(
-                ".rollback", dir=self._runtime.settings.data_dir
-            ) as at:
-                copy = Path(at, "copy.sqlite").absolute()
-                with copy.open("wb") as output:
-                    async for chunk in bodies.chunks(request):
-                        await asyncio.to_thread(output.write, chunk)
-                await tables.roll_back(copy)
+            async with self._uploads.take(request) as place:
+                with tempfile.TemporaryDirectory(".rollback", dir=directory) as at:
+                    copy = Path(at, "copy.sqlite").absolute()
+                    with copy.open("wb") as output:
+                        async for chunk in place.chunks():
+                            await asyncio.to_thread(output.write, chunk)
+                    self._check_no_rollback()
+                    async with self._rolling_back:
+                        await tables.roll_back(copy)
         except ConnectionError:
             raise
         except OSError as error:
             cause = f"cannot keep the copy in the data directory ({error.strerror})"
             raise StoreError(f"{cause}, so nothing changed; make room there") from None
-        finally:
-            self._rolling_back = False
         return web.Response(status=204)
+
+    def _check_no_rollback(self) -> None:
+        if self._rolling_back.locked():
+            raise busy("another rollback is running on this node")
 
     def _tables(self, request: web.Request) -> Tables:
         parameters(request)

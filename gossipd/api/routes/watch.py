@@ -1,121 +1,134 @@
 """`GET /v1/watch`: updates as server-sent events."""
 
 import asyncio
-from collections.abc import Mapping
-from contextlib import aclosing
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, aclosing, suppress
 from dataclasses import replace
-from itertools import chain
 
 from aiohttp import web
 
-from gossipd.api import bodies
+from gossipd.api.errors import Refusal
 from gossipd.api.event_stream import WATCHERS, EventStream
-from gossipd.api.events import event_pieces
+from gossipd.api.pieces import PIECE_BYTES, Part, field
 from gossipd.api.query import parameters
+from gossipd.api.spools import Spool, Spools
 from gossipd.common.arguments import encode_name
 from gossipd.data.log_reader import LogReader
 from gossipd.data.updates import Selection
+from gossipd.replica.jobs import LogRow
 from gossipd.runtime.lifecycle import Runtime
-from gossipd.values import Update
-from gossipd.wire.update import data_bytes
 
-RETRY_S = 0.2
+RETRY_S = 0.1
 NOW = "now"
 
 
 def add_routes(app: web.Application, runtime: Runtime) -> None:
-    allowance = bodies.Allowance()  # the watchers' own, so that slow ones hold no writer up
+    spools = Spools(runtime.storage.directory)  # their own, so that no reader takes their turn
 
     async def watch(request: web.Request) -> web.StreamResponse:
         query = parameters(request, "topic", "topic_prefix", "prefix", "after")
         selection = _selection(query)
         runtime.check_holds_data()
-        asked = after = request.headers.get("Last-Event-ID") or query.get("after") or None
+        after = request.headers.get("Last-Event-ID") or query.get("after") or None
         if after == NOW:
             after = runtime.cursor
         elif after:
             await runtime.check_cursor(after)
-        stream = UpdateStream(runtime.log_reader, allowance, selection, after)
-        if _needs_blank_line(request):
-            stream.client_cursor = asked or ""
+        stream = UpdateStream(runtime.log_reader, spools, selection, after, _end_of_id(request))
         return await app[WATCHERS].serve(request, stream)
 
     app.router.add_get("/v1/watch", watch, allow_head=False)
 
 
 class UpdateStream(EventStream):
-    client_cursor: str | None = None  # kept only for a client that `_needs_blank_line`
-
     def __init__(
         self,
         log_reader: LogReader,
-        allowance: bodies.Allowance,
+        spools: Spools,
         selection: Selection,
         after: str | None,
+        end_of_id: str,
     ) -> None:
         super().__init__()
         self._log_reader = log_reader
-        self._allowance = allowance
+        self._spools = spools
         self._selection = selection
+        self._end_of_id = end_of_id
         self._cursor = after  # all up to here has been sent, or was not wanted
         if after:
             self._response.headers["Gossipd-Cursor"] = after
 
     async def _follow(self) -> None:
-        while (pause_s := await self._follow_until_large()) is not None:
-            await asyncio.sleep(pause_s)
+        while True:
+            with ExitStack() as held:
+                try:
+                    spool, position = await self._follow_until_large(held)
+                except StopAsyncIteration:  # the node has stopped
+                    return
+                if spool:
+                    async with self._writing:
+                        async for piece in spool.read():
+                            await self._response.write(piece)
+                        self._cursor = self._log_reader.cursor_at(position)
+                    continue
+            await asyncio.sleep(RETRY_S)
 
-    async def _follow_until_large(self) -> float | None:
-        """Returns how long to pause before going on, or None once the node has stopped.
+    async def _follow_until_large(self, held: ExitStack) -> tuple[Spool | None, int]:
+        """Gives a large batch's spool, if there is room for one, and the batch's last position.
 
-        A follower holds on to its last batch, so it is replaced after a large one.
+        A follower holds on to its last batch, so it must end before a slow client is waited for.
         """
         async with aclosing(self._log_reader.follow_rows(self._cursor)) as batches:
-            async for rows in batches:
-                updates = self._selection.pick(rows, self._log_reader)
-                size = data_bytes(row[5] for row in rows)
-                if updates and not self._allowance.has_room(size):
-                    return RETRY_S
-                with self._allowance.holding(size if updates else 0):
-                    async with self._writing:
-                        await self._send(updates)
-                        self._cursor = self._log_reader.cursor_at(rows[-1][0])
-                if size > bodies.SMALL_BYTES:
-                    return 0
-        return None
+            while True:
+                rows = await anext(batches)
+                position = rows[-1][0]
+                if sum(len(row[5]) for row in rows) > PIECE_BYTES:
+                    break
+                events = b"".join(self._events(rows))  # type: ignore[arg-type]  # none is cut up
+                async with self._writing:
+                    await self._response.write(events)
+                    self._cursor = self._log_reader.cursor_at(position)
+        spool = held.enter_context(self._spools.open((self._selection, rows[0][0], position)))
+        if spool.size:
+            return spool, position
+        if not self._spools.turn.locked():  # to wait for it would keep the rows in memory
+            with suppress(Refusal):
+                async with self._spools.turn:
+                    await spool.fill(self._events(rows))
+                return spool, position
+        return None, position
+
+    def _events(self, rows: list[LogRow]) -> Iterator[Part]:
+        for update in self._selection.pick(rows, self._log_reader):
+            fields: dict[str, object] = {"cursor": update.cursor, "origin": update.origin}
+            if update.key is None:
+                fields["topic"] = update.topic
+            else:
+                fields |= {"key": update.key, "deleted": update.deleted}
+                if update.expired:
+                    fields["expired"] = True
+            yield f"id: {update.cursor}\ndata: {json.dumps(fields)[:-1]}, ".encode()
+            yield from field(b"data", update.data, _escaped)
+            yield b'"}\n\n'
 
     def _keep_alive_text(self) -> str:
         """Its id keeps the cursor of a watcher who wants few updates ahead of retention."""
         text = super()._keep_alive_text()
-        if self._cursor:
-            text += f"id: {self._cursor}\n"
-            if self.client_cursor not in (None, self._cursor):
-                self.client_cursor = self._cursor
-                text += "\n"
-        return text
-
-    async def _send(self, updates: list[Update]) -> None:
-        pending = ""
-        for piece in chain.from_iterable(map(event_pieces, updates)):
-            pending += piece
-            if len(pending) > bodies.SMALL_BYTES:
-                await self._write(pending)
-                await asyncio.sleep(0)  # a fast reader of a large value must not starve the node
-                pending = ""
-        if pending:
-            await self._write(pending)
-        if updates and self.client_cursor is not None:
-            self.client_cursor = updates[-1].cursor
+        return f"{text}id: {self._cursor}{self._end_of_id}" if self._cursor else text
 
 
-def _needs_blank_line(request: web.Request) -> bool:
-    """Whether this client is known to take an id only at a blank line, and to show nothing for it.
+def _escaped(text: str) -> bytes:
+    return json.dumps(text)[1:-1].encode()
 
-    Such are browsers, and `gossipd watch` of version 0.1, which sends neither of these headers.
-    Without the line, one that asked for `after=now` would ask so again, and miss updates.
+
+def _end_of_id(request: web.Request) -> str:
+    """By the standard, a client takes an id only at a blank line, and shows nothing for it.
+
+    httpx-sse takes an id at once, and would show an empty event for the blank line.
     """
-    agent, accept = (request.headers.get(name) for name in ("User-Agent", "Accept"))
-    return agent.startswith("Mozilla/") if agent else accept is None
+    agent, caching = (request.headers.get(name, "") for name in ("User-Agent", "Cache-Control"))
+    return "\n" if agent.startswith("python-httpx/") and caching == "no-store" else "\n\n"
 
 
 def _selection(query: Mapping[str, str]) -> Selection:

@@ -8,11 +8,12 @@ from itertools import islice, zip_longest
 from gossipd.api import entries
 from gossipd.cli.readers import csv_header, csv_totals
 from gossipd.cli.readers.csv_header import Header
-from gossipd.cli.readers.source import Row, Source
+from gossipd.cli.readers.source import PIECE_CHARS, Row, Source
 from gossipd.common.limits import MAX_DATA_BYTES, MIB
 from gossipd.errors import ConfigError, GossipError
 
 MOST_ROW_CHARS = MAX_DATA_BYTES
+MOST_FIELDS = 1_000_000  # of a row; each takes some sixty bytes, however short it is
 MOST_TOTALS_NOTED = 10
 MARKDOWN_FENCE = "```"
 BLANK = " \t\n\xa0\x1a"  # DOS ends a file with Ctrl-Z
@@ -72,14 +73,18 @@ def _data(
 
 def _records(source: Source, header: Header) -> Iterator[tuple[int, list[str]]]:
     """From the header on, each with the line on which it starts."""
-    start, size = header.line, 0
+    start, size, fields = header.line, 0, 0
 
     def lines() -> Iterator[str]:
-        nonlocal size
+        nonlocal size, fields
         for text in islice(source.lines(), header.line - 1, None):
             if (size := size + len(text)) > MOST_ROW_CHARS:
                 limit = f"{MOST_ROW_CHARS // MIB} MiB"
                 raise source.error(start, f"the row has over {limit}; is a quote left open?")
+            if size > MOST_FIELDS:
+                fields += _count_unquoted(header.delimiter, text, in_quotes=size > len(text))
+                if fields > MOST_FIELDS:
+                    raise source.error(start, f"the row has over {MOST_FIELDS:,} fields; mend it")
             yield text
 
     reader = csv.reader(
@@ -88,11 +93,20 @@ def _records(source: Source, header: Header) -> Iterator[tuple[int, list[str]]]:
     try:
         for cells in reader:
             yield start, cells
-            start, size = header.line + reader.line_num, 0
+            start, size, fields = header.line + reader.line_num, 0, 0
     except csv.Error:
         raise source.error(
             start, 'a quoted field does not end in its quote; close it, and write "" for one within'
         ) from None
+
+
+def _count_unquoted(delimiter: str, text: str, in_quotes: bool) -> int:
+    count = 0
+    for start in range(0, len(text), PIECE_CHARS):
+        parts = text[start : start + PIECE_CHARS].split('"')
+        count += "".join(parts[in_quotes::2]).count(delimiter)
+        in_quotes ^= len(parts) % 2 == 0
+    return count
 
 
 def _repeats(header: Header, cells: list[str]) -> bool:

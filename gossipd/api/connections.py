@@ -2,18 +2,22 @@
 
 import asyncio
 import os
+import socket
 from collections.abc import Callable
+from contextlib import suppress
 from typing import cast
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from gossipd.api.errors import busy, error_response
+from gossipd.common.limits import KIB
 
 MOST_CONNECTIONS = 2048
 MOST_REQUESTS = 512  # under way at once
 ALWAYS_ANSWERED = ("/healthz", "/readyz")  # or a busy node would be taken for a dead one
 STALL_S = 30.0  # for the TLS handshake and a request's head, or to take any of a response
+UNSENT_BYTES = 256 * KIB  # the system would take megabytes for each client that does not read
 
 
 class Connections:
@@ -65,6 +69,9 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        with suppress(OSError, AttributeError):  # not every system lets this be set
+            sock = transport.get_extra_info("socket")
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, UNSENT_BYTES)
         self._connections.open.add(self)
         self._http.connection_made(transport)
         self.await_request()

@@ -11,7 +11,7 @@ from gossipd.api import connections, spools
 from gossipd.api.routes import data
 from gossipd.common.limits import MAX_DATA_BYTES, MIB
 from gossipd.data import kv
-from gossipd.protocols.runner import Rounds
+from gossipd.data.writes import Writes
 from tests.api.served import is_closed, status_of
 from tests.support import eventually, free_port, need
 
@@ -65,7 +65,7 @@ async def test_writers_are_told_to_retry_once_many_are_held_back(served, monkeyp
         return (await served.node.status())["queues"]["writers"] == 3
 
     with monkeypatch.context() as congestion:
-        congestion.setattr(Rounds, "has_room", lambda *_: False)
+        congestion.setattr(Writes, "_has_room", lambda *_: False)
         held = [await served.begin("PUT", f"/v1/kv/{index}") for index in range(3)]
         await eventually(all_are_held)
         refused = await served.call("PUT", "/v1/kv/refused")

@@ -17,6 +17,16 @@ class Tables(Protocol):
 
     def status(self) -> dict[str, dict[str, Any]]: ...
 
+    async def take_in_commits(self) -> None:
+        """Returns once the log has stored all that was committed to the file before the call.
+
+        This and `wait_applied` wait while the tables start or the file is locked, so give them a
+        time-out. They raise a `GossipError` once the file is refused or the node stops.
+        """
+
+    async def wait_applied(self, cursor: str) -> None:
+        """Returns once the file shows every change up to this cursor of this node's log."""
+
     def conflicts(self) -> AsyncIterator[list[dict[str, Any]]]:
         """A few at a time."""
 

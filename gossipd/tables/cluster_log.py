@@ -1,5 +1,6 @@
 """All that replicated tables need of a node: its log, and a way to ask a peer."""
 
+import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
 from typing import Protocol
 
@@ -7,6 +8,8 @@ from gossipd.common.watchdog import Watchdog
 from gossipd.data.log_reader import Entry
 from gossipd.data.writes import Write
 from gossipd.wire.messages import Record
+
+POLL_S = 0.05
 
 
 class ClusterLog(Protocol):
@@ -47,6 +50,9 @@ class ClusterLog(Protocol):
         self, after: str | None, across_gaps: bool = False
     ) -> AsyncGenerator[list[Entry], None]: ...
 
+    async def check_cursor(self, cursor: str) -> None:
+        """Raises `CursorError` if the log cannot go on from it without a gap."""
+
     async def holds_between(self, after: str | None, through: str) -> bool:
         """Whether a follower at `after` has more to get before it has passed `through`."""
 
@@ -56,3 +62,8 @@ class ClusterLog(Protocol):
     def serve(self, service: str, handler: Callable[[int, bytes], Awaitable[bytes]]) -> None: ...
 
     async def ask(self, member_id: int, service: str, body: bytes, timeout_s: float) -> bytes: ...
+
+
+async def until_caught_up(cluster: ClusterLog) -> None:
+    while not (cluster.joined and cluster.caught_up):
+        await asyncio.sleep(POLL_S)

@@ -4,23 +4,23 @@ import asyncio
 import sqlite3
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import aclosing, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from gossipd.common.logs import log
 from gossipd.common.problems import Problem
-from gossipd.errors import CursorError, GossipError, StoreError
+from gossipd.errors import ClosedError, GossipError, StoreError
 from gossipd.settings.model import Settings
 from gossipd.tables import worker_process
-from gossipd.tables.cluster_log import ClusterLog
+from gossipd.tables.cluster_log import ClusterLog, until_caught_up
 from gossipd.tables.database.whole import EVERY_TABLE
 from gossipd.tables.exchange import snapshot_jobs
-from gossipd.tables.exchange.incoming import Logged
 from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.exchange.status import Report, Status
 from gossipd.tables.file.user_file import FileIdentity
 from gossipd.tables.first_rows import FirstRows
+from gossipd.tables.log_follower import LogFollower, Signal
 from gossipd.tables.options import ExistingRowsError, Options
 from gossipd.tables.schema import bookkeeping
 from gossipd.tables.schema.sql import fold
@@ -34,7 +34,6 @@ FIRST_RETRY_S = 0.5
 LONGEST_RETRY_S = 10.0
 POLL_S = 0.02
 CHECK_S = 1.0
-READY_POLL_S = 0.05
 STALLED_S = 8.0  # longer than for the store, since users' transactions have no bound
 STANDSTILL_S = 30.0  # with changes waiting, although the worker is free
 PART = "the replication of tables"
@@ -45,6 +44,7 @@ class TableReplicator:
     """After an error it opens the file again, and goes on from what the file has recorded."""
 
     _cluster: ClusterLog
+    _follower: LogFollower
     _worker: Worker
     _snapshots: TableSnapshots
     _task: asyncio.Task[None]
@@ -65,8 +65,9 @@ class TableReplicator:
         self._apart = not owns_process and worker_process.is_possible()
         self._risks: list[Problem] = []
         self._failure: str | None = None
-        self._applied: str | None = None  # a cursor of this log
-        self._is_applying = self._has_joined = False
+        self._has_joined = False
+        self._intake = Signal()
+        self._intakes_asked = self._intakes_done = 0
         self.refusal: ExistingRowsError | None = None
 
     async def check(self) -> None:
@@ -94,6 +95,7 @@ class TableReplicator:
         founder = not (self._has_seeds or cluster.heads() or cluster.peers())
         self._options = self._options._replace(node_id=cluster.id, founder=founder)
         self._first_rows = FirstRows(cluster, self._options, self._has_seeds, lambda: self._report)
+        self._follower = LogFollower(cluster)
         _mention_wal_bug()
         self._open()
         try:
@@ -104,7 +106,7 @@ class TableReplicator:
             raise
         self._task = cluster.watchdog.run(PART, self._keep_running())
         self._watch("the sending of changes to tables", lambda: self._report.next_part)
-        self._watch("the applying of changes to tables", self._unapplied)
+        self._watch("the applying of changes to tables", self._follower.stands_at)
 
     async def wait_for_verdict(self) -> None:
         """Briefly, so that a file whose rows are refused usually fails the start."""
@@ -126,6 +128,7 @@ class TableReplicator:
         finally:
             self._task.cancel()
             await asyncio.wait([self._task])
+            self._end_waits(ClosedError("the node is stopping, and no longer replicates its file"))
             await self._close_worker()
 
     @property
@@ -133,7 +136,7 @@ class TableReplicator:
         is_stopped = self._failure or self._worker.locked_out
         if is_stopped or self._report.has("table_not_replicated"):
             return "a table is not being replicated"
-        return None if self._has_joined else "its tables are catching up"
+        return None if self._is_in_order else "its tables are catching up"
 
     def status(self) -> dict[str, dict[str, Any]]:
         tables, found = self._report.tables, {}
@@ -163,6 +166,15 @@ class TableReplicator:
             )
             yield Problem("table_behind", message, name)
 
+    async def take_in_commits(self) -> None:
+        turn = self._intakes_asked = self._intakes_asked + 1
+        self._intake.notify()
+        await self._intake.until(lambda: self._intakes_done >= turn)
+
+    async def wait_applied(self, cursor: str) -> None:
+        follower = self._follower
+        await follower.moved.until(lambda: self._is_in_order and follower.has_passed(cursor))
+
     async def conflicts(self) -> AsyncIterator[list[dict[str, Any]]]:
         listed, after = await self._worker.run(FileReplica.list_conflicts, None)
         yield listed
@@ -180,6 +192,14 @@ class TableReplicator:
     def _report(self) -> Report:
         return self._worker.report or Report({}, [])
 
+    @property
+    def _is_in_order(self) -> bool:
+        return self._has_joined and self._follower.is_whole
+
+    def _end_waits(self, error: GossipError) -> None:
+        self._intake.end(error)
+        self._follower.moved.end(error)
+
     def _stall(self) -> str | None:
         if (stuck_s := self._worker.stuck_s) < STALLED_S:
             return None
@@ -195,16 +215,14 @@ class TableReplicator:
 
         def busy_s() -> float:
             nonlocal head, since
-            is_excused = self._failure or self._worker.locked_out or self._worker.is_occupied
-            before, head = head, None if is_excused else waiting()
+            worker = self._worker
+            is_excused = self._failure or worker.locked_out or worker.is_occupied
+            before, head = head, None if is_excused or self._report.is_unproven else waiting()
             if head is None or head != before:
                 since = time.monotonic()
             return time.monotonic() - since
 
         self._cluster.watchdog.watch(part, busy_s, STANDSTILL_S)
-
-    def _unapplied(self) -> object:
-        return (self._applied,) if self._is_applying else None
 
     async def _close_worker(self) -> None:
         """It does not wait for a disk that hangs. The file records how far it has come."""
@@ -220,8 +238,9 @@ class TableReplicator:
     def _open(self) -> None:
         kind = worker_process.WorkerProcess if self._apart else TableWorker
         self._worker = kind(self._identity, self._options, self._failure is not None)
-        self._snapshots = TableSnapshots(self._cluster, self._worker)
-        self._is_applying = False
+        self._snapshots = TableSnapshots(
+            self._cluster, self._worker, self._follower, self.take_in_commits
+        )
 
     async def _keep_running(self) -> None:
         pause_s = FIRST_RETRY_S
@@ -234,7 +253,9 @@ class TableReplicator:
                     for work in (
                         self._worker.watch(),
                         self._send(),
-                        self._follow(),
+                        self._take_in(),
+                        self._follower.read(self._worker),
+                        self._follower.apply(self._worker),
                         self._snapshots.keep_filling_gaps(),
                         self._announce(),
                         self._become_ready(),
@@ -248,9 +269,12 @@ class TableReplicator:
                     self._cluster.watchdog.note_failure(PART, error)
                 pause_s = min(LONGEST_RETRY_S, 2 * pause_s) if self._failure else FIRST_RETRY_S
                 self._failure = cause or repr(error)
+            self._has_joined = False
+            self._follower.start_again()
             await self._worker.close()
             if isinstance(error, ExistingRowsError):
                 self.refusal = error
+                self._end_waits(error)
                 self._first_rows.give_up()
                 return
             await asyncio.sleep(pause_s)
@@ -258,14 +282,10 @@ class TableReplicator:
     async def _check_origin(self) -> None:
         await self._worker.opened()
         if self._report.is_unproven:
-            await self._until_caught_up()
+            await until_caught_up(self._cluster)
             if await self._first_rows.is_from_elsewhere():
                 await self._worker.run(FileReplica.forget_other_cluster)
             await self._worker.run(FileReplica.accept_as_copy)
-
-    async def _until_caught_up(self) -> None:
-        while not (self._cluster.joined and self._cluster.caught_up):
-            await asyncio.sleep(READY_POLL_S)
 
     async def _send(self) -> None:
         while True:
@@ -280,31 +300,20 @@ class TableReplicator:
             return False
         return True
 
-    async def _follow(self) -> None:
-        cursor = await self._worker.opened()
-        # A cursor may be from another log. The file knows which updates it has, so none is redone.
-        with suppress(CursorError):
-            await self._apply_after(cursor)
-        await self._apply_after(None)
-
-    async def _apply_after(self, cursor: str | None) -> None:
-        self._applied = cursor
-        async with aclosing(self._cluster.follow(cursor, across_gaps=True)) as batches:
-            async for batch in batches:
-                updates = [
-                    Logged(e.cursor, e.stream, e.number, e.data if e.kind == Kind.TABLE else None)
-                    for e in batch
-                    if e.number  # or it is a key's expiry, which is in no stream
-                ]
-                self._is_applying = True
-                if updates:
-                    await self._worker.apply(updates)
-                self._applied, self._is_applying = batch[-1].cursor, False
+    async def _take_in(self) -> None:
+        """One look at the file serves all who asked before it began."""
+        while True:
+            await self._intake.until(lambda: self._intakes_asked > self._intakes_done)
+            while self._report.has_old_rows:
+                await asyncio.sleep(POLL_S)
+            turn = self._intakes_asked
+            await self._worker.take_in()
+            self._intakes_done = turn
+            self._intake.notify()
 
     async def _announce(self) -> None:
         """Only once the log has caught up is it known what the whole cluster lacks."""
-        while not self._cluster.caught_up:
-            await asyncio.sleep(CHECK_S)
+        await until_caught_up(self._cluster)
         await self._snapshots.fold_retired()
         held = self._cluster.heads(), self._cluster.era
         for name in await self._worker.run(snapshot_jobs.announce_what_log_lacks, *held):
@@ -313,28 +322,23 @@ class TableReplicator:
 
     async def _become_ready(self) -> None:
         """Once the file has what the log had on catching up, and what peers offer of the rest."""
-        cluster = self._cluster
         is_new = await self._worker.opened() is None
         self._first_rows.opened(is_new)
-        await self._until_caught_up()
+        await until_caught_up(self._cluster)
         if is_new or self._report.has_old_rows:
             await self._first_rows.wait_for_peers()
-        end = cluster.cursor
-        while await cluster.holds_between(self._applied, end):
-            await asyncio.sleep(READY_POLL_S)
-        await self._snapshots.fill_gaps()
-        while self._report.has_old_rows and self._snapshots.failures:
-            await asyncio.sleep(CHECK_S)
+        await self._follower.catch_up()
+        await self._follower.moved.until(lambda: self._follower.is_whole)
         await self._worker.join()
         self._has_joined = True
+        self._follower.moved.notify()
         await self._first_rows.send_own(self._worker)
 
     async def _notice_recovery(self) -> None:
-        worker = self._worker
-        while self._failure:
+        if self._failure:
             await asyncio.sleep(CHECK_S)
-            if worker.report and not self._is_applying:
-                self._failure = None
+            await self._follower.catch_up()
+            self._failure = None
 
 
 def _mention_wal_bug() -> None:

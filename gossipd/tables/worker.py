@@ -17,6 +17,7 @@ from gossipd.tables.exchange import status
 from gossipd.tables.exchange.incoming import Logged
 from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.exchange.status import Report
+from gossipd.tables.file.queues import PartId
 from gossipd.tables.file.user_file import PATIENCE_S, FileIdentity, schema_version
 from gossipd.tables.options import ExistingRowsError, Options
 from gossipd.tables.schema import bookkeeping
@@ -76,6 +77,7 @@ class Worker(Protocol):
     async def apply(self, updates: Sequence[Logged]) -> None: ...
     async def join(self) -> None: ...
     async def parts(self) -> list[bytes]: ...
+    async def take_in(self) -> None: ...
     async def watch(self) -> None: ...
     async def close(self) -> None: ...
 
@@ -91,6 +93,7 @@ class TableWorker:
         # On Python 3.11, a `SimpleQueue` that is given a tiny time-out can wait for ever.
         self._jobs: queue.Queue[Job | None] = queue.Queue()  # one for each caller
         self._taker: Future[list[bytes]] | None = None
+        self._intake: tuple[PartId | None, Future[None]] | None = None  # the last part it waits for
         self._stopping = threading.Event()
         self._busy: tuple[float, BusyError] | None = None  # since when
         self._moved_at = self._turned_at = time.monotonic()
@@ -145,11 +148,17 @@ class TableWorker:
         await self.run(self._join)
 
     async def parts(self) -> list[bytes]:
-        """Wait for updates to write to the log."""
+        """Wait for updates to write to the log. Ask again only once all of them are stored."""
         taker: Future[list[bytes]] = Future()
         self._taker = taker
         self._jobs.put(None)
         return await self._outcome(taker)
+
+    async def take_in(self) -> None:
+        """Wait until what has been committed has gone through `parts`. One caller at a time."""
+        stored: Future[None] = Future()
+        await self.run(self._take_in, stored)
+        await self._outcome(stored)
 
     async def watch(self) -> None:
         """Raise the error that ends the thread."""
@@ -177,6 +186,11 @@ class TableWorker:
             self._waiting = self._waiting[taken:]
         else:
             replica.work()
+
+    def _take_in(self, replica: FileReplica, stored: Future[None]) -> None:
+        while replica.has_work() and not replica.work():
+            pass
+        self._intake = replica.file.outbox.newest(), stored
 
     def _join(self, replica: FileReplica) -> None:
         while not replica.join():
@@ -295,6 +309,10 @@ class TableWorker:
         taker = self._taker
         if not (taker and self._may_have_parts):
             return
+        if self._intake and not replica.outgoing.is_untaken(self._intake[0]):
+            (_, stored), self._intake = self._intake, None
+            if stored.set_running_or_notify_cancel():
+                stored.set_result(None)
         bodies, self._may_have_parts = replica.outgoing.take(), False
         if bodies:
             self._taker = None

@@ -84,6 +84,9 @@ class WorkerProcess:
         bodies: list[bytes] = await self._child.ask("parts")
         return bodies
 
+    async def take_in(self) -> None:
+        await self._child.ask("take_in")
+
     async def watch(self) -> None:
         await self._child.ask("watch")
 

@@ -48,6 +48,13 @@ class Member:
 
         assert not (await eventually(status_with_it))["ready"]
 
+    async def catch_up_with(self, writer):
+        """As a bookmark does."""
+        await writer.tables.take_in_commits()
+        heads = writer.runtime.heads().items()
+        await eventually(lambda: all(self.runtime.heads().get(s, 0) >= n for s, n in heads))
+        await self.tables.wait_applied(self.runtime.cursor)
+
     async def is_well(self):
         status = await self.node.status()
         return status["ready"] and not status["problems"]

@@ -7,6 +7,7 @@ from random import Random
 
 from gossipd.tables.exchange import eras
 from gossipd.tables.file.coverage import Coverage
+from gossipd.tables.file.queues import PartId
 from gossipd.tables.file.user_file import File
 from gossipd.tables.merge import rows, sightings
 from gossipd.tables.merge.capture import Capture
@@ -26,7 +27,7 @@ Locking = Callable[[], AbstractContextManager[None]]
 class Outgoing:
     def __init__(self, file: File, rng: Random) -> None:
         self._file, self._rng = file, rng
-        self._in_flight: set[tuple[int, int]] = set()  # by batch and place
+        self._in_flight: set[PartId] = set()
         self._announced: dict[int, bytes] = {}  # by table id, the last key
         self._offered: dict[int, bytes] = {}
         self._at_start = {name: Coverage(c) for name, c in file.progress.coverage.items()}
@@ -44,15 +45,15 @@ class Outgoing:
         while self._captured():  # capturing a parent may note its children
             self._capture(self._file.db, nullcontext)
 
-    def capture_from_view(self) -> None:
+    def capture_from_view(self) -> bool:
         """Triggers cannot see a commit, but a view holds only whole transactions: it is one batch.
 
         After a crash the notes are still there, and the next batch takes in the unsealed parts.
+        Returns whether the batch is sealed.
         """
         file = self._file
         with file.frozen() as view:
-            if not file.is_stale(view):
-                self._capture(view, file.patient_transaction)
+            return not file.is_stale(view) and self._capture(view, file.patient_transaction)
 
     def adopt_under_lock(self) -> dict[str, int]:
         """Returns how many rows each table has that the cluster never had."""
@@ -71,6 +72,9 @@ class Outgoing:
         found = self._file.outbox.peek(PARTS_IN_FLIGHT, self._in_flight)
         self._in_flight.update((part.batch, part.place) for part in found)
         return [part.encode() for part in found]
+
+    def is_untaken(self, part: PartId | None) -> bool:
+        return part is not None and part not in self._in_flight and self._file.outbox.has(part)
 
     def came_back(self, part: Part) -> bool:
         """Note a part that is in the log, and return whether it was waiting in the outbox."""
@@ -140,17 +144,20 @@ class Outgoing:
         ).fetchone()
         return count or 0
 
-    def _capture(self, db: sqlite3.Connection, locked: Locking) -> None:
+    def _capture(self, db: sqlite3.Connection, locked: Locking) -> bool:
         """Parents go first, so that a child can say which row it refers to.
 
         A migration's definitions are in the outbox, and go in one batch with the rows it changed.
+        Only rows from before replication began go in several. Returns whether all is sealed.
         """
         file, catalog = self._file, self._file.catalog
         (last,) = db.execute("SELECT max(seq) FROM _gossipd_captured").fetchone()
         noted = {id_ for (id_,) in db.execute("SELECT DISTINCT tbl FROM _gossipd_captured")}
         scans = catalog.to_scan()
         tables = [t for t in catalog.usable.values() if t.id in noted or t in scans]
-        late_scans = [] if catalog.whole else scans
+        late_scans = [t for t in scans if not (catalog.whole or self._has_been_sent(t))]
+        scans = [t for t in scans if t not in late_scans]
+        in_batches = all(t.chore for t in tables)
 
         for tracked in scans:
             if tracked.table is None:
@@ -158,11 +165,11 @@ class Outgoing:
         for tracked in tables:
             if tracked.id in noted:
                 self._compare(tracked, sightings.noted(db, tracked), locked)
-            if tracked in scans and not late_scans:
-                self._compare(tracked, sightings.scanned(db, tracked), locked, bool(tracked.chore))
+            if tracked in scans:
+                self._compare(tracked, sightings.scanned(db, tracked), locked, in_batches)
         for tracked in catalog.usable.values() if catalog.whole else ():
             if tracked in scans and tracked.precedes_parent:
-                self._compare(tracked, sightings.scanned(db, tracked), locked, bool(tracked.chore))
+                self._compare(tracked, sightings.scanned(db, tracked), locked, in_batches)
             elif tracked.id in noted and tracked.precedes_parent:
                 again = (
                     each._replace(inserted=False, deleted=False)
@@ -171,16 +178,20 @@ class Outgoing:
                 self._compare(tracked, again, locked)
         with locked():
             file.db.execute("DELETE FROM _gossipd_captured WHERE seq <= ?", (last,))
-            for tracked in () if late_scans else scans:
+            for tracked in scans:
                 tracked.mark_scanned()
                 file.states.retry_held(tracked)  # one may have lost to a row that had no state yet
-            if not file.writer.parents.has_noted_children():
+            if is_sealed := not file.writer.parents.has_noted_children():
                 file.outbox.seal()
             self.renew_salt()
         for tracked in late_scans:
             self._compare(tracked, sightings.scanned(db, tracked), locked, in_batches=True)
             with locked():
                 tracked.mark_scanned()
+        return is_sealed
+
+    def _has_been_sent(self, tracked: Tracked) -> bool:
+        return not tracked.chore and any(self._file.states.each(tracked))
 
     def _compare(
         self, tracked: Tracked, seen: Iterable[Sighting], locked: Locking, in_batches: bool = False

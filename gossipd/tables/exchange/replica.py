@@ -59,17 +59,19 @@ class FileReplica:
     def has_unsent(self) -> bool:
         return self.has_work() or bool(self.file.outbox.oldest())
 
-    def work(self) -> None:
-        """Do the next piece of local work: above all, turn captured writes into parts to send."""
+    def work(self) -> bool:
+        """Do the next piece of local work: above all, turn captured writes into parts to send.
+
+        Returns whether all that had been committed is now in such parts.
+        """
         file, outgoing = self.file, self.outgoing
         if file.is_stale():
             file.refresh()
         if outgoing.needs_view():
-            outgoing.capture_from_view()
-            return
+            return outgoing.capture_from_view()
         with file.transaction():
             if file.is_stale() or outgoing.needs_view():
-                return
+                return False
             outgoing.capture_under_lock()
             is_whole_step = file.scope.is_due  # a new schema appears with its rows
             with file.changing_user_rows():
@@ -77,6 +79,7 @@ class FileReplica:
                 file.apply_definitions()
                 file.writer.settle(None if is_whole_step else CHUNK_ROWS)
             file.outbox.seal()
+        return True
 
     def join(self) -> bool:
         """The file has what the cluster had. False when `work` must go first."""

@@ -11,6 +11,7 @@ from gossipd.tables.database.whole import WholeDatabase
 from gossipd.tables.exchange import conflicts
 from gossipd.tables.exchange.incoming import Logged
 from gossipd.tables.file import restores
+from gossipd.tables.file.queues import PartId
 from gossipd.tables.file.user_file import File
 from gossipd.tables.merge.apply import UNWRITABLE
 from gossipd.tables.merge.change_format import Part
@@ -32,7 +33,7 @@ class Report(NamedTuple):
     has_old_rows: bool = False  # from before it joined, and they have not been sent
     lineage: tuple[int, ...] = ()
     is_unproven: bool = False
-    next_part: tuple[int, int] | None = None  # the batch and place of the oldest that is unsent
+    next_part: PartId | None = None  # the oldest that is unsent
 
     def has(self, code: str) -> bool:
         return any(each.code == code for each in self.problems)
@@ -82,7 +83,8 @@ def _backlog(file: File, waiting: Iterable[Logged]) -> Counter[str]:
     backlog = file.outbox.rows() + file.inbox.rows()
     for update in waiting:
         with suppress(MalformedError):
-            if update.data and not file.outbox.has(part := Part.decode(update.data)):
+            part = update.data and Part.decode(update.data)
+            if part and not file.outbox.has((part.batch, part.place)):
                 backlog.update(part.rows)
     for table_id, count in file.db.execute(
         "SELECT tbl, count(*) FROM _gossipd_captured GROUP BY 1"

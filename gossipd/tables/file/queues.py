@@ -10,6 +10,8 @@ from gossipd.tables.merge import change_format
 from gossipd.tables.merge.change_format import CHUNK_ROWS, Part, Section
 from gossipd.tables.merge.rows import pack, unpack
 
+PartId = tuple[int, int]  # its batch and place
+
 
 class UnsentParts:
     """A part stays here until it comes back in the log, so a crash can only repeat it."""
@@ -42,7 +44,7 @@ class UnsentParts:
             if total > 1:
                 self._db.execute("INSERT INTO _gossipd_finished VALUES (?)", (batch,))
 
-    def peek(self, limit: int, skip: set[tuple[int, int]]) -> list[Part]:
+    def peek(self, limit: int, skip: set[PartId]) -> list[Part]:
         """The oldest parts, but for those whose batch and place are in `skip`."""
         listed = self._db.execute(
             "SELECT seq, batch, place FROM _gossipd_outbox WHERE +batch NOT NULL"
@@ -58,11 +60,11 @@ class UnsentParts:
                 found.append(Part(batch, place, total, unpack(rows), data))
         return found
 
-    def oldest(self) -> tuple[int, int] | None:
-        """Its batch and place."""
-        query = "SELECT batch, place FROM _gossipd_outbox WHERE +batch NOT NULL ORDER BY seq"
-        found: tuple[int, int] | None = self._db.execute(f"{query} LIMIT 1").fetchone()
-        return found
+    def oldest(self) -> PartId | None:
+        return self._first_by("seq")
+
+    def newest(self) -> PartId | None:
+        return self._first_by("seq DESC")
 
     def last(self) -> int:
         return self._db.execute("SELECT max(seq) FROM _gossipd_outbox").fetchone()[0] or 0
@@ -71,9 +73,9 @@ class UnsentParts:
         query = "SELECT 1 FROM _gossipd_outbox WHERE seq <= ?"
         return not self._db.execute(query, (last,)).fetchone()
 
-    def has(self, part: Part) -> bool:
+    def has(self, part: PartId) -> bool:
         query = "SELECT 1 FROM _gossipd_outbox WHERE batch = ? AND place = ?"
-        return bool(self._db.execute(query, (part.batch, part.place)).fetchone())
+        return bool(self._db.execute(query, part).fetchone())
 
     def remove(self, part: Part) -> bool:
         query = "DELETE FROM _gossipd_outbox WHERE batch = ? AND place = ?"
@@ -81,6 +83,11 @@ class UnsentParts:
 
     def rows(self) -> Counter[str]:
         return _rows(self._db, "_gossipd_outbox")
+
+    def _first_by(self, order: str) -> PartId | None:
+        query = f"SELECT batch, place FROM _gossipd_outbox WHERE +batch NOT NULL ORDER BY {order}"
+        found: PartId | None = self._db.execute(f"{query} LIMIT 1").fetchone()
+        return found
 
 
 class Inbox:

@@ -15,6 +15,7 @@ from gossipd.store.store import Retention, Store
 from gossipd.wire import update
 from tests.embedded import converged
 from tests.support import eventually
+from tests.worlds import cluster, put
 
 BOOTS = 12
 
@@ -45,14 +46,32 @@ async def test_keys_and_rows_outlive_the_streams_that_wrote_them(embedded, tmp_p
         await worker.kv.put(f"key {number}", b"v")
         sql(tmp_path / "worker.db", f"INSERT INTO t VALUES ({number})")
         await eventually(lambda wanted=number: count("first.db", "t") == wanted)
-        await embedded.stop(worker)
+        if number < BOOTS:  # while it is away, the streams of its last 40 seconds are kept for it
+            await embedded.stop(worker)
     await eventually(lambda: count(f"first/{FILE_NAME}", "streams") < BOOTS / 2 + 1)
     await eventually(lambda: count("first.db", "_gossipd_coverage") < BOOTS / 2 + 2)
+    await embedded.stop(worker)
     await embedded.stop(first)
     first, joiner = await start("first", "first"), await start("joiner", "joiner")
     await converged(first, joiner)
     assert await joiner.kv.get("key 1") == b"v"
     await eventually(lambda: count("joiner.db", "t") == BOOTS)
+
+
+def test_the_streams_from_around_a_departure_stay_until_the_member_is_back():
+    with cluster(1, retention=Retention(1e6, 1 << 20, 1e6, boots=2)) as world:
+        first = world.hosts[0]
+        worker = world.add([first.address])
+        for number in range(6):
+            worker.start()
+            world.run(4)  # for the chores, in which its presence is noted
+            put(worker, b"%d" % number, b"v")
+            assert world.run_until(lambda n=number: first.store.state.count > n, 10, 0.001)
+            worker.leave()
+        world.run(300)
+        assert len(first.store.log.writers) == 6
+        worker.start()
+        assert world.run_until(lambda: len(first.store.log.writers) == 2, 60, 1)
 
 
 def test_a_node_forgets_its_own_boots_once_they_have_left_its_log():

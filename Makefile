@@ -4,13 +4,19 @@ IS_NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
 # A .venv that is missing, half made, or made by an old Python is made again.
 VENV := $(shell $(BIN)/python -c 'import pip; $(IS_NEW_ENOUGH)' 2>/dev/null || echo new-venv)
 
-.PHONY: demo test lint bench campaign faults frameworks soak fuzz kubernetes clean new-venv
+.PHONY: demo test slow lint bench campaign faults frameworks soak fuzz kubernetes clean new-venv
 
 demo: .venv/.installed
 	$(BIN)/gossipd demo
 
+PYTEST := $(BIN)/pytest --dist worksteal --ignore tests/faults --ignore tests/frameworks
+# Many tests wait for a node's timers, so two cores have work for more than two of them.
+WORKERS ?= 4
 test: .venv/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/faults --ignore tests/frameworks
+	$(PYTEST) -n $(WORKERS) -m 'not slow'
+
+slow: .venv/.installed-dev
+	$(PYTEST) -n 2 -m slow
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -9,6 +9,8 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from random import Random
 
+import pytest
+
 import gossipd
 from tests.support import wait_until
 
@@ -32,6 +34,7 @@ def query(path, statement):
     return []  # not there yet
 
 
+@pytest.mark.slow
 def test_balances_applies_each_payment_once_through_kills(tmp_path):
     random, paid = Random(1), Counter()
 

@@ -66,6 +66,7 @@ def from_git_url(tmp_path):
 
 
 @pytest.mark.parametrize("installed", ["from_wheel", "from_git_url"])
+@pytest.mark.slow
 def test_the_demo_runs_once_installed(installed, request, tmp_path):
     target = request.getfixturevalue(installed)
     outside = {"cwd": tmp_path, "PYTHONPATH": str(target)}

@@ -4,7 +4,7 @@ import pytest
 
 import gossipd
 from gossipd.replica.repair import Repair
-from gossipd.runtime import lifecycle
+from gossipd.runtime import leaving, lifecycle
 from tests.embedded import status_of
 from tests.support import eventually
 
@@ -47,6 +47,7 @@ async def test_reads_fail_when_the_only_peer_goes_before_the_copy_is_complete(
     )
     with monkeypatch.context() as patch:
         patch.setattr(lifecycle, "COMPLETE_S", 0.1)
+        patch.setattr(leaving, "HAND_OVER_S", 0.1)  # the joiner cannot take the write
         joiner = await embedded.start()
         await eventually(lambda: lost)
         await embedded.stop(first)

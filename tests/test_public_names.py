@@ -76,6 +76,7 @@ def test_the_names_for_writing_a_protocol_stay_where_they_were(module):
 @pytest.mark.parametrize(
     ("commit", "entry"), [(release.FIRST, "brief:Brief"), (release.LAST, "papers.brief:Brief")]
 )
+@pytest.mark.slow
 def test_the_protocol_of_a_releases_manual_still_runs(commit, entry, daemons, tmp_path):
     """The file goes where that manual says, and into the registry as since 0.2.0."""
     page = release.read("docs/adding-a-protocol.md", commit)

@@ -269,7 +269,11 @@ def test_a_cluster_of_the_first_release_is_stopped_and_upgraded_together(
         assert write(cluster.nodes[0], "expiring", "new")  # no member is taken for an old one
 
 
-@pytest.mark.parametrize("coordinators_turn", [0, 2], ids=["coordinator first", "coordinator last"])
+@pytest.mark.parametrize(
+    "coordinators_turn",
+    [0, pytest.param(2, marks=pytest.mark.slow)],
+    ids=["coordinator first", "coordinator last"],
+)
 def test_a_cluster_of_the_last_release_is_upgraded_one_node_at_a_time_under_writes(
     daemons, tmp_path, last, sealed, coordinators_turn
 ):
@@ -281,6 +285,7 @@ def test_a_cluster_of_the_last_release_is_upgraded_one_node_at_a_time_under_writ
         cluster.check_nothing_is_lost()
 
 
+@pytest.mark.slow
 def test_a_node_is_rolled_back_on_its_own_data(daemons, tmp_path, last, sealed):
     with Changing(daemons, tmp_path, NEW, *sealed) as cluster:
         cluster.check_stage()
@@ -292,6 +297,7 @@ def test_a_node_is_rolled_back_on_its_own_data(daemons, tmp_path, last, sealed):
         cluster.check_nothing_is_lost()
 
 
+@pytest.mark.slow
 def test_old_nodes_join_a_new_coordinator_that_asks_for_pacing(daemons, last, sealed):
     clock = daemons.start("--name", "clock", "--param", "paced=1", *sealed, command="coordinator")
     nodes = [

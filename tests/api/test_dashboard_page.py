@@ -12,6 +12,8 @@ from gossipd.runtime.key_file import new_key
 from tests.processes import Daemons
 from tests.support import need, wait_until
 
+pytestmark = pytest.mark.slow
+
 NAME = "<img src=x onerror=alert(1)>"
 KEY = '"><script>alert(2)</script>'
 VALUE = "<b>bold</b> &amp; <svg onload=alert(3)>"

@@ -380,6 +380,7 @@ def test_memory_does_not_grow_with_the_file(node):
     assert done.stdout == content
 
 
+@pytest.mark.slow
 def test_the_oui_registry_exports_alike_on_five_nodes_and_a_latecomer(daemons, tmp_path):
     need(OUI.exists(), "the Debian package ieee-data is not installed")
     with OUI.open(newline="", encoding="utf-8") as file:

@@ -50,6 +50,7 @@ def test_the_figures_agree_with_each_other():
     assert result["cpu_us_per_delivery"] > 0
 
 
+@pytest.mark.slow
 def test_every_line_of_the_ieee_registry_reaches_every_process():
     need(OUI.exists(), "needs Debian's ieee-data")
     lines = [line for line in OUI.read_bytes().splitlines() if line]
@@ -61,6 +62,7 @@ def test_every_line_of_the_ieee_registry_reaches_every_process():
 
 
 @pytest.mark.parametrize("size", [0, 1, 16 * MIB])
+@pytest.mark.slow
 def test_the_smallest_and_largest_updates_arrive_whole(size):
     (result,) = bench(f"--nodes 3 --updates 2 --rate 0 --size {size}")
 
@@ -68,6 +70,7 @@ def test_the_smallest_and_largest_updates_arrive_whole(size):
     assert (result["bytes_over_ideal"] is None) == (size == 0)
 
 
+@pytest.mark.slow
 def test_equal_updates_are_each_delivered_under_every_protocol_despite_loss(tmp_path):
     source = tmp_path / "same.txt"
     source.write_text("the same\n" * 12)  # more than there are nodes, so one writer repeats it
@@ -80,6 +83,7 @@ def test_equal_updates_are_each_delivered_under_every_protocol_despite_loss(tmp_
 
 
 @pytest.mark.parametrize("transport", ["udp", "tcp"])
+@pytest.mark.slow
 def test_ip_bytes_are_within_two_percent_of_the_kernels_count(transport):
     need_namespaces()
 
@@ -90,6 +94,7 @@ def test_ip_bytes_are_within_two_percent_of_the_kernels_count(transport):
     assert (headers > 45) == (transport == "tcp")
 
 
+@pytest.mark.slow
 def test_an_ordinary_user_gets_a_namespace_too():
     need_namespaces()
     unprivileged = ["setpriv", "--bounding-set=-sys_admin,-net_admin"] if os.geteuid() == 0 else []
@@ -99,6 +104,7 @@ def test_an_ordinary_user_gets_a_namespace_too():
     assert result["kernel_ip_bytes"] > result["payload_bytes"]
 
 
+@pytest.mark.slow
 def test_without_a_namespace_the_kernels_count_is_null_and_the_nodes_drop_datagrams():
     need_namespaces()
 
@@ -108,6 +114,7 @@ def test_without_a_namespace_the_kernels_count_is_null_and_the_nodes_drop_datagr
     assert result["copies_per_node"] > 1.3
 
 
+@pytest.mark.slow
 def test_the_kernel_drops_datagrams_that_still_count_as_sent():
     need_nftables()
 
@@ -119,6 +126,7 @@ def test_the_kernel_drops_datagrams_that_still_count_as_sent():
     assert result["ip_bytes"] == pytest.approx(result["kernel_ip_bytes"], rel=0.1)
 
 
+@pytest.mark.slow
 def test_sealed_and_durable_nodes_deliver_around_crashed_ones():
     (result,) = bench("--nodes 5 --updates 20 --sealed --data --crash 0.4")
 
@@ -127,6 +135,7 @@ def test_sealed_and_durable_nodes_deliver_around_crashed_ones():
     assert result["codec_bytes_by_kind"]["crypto"] > 0
 
 
+@pytest.mark.slow
 def test_zones_and_writers_are_counted():
     (result,) = bench("--nodes 6 --zones 3 --writers 1 --updates 20 --size 16384 --rate 200")
 
@@ -134,6 +143,7 @@ def test_zones_and_writers_are_counted():
     assert 3 < result["writer_upload_copies"] < 3.4  # to two zones, and to one mate
 
 
+@pytest.mark.slow
 def test_behind_slow_uplinks_the_writer_uploads_less_than_with_nats():
     need_namespaces()
     need(programs.find("tc") and programs.find("nats-server"), "needs tc and nats-server")
@@ -154,6 +164,7 @@ def test_slow_uplinks_are_refused_without_the_rights():
     assert "--uplink-mbit needs network namespaces" in done.stderr
 
 
+@pytest.mark.slow
 def test_under_churn_the_joiners_get_what_came_before_them():
     (result,) = bench("--nodes 4 --updates 60 --rate 30 --churn 1")
 
@@ -188,6 +199,7 @@ def test_the_page_never_replaces_the_input(tmp_path):
     assert (done.returncode, source.read_text()) == (2, "alpha\n")
 
 
+@pytest.mark.slow
 def test_serf_gets_the_same_work_and_is_charged_for_gossip_alone():
     need(shutil.which("serf"), "needs Debian's serf")
     need_namespaces()

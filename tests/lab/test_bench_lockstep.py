@@ -7,6 +7,8 @@ import pytest
 from gossipd.protocols import PROTOCOLS
 from tests.lab.commands import bench, gossipd
 
+pytestmark = pytest.mark.slow
+
 
 def sim(options):
     return json.loads(gossipd("sim", "--json", "--jobs=1", *options.split()).stdout)

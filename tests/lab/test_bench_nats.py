@@ -15,6 +15,8 @@ from gossipd.lab.bench.plan import Plan
 from tests.lab.commands import bench, gossipd, need_namespaces, need_nftables
 from tests.support import need
 
+pytestmark = pytest.mark.slow
+
 ROUTE_BYTES = len(b"RMSG $G u 256\r\n\r\n")
 SEGMENT_BYTES = 52  # IP and TCP headers, with timestamps
 ONE_COPY = (256 + ROUTE_BYTES + SEGMENT_BYTES) / 256

@@ -65,6 +65,7 @@ def test_a_commit_that_is_not_in_the_clone_is_named(releases, tmp_path):
         releases.export(tmp_path, "0000000")
 
 
+@pytest.mark.slow
 def test_one_command_prints_gossipd_beside_nats_and_the_release(releases):
     need_namespaces()
     need_release(releases)

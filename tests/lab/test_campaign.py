@@ -184,6 +184,7 @@ def change_tags_without_a_new_incarnation(monkeypatch):
     ],
     ids=lambda each: getattr(each, "__name__", ""),
 )
+@pytest.mark.slow
 def test_a_planted_fault_is_caught(monkeypatch, plant, complaint):
     plant(monkeypatch)
     monkeypatch.setattr("gossipd.lab.campaign.checks.SETTLE_S", 30)

@@ -47,6 +47,7 @@ def zoned(nodes, zones, seed=1):
 
 @pytest.mark.parametrize(("nodes", "zones"), [(4, 0), (9, 0), (9, 3), (9, 9), (40, 0)])
 @pytest.mark.parametrize(("updates", "size"), [(1, 8 * MIB), (500, 16 * KIB)])
+@pytest.mark.slow
 def test_every_uplink_carries_a_share_of_a_heavy_load(nodes, zones, updates, size):
     work = Workload(nodes, updates, 0, size, writers=1, zones=zone_names(zones), uplink_mbit=40)
     result = measure(work)
@@ -103,6 +104,7 @@ def test_a_slow_member_gets_one_copy_and_slows_nobody(nodes, ways):
 
 @pytest.mark.parametrize("way", ["downlinks", "uplinks"])
 @pytest.mark.parametrize("slow_one", range(1, 6))
+@pytest.mark.slow
 def test_a_slow_member_does_not_hold_up_a_long_stream(way, slow_one):
     with cluster(6) as world:
         writer, slow = world.hosts[0], world.hosts[slow_one]

@@ -90,6 +90,7 @@ def namespace():
         yield prefix
 
 
+@pytest.mark.slow
 def test_oui_csv_converges_after_a_partition(namespace, cluster):
     need(OUI.exists() and shutil.which("sqlite3"), "needs ieee-data and the sqlite3 shell")
     # A few assignments appear twice in the file.

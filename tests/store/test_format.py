@@ -51,6 +51,7 @@ def test_the_node_recovers_its_identity_members_and_snapshot(store):
             Record(22, 0, 3, 9, "::1", 7970, "clock", dedicated=True, tcp_only=True),
         ],
         snapshot=jobs.Progress({4: 5}, b"a first page"),
+        keys=jobs.Keys(hash=0xD8C62CA023D9B5FE486FD15FEDE0CC7A),
     )
 
 

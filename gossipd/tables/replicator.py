@@ -289,14 +289,15 @@ class TableReplicator:
 
     async def _send(self) -> None:
         while True:
-            for body in await self._worker.parts():
-                while not await self._write(body):
-                    await asyncio.sleep(FIRST_RETRY_S)
+            bodies = await self._worker.parts()
+            while not await self._write(bodies):
+                await asyncio.sleep(FIRST_RETRY_S)
 
-    async def _write(self, body: bytes) -> bool:
+    async def _write(self, bodies: list[bytes]) -> bool:
+        """Together, so that they share a sync. A failure stores none after the one that failed."""
         try:
-            await self._cluster.write([(Kind.TABLE, b"", body)])
-        except StoreError:  # the node reports it, and the part stays in the backlog
+            await self._cluster.write([(Kind.TABLE, b"", body) for body in bodies])
+        except StoreError:  # the node reports it, and the parts stay in the backlog
             return False
         return True
 

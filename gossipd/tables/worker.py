@@ -258,6 +258,7 @@ class TableWorker:
         self._moved_at = self._turned_at = time.monotonic()
         try:
             with explained(self._path):
+                self._end_intake(replica)  # first, since the job may have to wait for the lock
                 if job:
                     self._identity.check()
                     self._do(replica, *job)
@@ -309,15 +310,19 @@ class TableWorker:
         taker = self._taker
         if not (taker and self._may_have_parts):
             return
-        if self._intake and not replica.outgoing.is_untaken(self._intake[0]):
-            (_, stored), self._intake = self._intake, None
-            if stored.set_running_or_notify_cancel():
-                stored.set_result(None)
+        self._end_intake(replica)
         bodies, self._may_have_parts = replica.outgoing.take(), False
         if bodies:
             self._taker = None
             if taker.set_running_or_notify_cancel():
                 taker.set_result(bodies)
+
+    def _end_intake(self, replica: FileReplica) -> None:
+        """While a taker waits, the log has stored every part that was handed over."""
+        if self._intake and self._taker and not replica.outgoing.is_untaken(self._intake[0]):
+            (_, stored), self._intake = self._intake, None
+            if stored.set_running_or_notify_cancel():
+                stored.set_result(None)
 
     def _after_writing(self, replica: FileReplica, began: float) -> None:
         self._busy = None

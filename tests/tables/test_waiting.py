@@ -182,9 +182,9 @@ async def test_a_transaction_that_crosses_a_snapshot_is_whole_once_the_node_is_r
             replica.catch_up()
         return piece
 
-    async def write_later(body):
+    async def write_later(bodies):
         await may_send.wait()
-        return await write(body)
+        return await write(bodies)
 
     monkeypatch.setattr(snapshot_jobs, "read", change_between_pages)
     a.tables._write = write_later

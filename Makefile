@@ -43,7 +43,7 @@ soak: .venv/.installed-dev
 
 fuzz: .venv/.installed-dev
 	$(BIN)/pip install --quiet atheris
-	for target in datagram link_packet load links frames digest snapshot cursor engine eras; do \
+	for target in datagram link_packet load links frames digest snapshot cursor bookmarks causes engine eras; do \
 		$(BIN)/python -m tests.fuzz $$target -max_total_time=60 || exit 1; \
 	done
 

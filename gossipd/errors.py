@@ -17,6 +17,10 @@ class UnknownConflictError(ConfigError):
     """No conflict has this id."""
 
 
+class BookmarkError(ConfigError):
+    """This is not a bookmark, or it is one from another cluster."""
+
+
 class TooLargeError(GossipError, ValueError):
     """A key, topic, value or update is over its limit."""
 
@@ -54,6 +58,10 @@ class WaitTimeoutError(GossipError, TimeoutError):
 
     def __reduce__(self) -> tuple[type["WaitTimeoutError"], tuple[int, int]]:
         return type(self), (self.stored, self.wanted)
+
+
+class BehindError(GossipError, TimeoutError):
+    """The node did not catch up to a bookmark in time."""
 
 
 class MalformedError(GossipError):

@@ -41,13 +41,14 @@ def campaign(seeds: int, first: int, jobs: int | None) -> None:
     from gossipd.lab.campaign.episode import play
 
     outcomes = in_order(play, range(first, first + seeds), min(jobs or cores(), seeds))
-    failed = faults = writes = snapshots = retired = expired = 0
+    failed = faults = writes = snapshots = retired = expired = given_up = 0
     for outcome in tqdm(outcomes, total=seeds, unit=" seeds", disable=None, leave=False):
         faults += len(outcome.faults)
         writes += outcome.writes
         snapshots += outcome.snapshots
         retired += outcome.retired
         expired += outcome.expired
+        given_up += outcome.given_up
         if outcome.problem:
             failed += 1
             lines = [f"seed {outcome.seed}: {outcome.problem}", outcome.setting, *outcome.faults]
@@ -56,7 +57,7 @@ def campaign(seeds: int, first: int, jobs: int | None) -> None:
     echo(
         f"{seeds - failed:,} of {seeds:,} seeds passed: {faults:,} faults, "
         f"{writes:,} acknowledged writes, {snapshots:,} snapshots, {retired:,} retired streams, "
-        f"{expired:,} expiries"
+        f"{expired:,} expiries, {given_up:,} lost causes"
     )
     if failed:
         raise GossipError(

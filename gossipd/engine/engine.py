@@ -99,6 +99,7 @@ class Engine:
             recovered,
             cluster.time,
             cluster.wall_clocks,
+            cluster.round_trips,
             doubt,
             config.repair,
             random,
@@ -112,7 +113,7 @@ class Engine:
         cluster.time.is_newcomer = self._is_newcomer and not recovered.keys.expiries
         if config.founder and not recovered.members:
             replica.repair.assume_caught_up()  # or its first joiner would make it unready
-        self._on_drop = on_drop
+        self._on_drop, self._missing_causes = on_drop, replica.missing_causes
         cluster.handlers |= {Detour: self._on_detour, Request: self._post, Response: self._post}
         cluster.handlers |= dict.fromkeys((Go, Done, Handled), self.spreading.on_lockstep)
         self._timed: list[Timed] = [*cluster.timed, self.spreading.relay.assembly, replica]
@@ -136,13 +137,15 @@ class Engine:
             if not self._is_storing:
                 job = self.replica.jobs.take()
                 self._is_storing = job is not None
-        wake_at = min(self._chores_at, self.spreading.deadline)
+        wake_at = min(self._chores_at, self.spreading.deadline, self._missing_causes.deadline)
         ready = tuple.__new__(Ready, (outbox.sends, outbox.notices, self._mail, job, wake_at))
         outbox.sends, outbox.notices, self._mail = [], [], []
         return ready
 
     def tick(self, wall: float, now: float) -> None:
         self.spreading.tick(now)
+        if now >= self._missing_causes.deadline:
+            self._missing_causes.tick(now)
         if now >= min(self._chores_at, self.cluster.detector.deadline):  # a link may want a probe
             self.replica.clock.see_wall(wall, now)
             self.cluster.wall_clocks.see_wall(wall, now)

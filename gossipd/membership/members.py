@@ -5,7 +5,7 @@ from itertools import islice
 
 from gossipd.wire.addresses import Address
 from gossipd.wire.hashing import hash_of
-from gossipd.wire.messages import Record, State
+from gossipd.wire.messages import LEVEL, Record, State
 
 MOST_DEPARTED = 1024
 
@@ -24,6 +24,7 @@ class Members:
         self.hash = record_hash(me)  # of the live, this node included
         self.version = 0
         self.heard: set[int] = set()  # senders of any traffic since the last probe began
+        self._old = {me.id} if me.level < LEVEL else set()  # of the live that hold data
         self.was_deaf = False  # nobody was heard during the probe before
         self.accused: set[int] = set()  # suspects by hearsay, who have had no time to refute it
         self.far_addresses: set[Address] = set()  # of the members in other zones
@@ -78,6 +79,10 @@ class Members:
         """The other live members that hold data."""
         return [member for member in self.live.values() if not member.dedicated]
 
+    def old_names(self) -> list[str]:
+        """Of the live nodes that run the last release. Until there are none, all behave as it."""
+        return sorted(self.live.get(each, self.me).name for each in self._old) if self._old else []
+
     def zone_of(self, member_id: int) -> str:
         return (self.get(member_id) or self.me).zone
 
@@ -89,12 +94,15 @@ class Members:
         self.departed.pop(record.id, None)
         self.remembered.pop(record.id, None)
         self.accused.discard(record.id)
+        self._old.discard(record.id)
         if old:
             self.hash ^= record_hash(old)
             self.far_addresses.discard(old.address)
         if record.live:
             if not self.is_near(record):
                 self.far_addresses.add(record.address)
+            if record.level < LEVEL and not record.dedicated:
+                self._old.add(record.id)
             self.live[record.id] = record
             self.hash ^= record_hash(record)
         else:

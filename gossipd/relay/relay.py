@@ -6,6 +6,7 @@ heavy for that tree, are handed to `bulk_relay.py`.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 from gossipd.common.limits import KIB, MIB
 from gossipd.errors import MalformedError
@@ -71,16 +72,16 @@ class Relay:
         is_heavy = self._unweighed_bytes >= WEIGH_EVERY_BYTES and self._is_heavy(size)
         parts = runs.cut(bodies, room_for(size))
         if not is_heavy and size <= FRAME_ROOM:
-            self._pass_on([runs.encode(self._seat, part, self._compressor) for part in parts], now)
+            self._pass_on([self._encode(part) for part in parts], now)
             return
         light: list[Run] = []
         for part in parts:
             if len(part[0]) > FRAME_ROOM:
                 self.bulk.start_large(part[0], is_heavy, now)
             elif is_heavy:
-                self.bulk.start_run(runs.encode(self._seat, part, self._compressor), now)
+                self.bulk.start_run(self._encode(part), now)
             else:
-                light.append(runs.encode(self._seat, part, self._compressor))
+                light.append(self._encode(part))
         self._pass_on(light, now)
 
     def receive(self, packet: Decoded, now: float) -> tuple[int, list[bytes]]:
@@ -103,6 +104,13 @@ class Relay:
             if at_once:
                 link.acknowledge(lane, lane != DATAGRAM and self._is_behind_with(arrived, now))
         return link.member_id, bodies
+
+    @cached_property
+    def _seats(self) -> dict[int, int]:
+        return {stream: seat for seat, stream in enumerate(self._streams)}
+
+    def _encode(self, bodies: Sequence[bytes]) -> Run:
+        return runs.encode(self._seat, bodies, self._compressor, self._seats)
 
     def _pass_on(self, arrived: list[Run], now: float) -> None:
         by_link: dict[Link, list[Run]] = {}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from gossipd.common.limits import MIB
 from gossipd.membership.cluster_time import SavedTime
 from gossipd.replica.past_heads import Timeline
-from gossipd.replica.streams import ENTRY_BYTES, Streams
+from gossipd.replica.streams import ENTRY_BYTES, Frontier, Streams
 from gossipd.wire.bulk import Rows
 from gossipd.wire.messages import Census, Era, Head, Lineage, PageAsk, Poll, Record, Want
 from gossipd.wire.update import HEADER
@@ -60,11 +60,14 @@ class Recovered(NamedTuple):
     lineage: Lineage = Lineage()
     keys: Keys = Keys()
     time: SavedTime | None = None
+    frontier: Frontier = {}  # noqa: RUF012
 
 
 class Append(NamedTuple):
     bodies: list[bytes]
     own: list[bytes]  # the last of `bodies`: written here, and sent only once they are stored
+    causes: Mapping[bytes, bytes] = {}  # packed, by `update.name_of`
+    frontier: Frontier = {}  # once they are stored  # noqa: RUF012
 
 
 LogRow = tuple[int, int, int, int, int, bytes]
@@ -81,6 +84,7 @@ class Appended(NamedTuple):
 
 class ReadSpans(NamedTuple):
     want: Want
+    with_causes: bool = False  # the asker can read them
 
 
 class SpansRead(NamedTuple):
@@ -262,6 +266,14 @@ class Jobs:
         self.streams, self.own = streams, []
         self._queue.clear()
 
+    def skip_to(self, floors: Mapping[int, int], covered: Frontier) -> None:
+        """A snapshot has covered these streams, also for the batches that wait."""
+        for job in self._queue:
+            if type(job) is Append:
+                job.frontier.update(covered | job.frontier)
+        self.streams.frontier = covered | self.streams.frontier
+        self.streams.skip_to(floors)
+
     def retire(self, gone: Collection[int], era: Era) -> None:
         """Updates of these streams that came while the store dropped them are void."""
         self.streams.retire(gone, era)
@@ -274,6 +286,9 @@ class Jobs:
         self._queue = deque(job for job in self._queue if type(job) is not Append or job.bodies)
 
     def _close_batch(self) -> Append | None:
-        bodies, own = self.streams.in_order + self.own, self.own
-        self.streams.in_order, self.own = [], []
-        return tuple.__new__(Append, (bodies, own)) if bodies else None
+        streams, own = self.streams, self.own
+        if not (bodies := streams.in_order + own):
+            return None
+        batch = tuple.__new__(Append, (bodies, own, streams.causes, streams.frontier.copy()))
+        streams.in_order, streams.causes, self.own = [], {}, []
+        return batch

@@ -38,6 +38,7 @@ JOINING_S = 0.01  # or after a fetch, while reads wait for it to catch up
 MOST_SPANS = 1024
 SLICES_OF_DOUBT = 4
 STORE_BACKLOG_BYTES = 6 * MIB  # fetching waits beyond this; large commits share the index's pages
+WAITING_BYTES = 16 * MIB
 SEEK_LOG_S = 1.0  # a snapshot breaks cursors, so first look this long for a peer with more log
 REMEMBER_REFUSAL_S = 30.0
 REMEMBER_SHOWN_S = 30.0  # that a peer has more; by then it may have died with it
@@ -115,6 +116,10 @@ class Repair:
             if head > heads.get(stream, 0) and now < at + REMEMBER_SHOWN_S
         }
         return bool(fetching or self._shown) or not self._members.replicas()
+
+    def is_bringing(self, stream: int, now: float) -> bool:
+        """Whether a stream's next updates are on their way, by a fetch or in large frames."""
+        return self._is_flowing(stream, now) or bool(self.fetch and stream in self.fetch.targets)
 
     def pause(self, now: float) -> None:
         self.fetch, self._paused_until = None, now + PAUSE_S
@@ -195,17 +200,21 @@ class Repair:
         turn = Turn(self._jobs.timeline.heads_at(narrow.cutoff))
         turn.answer(narrow)
         self._reply(turn, narrow.cutoff, sender)
-        self._aim_for(chain(narrow.ahead, *(leaf[2] for leaf in narrow.leaves)), sender, now)
+        self.aim_for(chain(narrow.ahead, *(leaf[2] for leaf in narrow.leaves)), sender, now)
 
     def on_supply(self, supply: Supply, sender: Record, now: float) -> None:
         if supply.era != self._jobs.timeline.era or self._snapshot.crossing:
-            self.fetch = None
+            self.fetch = None if supply.token else self.fetch
             return
         if supply.copies:  # even if it comes too late, since on a slow link the next will too
             self.repaired += self._accept(bulk.unpack_updates(supply.updates), sender.id, now)
             self._near_first.note_supply(sender, now)
         fetch = self.fetch
-        if not fetch or (fetch.peer.id, fetch.token) != (sender.id, supply.token):
+        if (
+            not fetch
+            or not supply.token
+            or (fetch.peer.id, fetch.token) != (sender.id, supply.token)
+        ):
             return
         self._timeout.note_answer(now)
         if supply.floors:
@@ -226,7 +235,11 @@ class Repair:
         fetch, streams = self.fetch, self._jobs.streams
         if not fetch or fetch.token or self._jobs.unstored_bytes > STORE_BACKLOG_BYTES:
             return
-        missing = chain.from_iterable(streams.missing(*head) for head in fetch.targets.items())
+        # Causes come first, and alone if much is waiting for them.
+        wanted = {s: n for s, n in streams.lacking().items() if not self._is_flowing(s, now)}
+        if not wanted or streams.early_bytes < WAITING_BYTES:
+            wanted |= {s: max(head, wanted.get(s, 0)) for s, head in fetch.targets.items()}
+        missing = chain.from_iterable(streams.missing(*head) for head in wanted.items())
         if spans := tuple(islice(missing, MOST_SPANS)):
             self._token += 1
             fetch.token, fetch.give_up_at = self._token, self._timeout.begin(now)
@@ -239,31 +252,7 @@ class Repair:
         """The last slice of time whose updates should all have arrived."""
         return max(0, self._clock.read(now) - int(self._settle_s() * 1e6)) >> SLICE_BITS
 
-    def _fetch_recent(self, heads: Sequence[Head], peer: Record, now: float) -> None:
-        """A comparison leaves the newest updates to gossip, which knew nothing of a joiner."""
-        if not self.owed or now >= self._owed_until:
-            self.owed, self._owed_until = self._jobs.streams.heads | dict(heads), now + OWED_S
-        self.on_stored()
-        if not self.caught_up:
-            self._aim_for(heads, peer, now)
-
-    def _can_wait(self, now: float) -> bool:
-        """Whether this node has no reason to think that it is behind."""
-        unsure = self._assumed or not self.caught_up or self._jobs.early_bytes
-        unsure = unsure or self._near_first.is_waiting
-        return not (unsure or self.fetch or self._snapshot.active or self._is_seeking_log(now))
-
-    def _summary(self, now: float) -> Summary:
-        clock, cutoff = self._clock.read(now), self.cutoff(now)
-        summed = self._jobs.timeline.hash_at(cutoff)
-        confirm = self._assumed or not self.caught_up
-        return Summary(self._members.me.id, clock, cutoff, summed, confirm)
-
-    def _reply(self, turn: Turn, cutoff: int, peer: Record) -> None:
-        if message := turn.message(self._members.me.id, cutoff, self._jobs.timeline.era):
-            self._outbox.send(peer, message)
-
-    def _aim_for(self, heads: Iterable[Head], peer: Record, now: float) -> None:
+    def aim_for(self, heads: Iterable[Head], peer: Record, now: float) -> None:
         mine = self._jobs.streams.heads
         targets = {stream: head for stream, head in heads if head > mine.get(stream, 0)}
         if not targets:
@@ -281,6 +270,30 @@ class Repair:
         if self.fetch.peer.id == peer.id:
             self.fetch.targets.update(targets)
             self.resume(now)
+
+    def _fetch_recent(self, heads: Sequence[Head], peer: Record, now: float) -> None:
+        """A comparison leaves the newest updates to gossip, which knew nothing of a joiner."""
+        if not self.owed or now >= self._owed_until:
+            self.owed, self._owed_until = self._jobs.streams.heads | dict(heads), now + OWED_S
+        self.on_stored()
+        if not self.caught_up:
+            self.aim_for(heads, peer, now)
+
+    def _can_wait(self, now: float) -> bool:
+        """Whether this node has no reason to think that it is behind."""
+        unsure = self._assumed or not self.caught_up or self._jobs.early_bytes
+        unsure = unsure or self._near_first.is_waiting
+        return not (unsure or self.fetch or self._snapshot.active or self._is_seeking_log(now))
+
+    def _summary(self, now: float) -> Summary:
+        clock, cutoff = self._clock.read(now), self.cutoff(now)
+        summed = self._jobs.timeline.hash_at(cutoff)
+        confirm = self._assumed or not self.caught_up
+        return Summary(self._members.me.id, clock, cutoff, summed, confirm)
+
+    def _reply(self, turn: Turn, cutoff: int, peer: Record) -> None:
+        if message := turn.message(self._members.me.id, cutoff, self._jobs.timeline.era):
+            self._outbox.send(peer, message)
 
     def _on_refusal(self, floors: dict[int, int], peer: Record, now: float) -> None:
         """What was wanted has left the peer's log."""

@@ -1,6 +1,7 @@
 """One node's copy of all streams: takes writes and arrivals, and keeps its store busy with them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from math import inf
 from random import Random
 from typing import Any
 
@@ -10,6 +11,7 @@ from gossipd.errors import MalformedError
 from gossipd.membership.cluster_time import ClusterTime
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Handlers, Outbox, Route
+from gossipd.membership.round_trips import RoundTrips
 from gossipd.membership.wall_clocks import WallClocks
 from gossipd.replica import jobs
 from gossipd.replica.delay_histogram import Delays
@@ -18,21 +20,24 @@ from gossipd.replica.hybrid_clock import HybridClock
 from gossipd.replica.jobs import Job, Jobs, Recovered
 from gossipd.replica.key_check import KeyCheck
 from gossipd.replica.marking import Marking
+from gossipd.replica.missing_causes import MissingCauses
 from gossipd.replica.past_heads import SLICE_BITS, without
 from gossipd.replica.receipts import Receipts
 from gossipd.replica.repair import HURRY_S, Repair
 from gossipd.replica.retirement import Retirement
 from gossipd.replica.snapshot import Snapshot
 from gossipd.replica.spreading import Spreading
-from gossipd.replica.streams import ENTRY_BYTES, Streams
+from gossipd.replica.streams import ENTRY_BYTES, MOST_EARLY_BYTES, RETIRED, Streams
 from gossipd.wire import messages, update
-from gossipd.wire.messages import Mark, Narrow, Page, Record, Supply
+from gossipd.wire.bookmark import Mention
+from gossipd.wire.messages import LEVEL, Head, Mark, Narrow, Page, Record, Supply
 
 CHORES_INTERVAL_S = 1.9
 CHORES_SLACK_S = 1.2
 TIMELINE_MARGIN_S = 5.0  # for a peer whose cutoff is older than this node's own
 LONGEST_GOSSIP_S = 5.0
 LONGEST_PUSH_BACK_S = 3.0  # without a commit
+CROWDED_BYTES = MOST_EARLY_BYTES // 2  # of updates that wait for their causes
 
 Observer = Callable[[Sequence[bytes], int, int | None], None]
 """Sees updates as they first arrive, in any order: the updates, their sender's id, and the round
@@ -49,6 +54,7 @@ class Replica:
         recovered: Recovered,
         time: ClusterTime,
         wall_clocks: WallClocks,
+        round_trips: RoundTrips,
         on_silence: Callable[[int, float], None],
         repairs: bool,
         random: Random,
@@ -66,7 +72,8 @@ class Replica:
         self._unstarted = (0, 0)  # own updates on their way to the store, and their bytes
         self.clock = HybridClock(wall, now)
         self.clock.observe(recovered.newest_stamp, now)
-        self.jobs = Jobs(Streams(recovered.heads, recovered.lineage.era))
+        self.jobs = Jobs(Streams(recovered.heads, recovered.lineage.era, recovered.frontier))
+        self._stored_frontier = recovered.frontier
         self.receipts = Receipts(members, outbox, recovered.heads, on_silence)
         self.snapshot = Snapshot(members, outbox, self.jobs, self.clock, random)
         self.snapshot.resume(recovered.snapshot, now)
@@ -86,6 +93,16 @@ class Replica:
         self.marking = Marking(members, outbox, self.jobs, self.clock, recovered)
         self.retirement = Retirement(
             members, outbox, self.jobs, self.marking, self.snapshot, self._is_unshared, self._retire
+        )
+        self.missing_causes = MissingCauses(
+            members,
+            outbox,
+            self.jobs,
+            self.repair,
+            self.snapshot,
+            self.retirement,
+            round_trips,
+            random,
         )
         self.expiry = Expiry(
             members,
@@ -113,7 +130,9 @@ class Replica:
             messages.Equal: self.repair.on_equal,
             messages.Narrow: self._on_narrow,
             messages.Supply: self.repair.on_supply,
-            messages.Want: lambda want, *_: self.jobs.submit(jobs.ReadSpans(want)),
+            messages.Want: self._on_want,
+            messages.Seek: self.missing_causes.on_seek,
+            messages.Found: self.missing_causes.on_found,
             messages.PageAsk: lambda ask, *_: self.jobs.submit(jobs.ReadPage(ask)),
             messages.Page: self.snapshot.on_page,
             messages.Await: self.receipts.on_await,
@@ -153,14 +172,29 @@ class Replica:
             "updates_written": self.written,
             "updates_repaired": self.repair.repaired,
             "duplicates": self.duplicates,
+            "causes_skipped": self.missing_causes.skipped,
             "snapshots": self.snapshot.taken,
             "unstored_bytes": self.jobs.unstored_bytes,
             "out_of_order_bytes": self.jobs.early_bytes,
             "clock_ahead_s": self.clock.ahead_s,
         }
 
+    def frontier(self) -> list[Mention]:
+        """The updates that stand for all that is stored here."""
+        stored, named = self.stored, self._stored_frontier.items()
+        mentions = [Mention(s, stored[s], stamp) for s, stamp in named if s in stored]
+        retired = Mention(RETIRED, self.retirement.era.number, 0)
+        return mentions if len(mentions) == len(named) else [*mentions, retired]
+
+    def holds(self, mention: Mention) -> bool:
+        """Whether it is stored here, or was before it was retired."""
+        (stream, number, stamp), era = mention, self.retirement.era
+        if stream == RETIRED:
+            return era.number >= number
+        return self.stored[stream] >= number if stream in self.stored else stamp <= era.horizon != 0
+
     def problems(self, now: float) -> list[Problem]:
-        return self._key_check.problems(now)
+        return self._key_check.problems(now) + self.missing_causes.problems(now)
 
     def summary_for(self, peer: Record, now: float) -> tuple[int, ...]:
         summary = self.repair.summary_for(peer, now) if self._repairs else ()
@@ -176,12 +210,15 @@ class Replica:
         return not self.jobs.full and self.spreading.has_room(now, *self._unstarted)
 
     def check_room(self, now: float) -> None:
-        """Refuse a packet while the store's queue is full, so that it is sent again.
+        """Refuse a packet while a queue is full, so that it is sent again.
 
         That slows the writers down to a slow disk's pace. A disk that hangs must not stop them,
         so the node then relays their updates without keeping them, and repair brings them later.
         """
-        if not self.jobs.full:
+        streams = self.jobs.streams
+        is_crowded = streams.early_bytes > CROWDED_BYTES and streams.waits and self.caught_up
+        if not (self.jobs.full or is_crowded):
+            self._pushing_back_since, self._is_stuck = None, False
             return
         if self._pushing_back_since is None:
             self._pushing_back_since = now
@@ -191,15 +228,11 @@ class Replica:
 
     def write(self, kind: int, name: bytes, data: bytes, now: float) -> int:
         """Returns the update's number. It is sent once the store has it."""
-        self.written += 1
-        self.marking.is_blank = False
-        writer = self._members.me.name.encode()
-        body = update.pack(
-            self.stream, self.written, self.clock.stamp(now), kind, writer, name, data
-        )
-        self.jobs.own.append(body)
-        self.jobs.streams.unstored_bytes += len(body) + ENTRY_BYTES
-        self._unstarted = (self._unstarted[0] + 1, self._unstarted[1] + len(body))
+        causes = [] if self._members.old_names() else self.jobs.streams.take_frontier(self.stream)
+        while len(causes) > update.MOST_CAUSES:
+            self._write(update.Kind.CAUSES, b"", b"", causes[-update.MOST_CAUSES :], now)
+            del causes[-update.MOST_CAUSES :]
+        self._write(kind, name, data, causes, now)
         return self.written
 
     def accept(
@@ -210,11 +243,13 @@ class Replica:
         now: float,
         by_gossip: bool = True,
     ) -> int:
-        if self._is_stuck:
+        if self._is_stuck and (by_gossip or self.jobs.full):
             return 0
         streams = self.jobs.streams
         fresh = streams.accept(bodies, by_gossip)
         self.duplicates += len(bodies) - len(fresh)
+        if streams.new_waits or self.missing_causes.deadline != inf:
+            self.missing_causes.note_waits(sender, now)
         if fresh:
             # The newest speaks for its message: a look at each would cost more than it tells.
             delay_s = self.clock.observe(streams.latest_stamp, now) / 1e6
@@ -255,13 +290,14 @@ class Replica:
         self.jobs.streams.unstored_bytes -= size + ENTRY_BYTES * len(job.bodies)
         if keys:
             self._note_keys(keys)
+        self._stored_frontier = job.frontier
         if job.own:
             count, size = self._unstarted
             self._unstarted = (count - len(job.own), size - sum(map(len, job.own)))
             for body in job.own:
                 stream, word, stamp = update.HEADER.unpack_from(body)
                 self.jobs.streams.extend(stream, word & update.NUMBER_MASK, stamp)
-            self.spreading.start(job.own, now)
+            self.spreading.start(_with_causes(job) if job.causes else job.own, now)
             for observer in self.observers:
                 observer(job.own, self._members.me.id, None)
         if self.repair.fetch:
@@ -275,9 +311,10 @@ class Replica:
         match job:
             case jobs.ReadSpans(want):
                 supply = Supply(me, want.token, *result)
-                self._answer(want.sender, supply._replace(era=self.jobs.timeline.era))
+                route = Route.TCP if want.token else Route.ANY
+                self._answer(want.sender, supply._replace(era=self.jobs.timeline.era), route)
             case jobs.ReadPage(ask):
-                self._answer(ask.sender, Page(me, ask.token, result))
+                self._answer(ask.sender, Page(me, ask.token, result), Route.TCP)
             case jobs.InstallPage():
                 self._note_keys(result.keys)
                 self._installed(job, result.retired, now)
@@ -302,7 +339,9 @@ class Replica:
     def failed(self, now: float) -> None:
         """A job failed. Fall back to what is stored; repair brings the others' updates again."""
         stored = self.receipts.stored
-        self.jobs.restart(Streams(stored, self.retirement.era))
+        self.jobs.restart(
+            Streams(stored, self.retirement.era, {s: at for s, _, at in self.frontier()})
+        )
         self.marking.start_over()
         self.retirement.start_over()
         self._pushing_back_since, self._is_stuck = None, False
@@ -311,6 +350,18 @@ class Replica:
         self.expiry.start_over(now)
         self.repair.pause(now)
 
+    def _write(self, kind: int, name: bytes, data: bytes, causes: list[Head], now: float) -> None:
+        self.written += 1
+        self.marking.is_blank = False
+        streams, stamp, writer = self.jobs.streams, self.clock.stamp(now), self._members.me.name
+        body = update.pack(self.stream, self.written, stamp, kind, writer.encode(), name, data)
+        self.jobs.own.append(body)
+        if causes:
+            streams.causes[update.name_of(body)] = update.pack_causes(causes)
+        streams.frontier[self.stream], streams.written[self.stream] = stamp, self.written
+        streams.unstored_bytes += len(body) + ENTRY_BYTES
+        self._unstarted = (self._unstarted[0] + 1, self._unstarted[1] + len(body))
+
     def _note_keys(self, keys: jobs.Keys) -> None:
         self.expiry.note(keys.expiries)
         self._key_check.keys_hash = keys.hash
@@ -318,6 +369,9 @@ class Replica:
     def _hash_log(self) -> int:
         is_busy = self.jobs.unstored_bytes or self.is_behind or not self._time.is_sure
         return 0 if is_busy else self.jobs.timeline.hash_at(update.MAX_STAMP)
+
+    def _on_want(self, want: messages.Want, sender: Record, now: float) -> None:
+        self.jobs.submit(jobs.ReadSpans(want, sender.level >= LEVEL))
 
     def _on_ping(self, ping: messages.Ping, sender: Record, now: float) -> None:
         self.repair.on_ping(ping, sender, now)
@@ -353,6 +407,7 @@ class Replica:
         self.jobs.retire(retired.heads, retired.lineage.era)
         self.receipts.stored = without(self.receipts.stored, retired.heads)
         self.repair.fetch = None
+        self.missing_causes.note_waits(0, now)
         self.repair.hurry(now + HURRY_S)
 
     def _installed(self, job: jobs.InstallPage, retired: jobs.Retired | None, now: float) -> None:
@@ -360,18 +415,28 @@ class Replica:
             self._retire(retired, now)
         self.snapshot.on_installed(job, now)
         if job.page.last:
-            streams, stored = self.jobs.streams, self.receipts.stored
-            streams.skip_to(job.progress.floors)
-            floors = job.progress.floors.items()
-            self.receipts.note_stored({s: floor for s, floor in floors if floor > stored.get(s, 0)})
+            floors, stamps = job.progress.floors, {s: last for s, _, last in job.page.lives}
+            raised = {s: floor for s, floor in floors.items() if floor > self.stored.get(s, 0)}
+            covered = {s: stamps.get(s, 0) for s in (*raised, *[RETIRED] * bool(retired))}
+            self._stored_frontier = self._stored_frontier | covered
+            self.jobs.skip_to(floors, covered)
+            self.missing_causes.note_waits(0, now)
+            self.receipts.note_stored(raised)
+            # Its pages may have brought rows ahead of their causes, so reads go on waiting.
+            self.repair.caught_up = False
             self.repair.hurry(now)
 
-    def _answer(self, member_id: int, answer: Supply | Page) -> None:
+    def _answer(self, member_id: int, answer: Supply | Page, route: Route) -> None:
         self._has_served = True
         asker: Record | None = self._members.get(member_id)
         if asker:
-            self._outbox.send(asker, answer, Route.TCP)
+            self._outbox.send(asker, answer, route)
 
     def _settle_s(self) -> float:
         """How long repair leaves an update to gossip, which is slower in a busy cluster."""
         return self._tuning.settle_s + self.spreading.lifetime_s + 2 * self._gossip_delay_s
+
+
+def _with_causes(job: jobs.Append) -> list[bytes]:
+    named = [(body, job.causes.get(update.name_of(body))) for body in job.own]
+    return [update.add_causes(body, causes) if causes else body for body, causes in named]

@@ -108,7 +108,7 @@ class Spreading:
 
     def has_room(self, now: float, unstarted: int, unstarted_bytes: int) -> bool:
         """Whether a writer may go on. Relayed rumors count, so that a busy cluster slows all."""
-        window = (self._current or self.relay).window
+        window = self._current.window if self._current else MOST_WAITING
         most, most_bytes = window - unstarted, WINDOW_BYTES - unstarted_bytes
         _, count, size = self._load
         if count >= most or size >= most_bytes:

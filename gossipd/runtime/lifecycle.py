@@ -20,7 +20,7 @@ from gossipd.net.binding import Sockets
 from gossipd.net.seal_and_count import SealAndCount
 from gossipd.replica.delay_histogram import Delays
 from gossipd.replica.jobs import Append, Expire, InstallPage, Job
-from gossipd.runtime import embedding
+from gossipd.runtime import bookmarks, embedding
 from gossipd.runtime.addresses import Addresses, listen
 from gossipd.runtime.driver import Driver
 from gossipd.runtime.event_loop import until
@@ -77,7 +77,8 @@ class Runtime:
         self.tables: Tables | None = None  # once the user's file is open
         self.watchdog = Watchdog()
         self._problems = ProblemList(self.watchdog)
-        self._handlers: dict[str, Handler] = {}  # by service
+        self.bookmarks = bookmarks.Bookmarks(self)
+        self._handlers: dict[str, Handler] = {bookmarks.SERVICE: self.bookmarks.serve}
         self.report_problems_of = self._problems.add_source
         self._has_led = False  # as a dedicated coordinator
         self._repair = repair
@@ -234,6 +235,13 @@ class Runtime:
     def unix_lead_ms(self) -> int:
         return self.engine.cluster.unix_lead_ms(time.monotonic())
 
+    async def open_tables(self) -> Tables | None:
+        """None if this node has no SQLite file."""
+        while self.settings.sqlite and not self.tables:
+            self.check_running()
+            await until(lambda: self.tables is not None, JOIN_S)
+        return self.tables
+
     async def wait_complete(self) -> None:
         if not self._is_incomplete():
             return
@@ -285,7 +293,7 @@ class Runtime:
 
     def on_completed(self, job: Job, result: Any) -> None:
         if type(job) is Append:
-            bodies, own = job
+            bodies, own = job.bodies, job.own
             _, rows, size, label_bytes, _ = result
             self.received_updates += len(bodies) - len(own)
             self.received_bytes += size - label_bytes - RUMOR_HEADER_BYTES * len(bodies)
@@ -298,6 +306,7 @@ class Runtime:
             self.log_reader.on_snapshot()
         elif type(job) is Expire and result.rows:
             self.log_reader.on_appended(result.rows)
+        self.bookmarks.on_stored()
 
     def on_failed(self, error: StoreError) -> None:
         self.writes.on_failed(error)
@@ -422,3 +431,4 @@ class Runtime:
         self.log_reader.close()
         self.member_events.close()
         self.writes.abandon()
+        self.bookmarks.close()

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
+from operator import countOf
 
 from gossipd.common.watchdog import Watchdog
 from gossipd.engine.engine import Engine, Mail
@@ -11,7 +12,7 @@ from gossipd.wire.messages import Record, Request, Response
 Handler = Callable[[int, bytes], Awaitable[bytes]]
 """Answers a member, given its id and its question. A `GossipError` is passed on to the asker."""
 
-MOST_ANSWERS = 32  # at a time
+MOST_ANSWERS = 32  # at a time, for each service
 
 
 class PeerRequests:
@@ -26,7 +27,7 @@ class PeerRequests:
         self._wake = wake
         self._handlers = handlers  # by service
         self._watchdog = watchdog
-        self._answering: set[asyncio.Task[None]] = set()
+        self._answering: dict[asyncio.Task[None], str] = {}  # each with its service
         self._asked: dict[tuple[int, int], asyncio.Future[Response]] = {}
         self._token = 0
 
@@ -65,14 +66,14 @@ class PeerRequests:
 
     def _on_request(self, request: Request, sender: Record) -> None:
         handler = self._handlers.get(request.service)
-        if handler is None or len(self._answering) >= MOST_ANSWERS:
+        if handler is None or countOf(self._answering.values(), request.service) >= MOST_ANSWERS:
             self._answer(request, sender, False, b"busy" if handler else b"no such service")
             return
         task = self._watchdog.run(
             f"the {request.service} service", self._work(handler, request, sender)
         )
-        self._answering.add(task)
-        task.add_done_callback(self._answering.discard)
+        self._answering[task] = request.service
+        task.add_done_callback(self._answering.pop)
 
     async def _work(self, handler: Handler, request: Request, sender: Record) -> None:
         try:

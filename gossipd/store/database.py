@@ -40,6 +40,8 @@ CREATE TABLE state (
 CREATE INDEX tombstones ON state (position) WHERE digest IS NULL;
 CREATE INDEX doubts ON state (at) WHERE doubt IS NOT NULL AND digest IS NOT NULL;
 """
+# Made at each start if it is missing. Older releases pass it by, so it takes no new format.
+CAUSES_TABLE = "CREATE TABLE IF NOT EXISTS causes (position INTEGER PRIMARY KEY, causes BLOB)"
 
 
 class Database:

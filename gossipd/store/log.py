@@ -7,13 +7,18 @@ An expiry is no update, but watchers need a cursor for it. So it is a row of str
 
 import struct
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import count, takewhile
+from heapq import merge
+from itertools import chain, islice, takewhile
+
+import msgpack
 
 from gossipd.common.limits import KIB
 from gossipd.errors import CursorError
-from gossipd.replica.jobs import Appended, LogRow
+from gossipd.replica.jobs import Append, Appended, LogRow
 from gossipd.replica.past_heads import without
+from gossipd.replica.streams import RETIRED, Frontier
 from gossipd.store.database import Database
+from gossipd.wire import update
 from gossipd.wire.messages import Life, Span
 from gossipd.wire.update import HEADER, KEY_VALUE_KINDS, LABEL_MASK, NUMBER_MASK, expiry_note, split
 
@@ -51,6 +56,8 @@ class Log:
         self.late: int | None = None  # the oldest such stamp, until the lineage has noted it
         self._unwritten: list[LogRow] = []
         self._unwritten_writers: dict[int, bytes] = {}
+        self._unwritten_causes: list[tuple[int, bytes]] = []
+        self._unsaved_frontier: tuple[int, Frontier] | None = None  # and its position
 
     @property
     def unindexed_bytes(self) -> int:
@@ -99,8 +106,27 @@ class Log:
         stamps = (HEADER.unpack_from(body)[2] for body in self.find(spans))
         return max([self._db.get("newest_stamp", 0), *stamps])  # type: ignore[no-any-return]
 
-    def place(self, bodies: Sequence[bytes], at: int) -> Appended:
+    def saved_frontier(self, heads: Mapping[int, int], has_retired: bool) -> Frontier:
+        """It is saved only now and then, so this adds every stream that has grown since."""
+        position, streams = msgpack.unpackb(self._db.get("frontier", b"\x92\x00\x90"))
+        if position < self.whole_after:
+            streams = [*heads, RETIRED] if has_retired else heads
+        since = "SELECT DISTINCT stream FROM log WHERE position > ? AND number > 0"
+        named = {*streams, *(stream for (stream,) in self._db.execute(since, [position]))}
+        lives = self.trimmed_lives()
+        frontier = {s: lives.get(s, UNDATED)[1] for s in named if s in heads}
+        for body in self.find([(stream, heads[stream], heads[stream]) for stream in frontier]):
+            stream, _, frontier[stream] = _read_header(body)
+        return frontier if len(frontier) == len(named) else frontier | {RETIRED: 0}
+
+    def save_frontier(self) -> None:
+        if unsaved := self._unsaved_frontier:
+            self._db.set(frontier=msgpack.packb((unsaved[0], list(unsaved[1]))))
+            self._unsaved_frontier = None
+
+    def place(self, job: Append, at: int) -> Appended:
         rows: list[LogRow] = []
+        bodies, causes = job.bodies, job.causes
         heads, position, label_bytes = {}, self.end, 0
         for body in bodies:
             stream, word, stamp = _read_header(body)
@@ -110,9 +136,12 @@ class Log:
             label_bytes += word >> 48 & LABEL_MASK
             heads[stream] = number = word & NUMBER_MASK
             rows.append((position, stream, number, at, 1, body))
+            if causes and (packed := causes.get(update.name_of(body))):
+                self._unwritten_causes.append((position, packed))
             if stream not in self.writers:
                 writer = self._unwritten_writers[stream] = split(body)[4]
                 self.writers[stream] = writer.decode(errors="replace")
+        self._unsaved_frontier = position, job.frontier
         size = position - self.end - ROW_BYTES * len(rows)
         return tuple.__new__(Appended, (heads, rows, size, label_bytes, None))
 
@@ -121,7 +150,7 @@ class Log:
 
     def append(self, rows: Sequence[LogRow]) -> None:
         self._insert(rows)
-        self._unwritten_writers.clear()
+        self._unwritten_writers, self._unwritten_causes = {}, []
         self.end = rows[-1][0]
 
     def note_expiries(self, keys: Sequence[tuple[bytes, int]], at: int) -> list[LogRow]:
@@ -153,21 +182,21 @@ class Log:
     def mark_as_lost(self, position: int) -> None:
         self._db.execute("UPDATE log SET effective = 0 WHERE position = ?", [position])
 
-    def append_later(self, bodies: Sequence[bytes], at: int, most_bytes: int) -> Appended | None:
+    def append_later(self, job: Append, at: int, most_bytes: int) -> Appended | None:
         """Keep updates in a list, as a transaction for each would cost more than all the rest.
 
         Returns None if SQLite is needed now: to apply a key, to trim the log or to empty the list.
         """
-        if len(self._unwritten) + len(bodies) > MOST_UNWRITTEN:
+        if len(self._unwritten) + len(job.bodies) > MOST_UNWRITTEN:
             return None
         end = self.end
-        for body in bodies:
+        for body in job.bodies:
             if body[8] >> 4 in KEY_VALUE_KINDS:
                 return None
             end += len(body) + ROW_BYTES
         if end - self.trimmed > most_bytes:
             return None
-        appended = self.place(bodies, at)
+        appended = self.place(job, at)
         self._unwritten += appended[1]
         self.end = end
         return appended
@@ -176,7 +205,7 @@ class Log:
         if self._unwritten:
             with self._db.transaction():
                 self._insert(self._unwritten)
-            self._unwritten, self._unwritten_writers = [], {}
+            self._unwritten, self._unwritten_writers, self._unwritten_causes = [], {}, []
 
     def check(self, after: int) -> None:
         if after < self.whole_after:
@@ -196,25 +225,17 @@ class Log:
                 return rows, row[0]
         return rows, self.end
 
-    def find(self, spans: Sequence[Span]) -> Iterator[bytes]:
-        """What the log holds of these spans, each in order."""
-        unindexed: dict[tuple[int, int], int] | None = None
-        for stream, first, last in spans:
-            for (body,) in self._db.execute(
-                """SELECT body FROM places JOIN log USING (position)
-                   WHERE places.stream = ? AND places.number BETWEEN ? AND ?
-                   ORDER BY places.number""",
-                (stream, first, last),
+    def find(self, spans: Sequence[Span], with_causes: bool = False) -> Iterator[bytes]:
+        """What the log holds of these spans, in its own order, which is causal."""
+        indexed = merge(*(self._indexed_positions(*span) for span in spans))
+        positions = chain(indexed, self._unindexed_positions(spans))
+        while some := list(islice(positions, 128)):
+            for body, causes in self._db.execute(
+                f"""SELECT body, causes FROM log LEFT JOIN causes USING (position)
+                    WHERE position IN ({",".join("?" * len(some))}) ORDER BY position""",
+                some,
             ):
-                first += 1
-                yield body
-            if first <= last and unindexed is None:
-                tail = "SELECT stream, number, position FROM log WHERE position > ?"
-                unindexed = {(s, n): at for s, n, at in self._db.execute(tail, [self._indexed])}
-            for number in takewhile(last.__ge__, count(first)):
-                if not unindexed or (position := unindexed.get((stream, number))) is None:
-                    break
-                yield self.row_at(position)[5]
+                yield update.add_causes(body, causes) if causes and with_causes else body
 
     def index(self) -> None:
         if self._indexed < self.end:
@@ -294,10 +315,30 @@ class Log:
         """Remember a stamp that the log cannot show, so the clock restarts beyond it."""
         self._db.set(newest_stamp=max(stamp, self._db.get("newest_stamp", 0)))
 
+    def _indexed_positions(self, stream: int, first: int, last: int) -> Iterator[int]:
+        """Ever more at a time, since the reader may want only a few of each of many spans."""
+        query = """SELECT position FROM places WHERE stream = ? AND number BETWEEN ? AND ?
+                   ORDER BY number LIMIT ?"""
+        most = 8
+        while found := self._db.execute(query, (stream, first, last, most)).fetchall():
+            yield from (position for (position,) in found)
+            first, most = first + len(found), min(2 * most, 1024)
+
+    def _unindexed_positions(self, spans: Sequence[Span]) -> Iterator[int]:
+        wanted: dict[int, list[range]] = {}
+        for stream, first, last in spans:
+            wanted.setdefault(stream, []).append(range(first, last + 1))
+        query = """SELECT position, stream, number FROM log
+                   WHERE position > ? AND number >= ? AND stream IN ({})"""
+        lowest = min([NUMBER_MASK, *(first for _, first, _ in spans)])
+        rows = sorted(self._db.execute_in(query, list(wanted), self._indexed, lowest))
+        yield from (at for at, s, number in rows if any(number in each for each in wanted[s]))
+
     def _insert(self, rows: Sequence[LogRow]) -> None:
         if self._unwritten_writers:
             self._name_writers(self._unwritten_writers)
         self._db.insert("log", rows, blobs=[5])
+        self._db.insert("causes", self._unwritten_causes, blobs=[1])
 
     def _name_writers(self, writers: Mapping[int, bytes]) -> None:
         self._db.executemany("INSERT INTO streams VALUES (?, ?, 0)", writers.items())
@@ -313,7 +354,8 @@ class Log:
         ).fetchall()
         if not found:
             return 0
-        self._db.execute(f"DELETE FROM log WHERE {where}", values)
+        for table in ("log", "causes"):
+            self._db.execute(f"DELETE FROM {table} WHERE {where}", values)
         lives = {stream: LIFE.unpack(first + last) for stream, _, _, first, last in found}
         self._raise_floors({stream: number for stream, number, *_ in found}, lives)
         position: int = max(row[2] for row in found)

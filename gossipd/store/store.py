@@ -14,7 +14,7 @@ from gossipd.membership.cluster_time import SavedTime
 from gossipd.replica import jobs
 from gossipd.replica.jobs import Job, LogRow, Recovered
 from gossipd.store.cursors import Cursors
-from gossipd.store.database import Database
+from gossipd.store.database import CAUSES_TABLE, Database
 from gossipd.store.log import Log
 from gossipd.store.old_streams import OldStreams
 from gossipd.store.pages import Pages
@@ -62,6 +62,7 @@ class Store:
         self._stale = False
         with ExitStack() as undo, store_errors():
             undo.callback(database.close)
+            database.execute(CAUSES_TABLE)
             self._load()
             with database.transaction():
                 database.set(node_id=database.get("node_id", new_id))
@@ -82,15 +83,18 @@ class Store:
         progress, identity = self._pages.progress(), database.get("identity", b"")
         node_id, lineage = database.get("node_id"), self.old.lineage
         keys, packed = self.state.summary(), database.get("time")
+        frontier = self.log.saved_frontier(heads, lineage.era.number > 0)
         time = SavedTime(*msgpack.unpackb(packed)) if packed else None
-        return Recovered(node_id, heads, stamp, members, progress, identity, lineage, keys, time)
+        return Recovered(
+            node_id, heads, stamp, members, progress, identity, lineage, keys, time, frontier
+        )
 
     def run(self, job: Job, now: float) -> Any:
         """Whatever it raises, the job has changed nothing."""
         at = int((now - self._zero) * 1000)
         if type(job) is jobs.Append:
             may_wait = self._write_behind and not self._stale
-            if may_wait and (appended := self.log.append_later(job.bodies, at, self._log_bytes)):
+            if may_wait and (appended := self.log.append_later(job, at, self._log_bytes)):
                 return appended
         elif type(job) is jobs.Tidy and self._is_tidy(at):
             return []
@@ -120,12 +124,12 @@ class Store:
 
     def _run(self, job: Job, at: int) -> Any:
         match job:
-            case jobs.Append(bodies):
-                return self._append(bodies, at)
+            case jobs.Append():
+                return self._append(job, at)
             case jobs.Tidy():
                 return self._tidy(job, at)
-            case jobs.ReadSpans(want):
-                return self._supply(want, at)
+            case jobs.ReadSpans(want, with_causes):
+                return self._supply(want, with_causes, at)
             case jobs.ReadPage(ask):
                 return self._page(ask, at)
             case jobs.InstallPage(progress, page):
@@ -140,6 +144,7 @@ class Store:
             case jobs.SaveMembers(node_id, members, identity):
                 kept = [member[:MEMBER_FIELDS] for member in members]
                 self.database.set(node_id=node_id, members=msgpack.packb(kept), identity=identity)
+                self.log.save_frontier()  # since this is the last job before a stop
             case _:
                 return self._run_for_retirement(job)
         return None
@@ -162,8 +167,8 @@ class Store:
             pages.note_retired(result)
         return result
 
-    def _append(self, bodies: list[bytes], at: int) -> jobs.Appended:
-        appended = self.log.place(bodies, at)
+    def _append(self, job: jobs.Append, at: int) -> jobs.Appended:
+        bodies, appended = job.bodies, self.log.place(job, at)
         rows = appended.rows
         if keyed := [i for i, body in enumerate(bodies) if body[8] >> 4 in KEY_VALUE_KINDS]:
             self._apply(rows, keyed, at)
@@ -222,6 +227,7 @@ class Store:
                 self._pages.note_collection()
                 self._tidy_at = at
         log.index()
+        log.save_frontier()
         if at >= self._saved_at + SAVE_TIME_MS:
             self._saved_at = at
             self.database.set(at=at)
@@ -239,13 +245,13 @@ class Store:
             or self.state.expired_early(time_ms, through_at)
         )
 
-    def _supply(self, want: Want, at: int) -> jobs.SpansRead:
+    def _supply(self, want: Want, with_causes: bool, at: int) -> jobs.SpansRead:
         floors = self.log.floors
         if any(first <= floors.get(stream, 0) for stream, first, _ in want.spans):
             self._hold_until = at + HOLD_BACK_MS
             return jobs.SpansRead(b"", 0, tuple(self._pages.floors().items()))
         bodies, size = [], 0
-        for body in self.log.find(want.spans):
+        for body in self.log.find(want.spans, with_causes):
             bodies.append(body)
             if (size := size + len(body)) >= SUPPLY_BYTES:
                 self._hold_until = at + HOLD_BACK_MS

@@ -9,7 +9,7 @@ from gossipd.wire.validation import Later
 
 # What a member can read. Each level adds to the one before, and is used only toward those with it.
 OLDEST_LEVEL = 2  # of release 0.2.0. A node with a lower one is refused.
-LEVEL = 2
+LEVEL = 3  # causes
 
 
 Tags = tuple[tuple[str, str], ...]
@@ -317,7 +317,7 @@ class Narrow(NamedTuple):
 
 class Want(NamedTuple):
     sender: int
-    token: int
+    token: int  # 0 for a few missing causes, which may come by UDP
     spans: tuple[Span, ...]
 
 
@@ -434,6 +434,20 @@ class Census(NamedTuple):
     streams: tuple[Life, ...]  # all that are not retired
 
 
+class Seek(NamedTuple):
+    """Updates are waiting here for their causes. What do you hold of these streams?"""
+
+    sender: int
+    streams: tuple[int, ...]
+
+
+class Found(NamedTuple):
+    sender: int
+    era: Era
+    heads: tuple[Head, ...]
+    lost: tuple[Head, ...]  # the causes in those streams that the sender went on without
+
+
 class Request(NamedTuple):
     """A question for a service that runs beside the engine."""
 
@@ -486,6 +500,8 @@ Control = (
     | Ballot
     | EraAsk
     | Census
+    | Seek
+    | Found
     | Request
     | Response
 )
@@ -527,6 +543,8 @@ CONTROLS: dict[type[Control], tuple[int, str]] = {
     Ballot: (43, "repair"),
     EraAsk: (44, "membership"),
     Census: (45, "repair"),
+    Seek: (46, "repair"),
+    Found: (47, "repair"),
     Request: (48, "repair"),
     Response: (49, "repair"),
 }

@@ -11,20 +11,27 @@ Anything else is a series:
     2 bytes   1 (1 bit), seat (15)
     see bulk.py: the first number, and three arrays with an entry for each update: its kind and
     label's length, its stamp less the one before, and its label and data
+
+Only a run's first update can have causes. They come before either form: the byte 255, and then a
+list (see varints.py) with two numbers for each. One is twice its seat plus 1, or else twice its
+stream. The other is its number.
 """
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate, count
 from operator import sub
 from typing import NamedTuple
 
 from gossipd.common.limits import MAX_DATA_BYTES, RUMOR_HEADER_BYTES
 from gossipd.errors import MalformedError
-from gossipd.wire import bulk, update
+from gossipd.wire import bulk, update, varints
 from gossipd.wire.update import HEADER, LABEL_MASK, MAX_STAMP, NUMBER_MASK, PREFIX_BYTES
 
-MOST_SEATS = SERIES = 1 << 15
+SERIES = 1 << 15
+MOST_SEATS = SERIES - 256  # so that no series starts with `CAUSES`
+CAUSES = b"\xff"
+NO_SEATS: Mapping[int, int] = {}
 SHORT_HEAD_BYTES = 15
 SERIES_HEAD_BYTES = 40  # at most
 SERIES_ENTRY_BYTES = 17  # at most, beside an update's label and data
@@ -48,14 +55,26 @@ def cut(bodies: Sequence[bytes], most_bytes: int) -> Iterator[Sequence[bytes]]:
     start, room = 0, most_bytes - SERIES_HEAD_BYTES
     for end, body in enumerate(bodies):
         size = len(body) - RUMOR_HEADER_BYTES + SERIES_ENTRY_BYTES
-        if size > room and end > start:
+        if end > start and (size > room or update.has_causes(body)):
             yield bodies[start:end]
             start, room = end, most_bytes - SERIES_HEAD_BYTES
         room -= size
     yield bodies[start:]
 
 
-def encode(seat: int, bodies: Sequence[bytes], compressor: bulk.Compressor) -> Run:
+def encode(
+    seat: int,
+    bodies: Sequence[bytes],
+    compressor: bulk.Compressor,
+    seats: Mapping[int, int] = NO_SEATS,
+) -> Run:
+    """`seats` has the seat of each stream."""
+    if update.has_causes(bodies[0]):
+        numbers: list[int] = []
+        for stream, number in update.unpack_causes(update.causes_of(bodies[0])):
+            numbers += (2 * seats[stream] + 1 if stream in seats else 2 * stream, number)
+        run = encode(seat, [update.without_causes(bodies[0]), *bodies[1:]], compressor, seats)
+        return _new(Run, (CAUSES + varints.pack(numbers) + run.data, *run[1:]))
     _, word, stamp = HEADER.unpack_from(first := bodies[0])
     number, label, rest = word & NUMBER_MASK, word >> 48 & LABEL_MASK, len(first) - HEADER.size
     if len(bodies) == 1 and not (label >> 9 or rest >> 11 or number >> 24 or stamp >> 56):
@@ -72,6 +91,8 @@ def encode(seat: int, bodies: Sequence[bytes], compressor: bulk.Compressor) -> R
 def decode(data: bytes, streams: Sequence[int], bodies: list[bytes]) -> Run:
     """Adds its updates, in full, to `bodies`. `streams` has the stream of each seat."""
     try:
+        if data >= CAUSES:
+            return _decode_with_causes(data, streams, bodies)
         (head,) = _SHORT.unpack_from(data)
         seat = head >> 48
         if seat >= SERIES:
@@ -94,6 +115,17 @@ def decode(data: bytes, streams: Sequence[int], bodies: list[bytes]) -> Run:
         update.check([body])
     bodies.append(body)
     return _new(Run, (data, seat, number, 1, rest - label))
+
+
+def _decode_with_causes(data: bytes, streams: Sequence[int], bodies: list[bytes]) -> Run:
+    numbers, at = varints.unpack(data, len(CAUSES), 2 * update.MOST_CAUSES)
+    named = [streams[name >> 1] if name & 1 else name >> 1 for name in numbers[::2]]
+    if not named or max(numbers[1::2]) > NUMBER_MASK or data[at : at + 1] == CAUSES:
+        raise MalformedError
+    first, run = len(bodies), decode(data[at:], streams, bodies)
+    causes = list(zip(named, numbers[1::2], strict=True))
+    bodies[first] = update.add_causes(bodies[first], update.pack_causes(causes))
+    return _new(Run, (data, *run[1:]))
 
 
 def _decode_series(data: bytes, seat: int, stream: int, into: list[bytes]) -> Run:

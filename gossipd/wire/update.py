@@ -6,11 +6,16 @@
 8 bytes   stamp: the writer's hybrid clock, in microseconds
 label     the topic or key; in update 1, after the writer's name and a zero byte
 data
+
+On its way between nodes, an update may name its *causes*: the updates that must be stored before
+it. The stamp then has its top bit set, and the label starts with their count in one byte, and with
+the stream and number of each. A node takes them off before it stores the update.
 """
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
+from itertools import starmap
 from typing import NamedTuple
 
 from gossipd.common.limits import MAX_DATA_BYTES, RUMOR_HEADER_BYTES
@@ -20,6 +25,8 @@ HEADER = struct.Struct(">QQQ")
 NUMBER_MASK = (1 << 48) - 1
 LABEL_MASK = (1 << 12) - 1
 MAX_STAMP = 1 << 62
+WITH_CAUSES = 1 << 63
+CAUSE, MOST_CAUSES = struct.Struct(">QQ"), 128
 AGAIN_STAMP = EXPIRY = struct.Struct(">Q")
 
 _read_header = HEADER.unpack_from
@@ -36,6 +43,7 @@ class Kind(IntEnum):
     # The value follows the time of its expiry, in milliseconds of the cluster's time.
     PUT_EXPIRING = 6
     PUT_EXPIRING_AGAIN = 7
+    CAUSES = 8  # says nothing but its causes, so that one update can stand for many
 
 
 AGAIN_KINDS = frozenset({Kind.PUT_AGAIN, Kind.DELETE_AGAIN, Kind.PUT_EXPIRING_AGAIN})
@@ -80,6 +88,42 @@ def split(body: bytes) -> tuple[int, int, int, int, bytes, bytes, bytes]:
     return stream, number, stamp, word >> 60, writer, name, body[data_at:]
 
 
+def name_of(body: bytes) -> bytes:
+    """Its stream and number."""
+    return body[:8] + body[10:16]
+
+
+def has_causes(body: bytes) -> bool:
+    return body[16] > 127
+
+
+def pack_causes(causes: Sequence[tuple[int, int]]) -> bytes:
+    return bytes([len(causes)]) + b"".join(starmap(CAUSE.pack, causes))
+
+
+def unpack_causes(packed: bytes) -> list[tuple[int, int]]:
+    return list(CAUSE.iter_unpack(packed[1:]))
+
+
+def add_causes(body: bytes, packed: bytes) -> bytes:
+    stream, word, stamp = _read_header(body)
+    if (word >> 48 & LABEL_MASK) + len(packed) > LABEL_MASK:
+        raise MalformedError
+    header = HEADER.pack(stream, word + (len(packed) << 48), stamp | WITH_CAUSES)
+    return header + packed + body[RUMOR_HEADER_BYTES:]
+
+
+def causes_of(body: bytes) -> bytes:
+    """Of an update that has some, still packed."""
+    return body[RUMOR_HEADER_BYTES : RUMOR_HEADER_BYTES + 1 + CAUSE.size * body[RUMOR_HEADER_BYTES]]
+
+
+def without_causes(body: bytes) -> bytes:
+    (stream, word, stamp), size = _read_header(body), len(causes_of(body))
+    header = HEADER.pack(stream, word - (size << 48), stamp ^ WITH_CAUSES)
+    return header + body[RUMOR_HEADER_BYTES + size :]
+
+
 def key_write(body: bytes) -> tuple[bytes, int, int, int, bool, bytes, int]:
     """A put or a delete, as the fields of a snapshot's `Row`."""
     stream, number, stamp, kind, _, key, data = split(body)
@@ -107,10 +151,22 @@ def check(bodies: Iterable[bytes]) -> None:
         stream, word, stamp = _read_header(body)
         size = len(body) - RUMOR_HEADER_BYTES - (word >> 48 & LABEL_MASK)
         size -= PREFIX_BYTES[word >> 60]
-        if stream >> 63 or stamp > MAX_STAMP or not word & NUMBER_MASK:
+        if stream >> 63 or stamp & ~WITH_CAUSES > MAX_STAMP or not word & NUMBER_MASK:
             raise MalformedError
         if not 0 <= size <= MAX_DATA_BYTES:
             raise MalformedError
+        if stamp > MAX_STAMP:
+            _check_causes(body, word >> 48 & LABEL_MASK)
+
+
+def _check_causes(body: bytes, label_bytes: int) -> None:
+    count = body[RUMOR_HEADER_BYTES] if label_bytes else 0
+    if not 0 < count <= MOST_CAUSES or CAUSE.size * count >= label_bytes:
+        raise MalformedError
+    if any(
+        stream >> 63 or number > NUMBER_MASK for stream, number in unpack_causes(causes_of(body))
+    ):
+        raise MalformedError
 
 
 def data_bytes(bodies: Iterable[bytes]) -> int:

@@ -5,7 +5,8 @@ from typing import get_args, get_origin, get_type_hints
 
 import msgpack
 
-from gossipd.errors import CursorError, MalformedError
+from gossipd.common.watchdog import Watchdog
+from gossipd.errors import BookmarkError, CursorError, MalformedError
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import DEFAULT_RETENTION, Setup
 from gossipd.net.seal_and_count import SealAndCount
@@ -15,20 +16,34 @@ from gossipd.protocols.base import Message
 from gossipd.protocols.papers import digest_structure
 from gossipd.relay.assembly import Assembly
 from gossipd.replica.jobs import Append, InstallPage, Progress
+from gossipd.replica.streams import Streams
 from gossipd.settings.model import Settings
 from gossipd.store.database import Database
 from gossipd.store.store import Store
 from gossipd.tables.merge.change_format import Part
-from gossipd.wire import bulk, link_packets, pieces, runs, update
+from gossipd.wire import bookmark, bulk, link_packets, pieces, runs, update, varints
 from gossipd.wire.codec import Codec
 from gossipd.wire.framing import LENGTH
-from gossipd.wire.messages import CONTROLS, Ballot, Call, Census, EraAsk, Hello, Mark, Page, Poll
+from gossipd.wire.messages import (
+    CONTROLS,
+    Ballot,
+    Call,
+    Census,
+    Era,
+    EraAsk,
+    Hello,
+    Mark,
+    Page,
+    Poll,
+    Supply,
+)
 from gossipd.wire.sealing import Sealer
 from gossipd.wire.sends import Send
 
 CODEC = Codec("sim")
 HELLO = Hello(1, "127.0.0.1", 1)
 ENVELOPE = CODEC.encode(HELLO).data[1:7]
+PLAIN = update.pack(7, 1, 9, 0, b"w", b"", b"")
 EDGES = [0, 1, 2, 15, 16, 255, 2**16, 2**32, 2**48, 2**62 - 1, 2**62, 2**63 - 1]
 
 
@@ -59,7 +74,12 @@ class Choices:
     def rumor(self):
         stream, number, stamp = (self.of(int) for _ in range(3))
         kind = self.below(len(update.Kind) + 1)  # and one of a later version
-        return update.pack(stream, number % 2**48, stamp, kind, b"w", self.blob(), self.blob())
+        body = update.pack(stream, number % 2**48, stamp, kind, b"w", self.blob(), self.blob())
+        return self.with_causes(body)
+
+    def with_causes(self, body):
+        causes = self.some(lambda: (self.of(int), self.of(int) % 2**48))
+        return update.add_causes(body, update.pack_causes(causes)) if causes else body
 
     def of(self, shape):
         if shape is int:
@@ -101,6 +121,7 @@ def link_packet(data):
     """What decodes is fit for the store, whether it is noise or a real run with one byte wrong."""
     choices = Choices(data)
     bodies = [update.pack(7, n, 9, 1, b"w", choices.blob(), choices.blob()) for n in (1, 2)]
+    bodies[0] = choices.with_causes(bodies[0])
     real = bytearray(runs.encode(0, bodies[: 1 + choices.below(2)], bulk.Compressor())[0])
     real[choices.below(len(real))] = choices.below(256)
     encoded = [data, bytes(real)]
@@ -159,15 +180,19 @@ def links(data):
 
 
 def frames(data):
-    hello = CODEC.encode(HELLO).data
+    hello, watchdog = CODEC.encode(HELLO).data, Watchdog()
     for opening in (b"", LENGTH.pack(len(hello)) + hello):
         link = Incoming(
-            SealAndCount(CODEC, HELLO, None, ()), lambda link: None, lambda link, frames: None
+            SealAndCount(CODEC, HELLO, None, ()),
+            watchdog,
+            lambda link: None,
+            lambda link, frames: None,
         )
         for piece in (opening, data[:7], data[7:]):
             if not link.closed:
                 link.data_received(piece)
         assert link.deframer.held_bytes <= len(data)
+    assert not list(watchdog.problems())
 
 
 def digest(data):
@@ -191,7 +216,7 @@ def snapshot(data):
             store.run(InstallPage(progress, bulk.unpack_rows(packed)), 0)
         with suppress(MalformedError):
             if bodies := bulk.unpack_updates(packed):
-                store.run(Append(list(bodies[:1]), []), 0)
+                store.run(Append(Streams({}, Era(), {}).accept(bodies[:1]) or [PLAIN], []), 0)
     store.recovered()
     store.database.close()
 
@@ -204,6 +229,39 @@ def cursor(data):
     for candidate in (text, text + CURSORS.at(1)[1:]):
         with suppress(CursorError):
             assert CURSORS.at(CURSORS.position(candidate, 1000)) == candidate
+
+
+def bookmarks(data):
+    """Noise, and real bookmarks with one character wrong."""
+    choices = Choices(data)
+    made = bookmark.Bookmark(
+        choices.of(int), list(choices.some(lambda: choices.of(bookmark.Mention)))
+    )
+    text = bookmark.encode(made)
+    assert bookmark.decode(text) == made
+    at = choices.below(len(text))
+    for each in data.decode(errors="replace"), text[:at] + chr(choices.below(128)) + text[at + 1 :]:
+        with suppress(BookmarkError):
+            assert len(bookmark.decode(each).mentions) <= bookmark.MOST_MENTIONS
+    with suppress(MalformedError):
+        numbers, end = varints.unpack(data, 0, 9)
+        assert varints.unpack(varints.pack(numbers), 0, 9)[0] == numbers and end <= len(data)
+
+
+def causes(data):
+    """Cycles, and causes that never come, are given up in the end, and leave nothing behind."""
+    with World(1) as world:
+        world.form(2)
+        choices, (sender, target), bodies = Choices(data, [5, 6, 7] * 4), world.hosts, []
+        for stream in 5, 6, 7:
+            for number in range(1, 2 + choices.below(2)):
+                body = update.pack(stream, number, 9, 0, b"w", b"", b"")
+                bodies.append(choices.with_causes(body))
+        supply = Supply(sender.engine.me.id, 0, bulk.pack(bodies), len(bodies), ())
+        target.arrive(Send(CODEC.encode(supply), target.address, 0, False), sender.address, True)
+        streams = target.engine.replica.jobs.streams
+        assert world.run_until(lambda: not streams.early_bytes, 25 * len(bodies), 1)
+        assert (sum(streams.heads.values()), streams.waits) == (len(bodies), {})
 
 
 def engine(data):
@@ -261,5 +319,5 @@ def _message(choices):
     )
 
 
-PARSERS = (datagram, link_packet, load, frames, digest, snapshot, cursor)
-TARGETS = {each.__name__: each for each in (*PARSERS, links, engine, eras)}
+PARSERS = (datagram, link_packet, load, frames, digest, snapshot, cursor, bookmarks)
+TARGETS = {each.__name__: each for each in (*PARSERS, links, causes, engine, eras)}

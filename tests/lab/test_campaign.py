@@ -12,6 +12,7 @@ from gossipd.membership.members import Members
 from gossipd.membership.tag_news import TagNews
 from gossipd.relay.link import Link
 from gossipd.replica.hybrid_clock import HybridClock
+from gossipd.replica.missing_causes import MissingCauses
 from gossipd.replica.repair import Repair
 from gossipd.replica.replica import Replica
 from gossipd.replica.streams import Streams
@@ -66,15 +67,31 @@ def read_the_log_from_the_cursor_itself(monkeypatch):
 
 def store_updates_as_they_come(monkeypatch):
     def hold(streams, stream, number, body):
-        streams.extend(stream, number, update.unpack(body).stamp)
-        streams.in_order.append(body)
-        return True
+        if not update.has_causes(body):
+            streams.extend(stream, number, update.unpack(body).stamp)
+            streams.in_order.append(body)
 
     monkeypatch.setattr(Streams, "_hold", hold)
 
 
+def ignore_causes(monkeypatch):
+    monkeypatch.setattr(Streams, "unmet", lambda *_: [])
+
+
+def forget_the_frontier_in_a_restart(monkeypatch):
+    monkeypatch.setattr(Log, "saved_frontier", lambda *_: {})
+
+
+def leave_causes_out_of_repair(monkeypatch):
+    wrap(monkeypatch, Log, "find", lambda real, log, spans, *_: real(log, spans))
+
+
+def give_up_on_causes_without_asking(monkeypatch):
+    monkeypatch.setattr(MissingCauses, "_is_time_to_give_up", lambda *_: True)
+
+
 def never_repair(monkeypatch):
-    monkeypatch.setattr(Repair, "_aim_for", lambda *_: None)
+    monkeypatch.setattr(Repair, "aim_for", lambda *_: None)
 
 
 def ignore_later_stamps(monkeypatch):
@@ -166,6 +183,10 @@ def change_tags_without_a_new_incarnation(monkeypatch):
         (lose_the_tail_of_the_log_in_a_crash, "an acknowledged write was lost"),
         (read_the_log_from_the_cursor_itself, "delivered twice"),
         (store_updates_as_they_come, "out of its writer's order"),
+        (ignore_causes, "stored before its cause"),
+        (forget_the_frontier_in_a_restart, "stored before its cause"),
+        (leave_causes_out_of_repair, "stored before its cause"),
+        (give_up_on_causes_without_asking, "a cause was given up, which a member has"),
         (never_repair, "data differ"),
         (ignore_later_stamps, "overwritten value came back"),
         (keep_no_tombstones, "data differ"),

@@ -1,5 +1,7 @@
 """`planned`'s fast path, in whole engines. Repair is off, so that it can hide no fault."""
 
+from dataclasses import replace
+
 import pytest
 
 from gossipd.lab.engine_sim.host import Setup
@@ -63,7 +65,9 @@ def test_a_busy_link_gathers_for_a_round_at_most():
     result = measure(Workload(9, updates=4000, rate=4000, setup=BARE))
     assert result.messages < result.updates * 8 / 6
     assert result.ms_to_all.max < 2 * 21
-    assert result.bytes_over_ideal < 1.15
+    without_causes = measure(Workload(9, updates=4000, rate=4000, setup=replace(BARE, level=2)))
+    assert without_causes.bytes_over_ideal < 1.15
+    assert result.bytes_over_ideal < without_causes.bytes_over_ideal + 0.04
 
 
 def test_a_writer_that_waits_for_each_update_is_seldom_held_for_a_round():

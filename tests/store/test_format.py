@@ -38,6 +38,7 @@ def test_its_tables_are_those_of_a_new_store(store):
         return [sql.split() for (sql,) in rows]
 
     with closing(Database.in_memory()) as new:
+        Store(new, Retention(100, 1 << 20, 100), new_id=99, boot=0xC, now=0)
         assert schema(store.database) == schema(new)
 
 
@@ -52,6 +53,7 @@ def test_the_node_recovers_its_identity_members_and_snapshot(store):
         ],
         snapshot=jobs.Progress({4: 5}, b"a first page"),
         keys=jobs.Keys(hash=0xD8C62CA023D9B5FE486FD15FEDE0CC7A),
+        frontier={1: 1000, 2: 160, 3: 1},  # no update there names a cause
     )
 
 

@@ -10,7 +10,7 @@ from gossipd.protocols.base import Message
 from gossipd.relay.schedule import Schedule
 from gossipd.replica.past_heads import SLICE_BITS, Timeline
 from gossipd.views.views import View
-from gossipd.wire import bulk, link_packets, pieces, runs, update
+from gossipd.wire import bookmark, bulk, link_packets, pieces, runs, update
 from gossipd.wire import messages as m
 from gossipd.wire.codec import Codec
 from gossipd.wire.framing import Deframer
@@ -80,6 +80,8 @@ BODIES = [
     (m.Mark(1, 2, 3, LINEAGE, True), "290102039493010203910491950405060701919508090a0bc3c3"),
     (m.Poll(1, 2, m.Era(3, 4, 5), ((6, 7),)), "2a01029303040591920607"),
     (m.Ballot(1, 2, (3,)), "2b01029103"),
+    (m.Seek(1, (2,)), "2e019102"),
+    (m.Found(1, m.Era(2, 3, 4), ((5, 6),), ((5, 7),)), "2f01930203049192050691920507"),
     (m.EraAsk(1, m.Era(2, 3, 4)), "2c0193020304"),
     (
         m.Census(1, LINEAGE, ((2, 4, 3, 5, 6),)),
@@ -188,6 +190,23 @@ def test_a_call_with_its_rumors_compressed():
 
 SHORT_RUN = "000310280a000001" + "00000000000009" + "77006b657976616c7565"
 SERIES = "8003" + "00940192cd10050192090392c40a77006b657976616c7565c4026b76"
+
+
+def test_causes():
+    body = update.add_causes(UPDATE, update.pack_causes([(8, 300), (200, 1)]))
+    causes = "02" + "".join(f"{number:016x}" for number in (8, 300, 200, 1))
+    assert (body[16], body[24:57].hex(), update.without_causes(body)) == (128, causes, UPDATE)
+    pinned = "ff04" + "03ac02" + "900301" + SHORT_RUN
+    assert runs.encode(3, [body], bulk.Compressor(), {8: 1}).data.hex() == pinned
+    decoded = []
+    runs.decode(bytes.fromhex(pinned), [0, 8, 0, 7], decoded)
+    assert decoded == [body]
+
+
+def test_a_bookmark():
+    made = bookmark.Bookmark(5, [bookmark.Mention(7, 300, 9)])
+    assert bookmark.encode(made) == "BQEFB6wCCcq3"
+    assert bookmark.decode("BQEFB6wCCcq3") == made
 
 
 def test_runs():

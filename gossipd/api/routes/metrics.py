@@ -30,6 +30,7 @@ COUNTERS = {
     "updates_received": ("updates_received", None, "Updates received, once each."),
     "updates_repaired": ("updates_repaired", None, "Updates that came by repair, not by gossip."),
     "duplicates": ("duplicates", None, "Copies of updates that this node already had."),
+    "causes_skipped": ("causes_skipped", None, "Lost writes that this node went on without."),
     "snapshots": ("snapshots", None, "Snapshots taken from other nodes."),
     "drops": ("drops", "reason", "Messages dropped."),
 }

@@ -66,7 +66,9 @@ def _unrest(world: World) -> str | None:
             return f"{host.name} has keys that are long overdue"
         if host.store.state.to_revive(1 << 62):
             return f"{host.name} still doubts a key"
-        if problems := replica.problems(host.now):
+        if replica.jobs.streams.waits:
+            return f"{host.name} has updates that still wait for their causes"
+        if problems := [each for each in replica.problems(host.now) if each.code != "cause_lost"]:
             return f"{host.name} says: {problems[0].message}"
     return world.disagreement() or (None if world.data_is_equal() else "the data differ again")
 

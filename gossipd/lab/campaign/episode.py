@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from gossipd.common.params import DEFAULT_PROTOCOL
 from gossipd.lab.campaign import checks, tags
+from gossipd.lab.campaign.causality import Causality
 from gossipd.lab.campaign.expiry import TTLS_S, Expiries
 from gossipd.lab.campaign.faults import Faults
 from gossipd.lab.campaign.history import BrokenPromiseError, History, demand
@@ -42,6 +43,7 @@ class Outcome(NamedTuple):
     snapshots: int
     retired: int  # streams
     expired: int
+    given_up: int  # causes
 
 
 def play(seed: int) -> Outcome:
@@ -77,7 +79,8 @@ def play(seed: int) -> Outcome:
         writes = len(episode.history.acknowledged)
         retired = len(episode.history.retired)
         story, expired = episode.faults.story, episode.expiries.count
-        return Outcome(seed, problem, setting, story, writes, snapshots, retired, expired)
+        given_up = episode.causality.given_up
+        return Outcome(seed, problem, setting, story, writes, snapshots, retired, expired, given_up)
 
 
 class Episode:
@@ -90,7 +93,8 @@ class Episode:
         self._world = world
         self._random = world.random
         self.expiries = Expiries(world)
-        self.history = History(self.expiries.on_stored)
+        self.causality = Causality(world)
+        self.history = History(self.expiries.watch, self.causality.watch)
         self.faults = Faults(world, self.history, stretch=5 if recycling else 1)
 
     def play(self) -> None:
@@ -111,7 +115,8 @@ class Episode:
             world.schedule.after(at, recycle, world, self.faults, self.history, self._use_at)
         for action, times in (
             (self.faults.inject, random.randint(2, 10)),
-            (self._use, 40),
+            (self._use, 30),
+            (self._converse, 4),
             (lambda: tags.change_tags(world), 6),
         ):
             for _ in range(times):
@@ -136,6 +141,13 @@ class Episode:
         if hosts := [host for host in self._world.replicas if not host.paused]:
             self._use_at(self._random.choice(hosts))
 
+    def _converse(self, turns: int = 4) -> None:
+        """Nodes answer each other quickly, so that an effect may overtake its cause."""
+        if turns and not self.faults.are_over:
+            self._use()
+            pause_s = self._random.choice([0.002, 0.05, 0.5]) + self._world.setup.sync_s
+            self._world.schedule.after(pause_s, self._converse, turns - 1)
+
     def _use_at(self, host: Host) -> None:
         random, history = self._random, self.history
         for _ in range(random.choice([1, 1, 1, 5])):
@@ -146,6 +158,8 @@ class Episode:
                 number = self.expiries.write(host, key, data, random.choice(TTLS_S))
             else:
                 number = host.write(kind, key, data)
+            if number:
+                self.causality.on_write(host, number)
             old = host.store.state.get(key)
             if number and old and kind != Kind.PUBLISH:
                 history.replaced[host.engine.replica.stream, number] = old

@@ -50,7 +50,10 @@ class Expiries:
         self._world.run(3)
         self._first_lead_s = self._lead_s(host)
 
-    def on_stored(self, host: Host, job: Job, result: Any) -> None:
+    def watch(self, host: Host) -> None:
+        host.watchers.append(self._on_stored)
+
+    def _on_stored(self, host: Host, job: Job, result: Any) -> None:
         if type(job) is not Expire or result is FAILED:
             return
         disk_wait_s = (host.engine.cluster.time.read_ms(host.now) - job.through_ms) / 1000

@@ -8,6 +8,7 @@ from gossipd.lab.campaign.stranger import Stranger, would_be_trusted
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Host
 from gossipd.lab.engine_sim.network import Pipe
+from gossipd.wire.messages import LEVEL, OLDEST_LEVEL
 from gossipd.wire.sends import Send
 
 YEAR_S = 365 * 24 * 3600.0
@@ -24,7 +25,7 @@ class Faults:
         self._random = world.random
         self._calm = world.network.weather
         self._backups: dict[str, bytes] = {}
-        self._over = False
+        self.are_over = False
         self._stranger: Stranger | None = None
         self.retired: list[Host] = []
         self.story: list[str] = []
@@ -48,6 +49,7 @@ class Faults:
             self.stranger,
             self.clone,
             self.move,
+            self.change_level,
             self.back_up_or_restore,
             self.back_up_or_restore,
             self.fill_disk,
@@ -70,7 +72,7 @@ class Faults:
 
     def heal(self) -> None:
         network = self._world.network
-        self._over = True
+        self.are_over = True
         network.weather = self._calm
         network.heal()
         for limits in network.udp_blocked, network.uplinks, network.downlinks:
@@ -192,6 +194,12 @@ class Faults:
         host.address = self._world.new_address()
         return self.crash(host)
 
+    def change_level(self) -> str:
+        """It comes back as a node of the last release, or upgraded again."""
+        host = self._victim()
+        host.level = OLDEST_LEVEL if host.level == LEVEL else LEVEL
+        return f"to {host.level}: {self.crash(host)}"
+
     def back_up_or_restore(self) -> str | None:
         hosts = [host for host in self._world.live if host.name in self._backups]
         if not hosts:
@@ -295,7 +303,7 @@ class Faults:
         seconds = self._a_while()
 
         def end() -> None:
-            if not self._over:
+            if not self.are_over:
                 undo(*arguments)
 
         self._world.schedule.after(seconds, end)

@@ -1,11 +1,11 @@
 """What the campaign's writers were told and its subscribers saw, to check the cluster against."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from gossipd.errors import CursorError
-from gossipd.lab.engine_sim.host import FAILED, Host, Watcher
+from gossipd.lab.engine_sim.host import FAILED, Host
 from gossipd.replica.jobs import Append, Job, Retire
 from gossipd.store.database import Database
 from gossipd.store.log import Log
@@ -36,8 +36,8 @@ class Subscriber:
 
 
 class History:
-    def __init__(self, *also_tell: Watcher) -> None:
-        self._watchers = [self._on_stored, *also_tell]
+    def __init__(self, *also_watch: Callable[[Host], None]) -> None:
+        self._also_watch = also_watch
         self.acknowledged: dict[Id, Fields] = {}
         self.owed: dict[int, int] = {}  # by stream, the last number that must never be lost
         self.replaced: dict[Id, bytes] = {}  # the value that a write's writer had, and overwrote
@@ -46,7 +46,9 @@ class History:
         self._logged: dict[Database, set[Id]] = {}  # by disk
 
     def watch(self, host: Host) -> None:
-        host.watchers += self._watchers
+        host.watchers.append(self._on_stored)
+        for watch in self._also_watch:
+            watch(host)
 
     def _on_stored(self, host: Host, job: Job, result: Any) -> None:
         if result is FAILED:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from random import Random
@@ -42,6 +42,7 @@ class Setup:
     sync_s: float = 0.0  # the most that a job takes on the disk
     sealed: bool = False  # as with a key: a message opens only at the boot that it was meant for
     repair: bool = True
+    level: int = LEVEL
 
 
 class Host:
@@ -64,7 +65,7 @@ class Host:
         self._random = random
         self.database = Database.in_memory(_empty_disk())
         self.seeds: Sequence[Address] = ()
-        self.level = LEVEL
+        self.level = setup.level
         self.zone = ""
         self.tags: Tags = ()  # at its start
         self.durable = True  # as it tells the others; the caller replaces the disk if it is not
@@ -76,6 +77,8 @@ class Host:
         self.drops: Counter[str] = Counter()
         self.notices: list[Notice] = []
         self.watchers: list[Watcher] = []
+        self.listeners: list[Callable[[Host, Notice], None]] = []
+        self.started_with: Mapping[int, int] = {}  # the heads in its store
         # May end the process before it has sent all of these, and return those that got out.
         self.intercept: Callable[[Host, list[Send]], list[Send]] | None = None
         self._boot = 0
@@ -118,6 +121,7 @@ class Host:
             zone=self.zone,
             tags=self.tags,
         )
+        self.started_with = recovered.heads
         config = Config(me, setup.cluster, setup.rules, setup.tuning, not self.seeds, setup.repair)
         self.engine = Engine(config, recovered, self._drop, random, self._wall, self.now)
         self.engine.use_seeds({format_address(seed): [seed] for seed in self.seeds}, self.now)
@@ -265,7 +269,10 @@ class Host:
 
     def _send(self, ready: Ready) -> None:
         sends = list(ready.sends)
-        self.notices += ready.notices
+        for notice in ready.notices:
+            self.notices.append(notice)
+            for listener in self.listeners:
+                listener(self, notice)
         for send in self.intercept(self, sends) if self.intercept else sends:
             self._network.send(self.address, send)
 

@@ -6,7 +6,7 @@
     sqlite3 replica/balances.db 'SELECT * FROM balances'
 
 The cursor is saved in the same transaction as the change, so a crash keeps both or neither.
-Replicas see different writers' updates in different orders. Sums do not mind that.
+Replicas may see concurrent updates in different orders. Sums do not mind that.
 """
 
 import json

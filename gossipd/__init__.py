@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from gossipd.client.errors import ApiError, UnreachableError, WriteInDoubtError
 from gossipd.errors import (
+    BehindError,
+    BookmarkError,
     ClosedError,
     ConfigError,
     CursorError,
@@ -30,8 +32,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ApiError",
+    "BehindError",
     "BlockingClient",
     "BlockingNode",
+    "BookmarkError",
     "Client",
     "ClosedError",
     "ConfigError",

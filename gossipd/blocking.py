@@ -110,6 +110,12 @@ class BlockingNode:
             self._node, self._loop_thread, Selection.of_topic(topic, topic_prefix), after
         )
 
+    def bookmark(self, *, wait: Wait = None, timeout_s: float = WAIT_S) -> str:
+        return self._loop_thread.call(lambda: self._node.bookmark(wait=wait, timeout_s=timeout_s))
+
+    def catch_up(self, bookmark: str, *, timeout_s: float = WAIT_S) -> None:
+        self._loop_thread.call(lambda: self._node.catch_up(bookmark, timeout_s=timeout_s))
+
 
 class BlockingKeyValues:
     """`KeyValues` without `await`."""

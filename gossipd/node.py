@@ -194,6 +194,17 @@ class Node:
         """
         return updates.one_by_one(self._runtime, Selection.of_topic(topic, topic_prefix), after)
 
+    async def bookmark(self, *, wait: Wait = None, timeout_s: float = WAIT_S) -> str:
+        """Names all that this node has now, including what has been committed to its SQLite file.
+
+        With `wait`, it returns once that many nodes ("all": the live) have it stored and readable.
+        """
+        return await self._runtime.bookmarks.make(wait, timeout_s)
+
+    async def catch_up(self, bookmark: str, *, timeout_s: float = WAIT_S) -> None:
+        """Returns once this node's keys, log and file have all of it, or raises `BehindError`."""
+        await self._runtime.bookmarks.catch_up(bookmark, timeout_s)
+
     async def _start_parts(self) -> None:
         """All that can be refused is checked first. Heavy parts are imported only if wanted."""
         runtime, settings, on_stop = self._runtime, self._runtime.settings, self._parts

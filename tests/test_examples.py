@@ -21,7 +21,9 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 def running(example, *arguments):
     """It ends by kill -9."""
     command = [sys.executable, EXAMPLES / example, *arguments]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as process:
         try:
             yield process
         finally:
@@ -59,6 +61,32 @@ def test_balances_applies_each_payment_once_through_kills(tmp_path):
         with running("balances.py", tmp_path, node.address):
             wait_until(lambda: balances().total() >= paid.total(), 120)
     assert killed_midway and balances() == paid
+
+
+def test_shared_set_keeps_no_removed_item_on_a_replica_that_comes_late(tmp_path):
+    """Each removes what the other added, so no order of whole writers gives the right set."""
+
+    def await_items(name, *items):
+        path, wanted = tmp_path / name / "set.db", [(item,) for item in items]
+        wait_until(lambda: query(path, "SELECT item FROM additions ORDER BY 1") == wanted, 60)
+
+    with (
+        gossipd.BlockingNode() as seed,
+        running("shared_set.py", tmp_path / "a", seed.address) as a,
+        running("shared_set.py", tmp_path / "b", seed.address) as b,
+    ):
+        for replica, command, items in [
+            (a, "add milk", ["milk"]),
+            (b, "add tea", ["milk", "tea"]),
+            (b, "remove milk", ["tea"]),
+            (a, "remove tea", []),
+            (a, "add brown rice", ["brown rice"]),
+        ]:
+            print(command, file=replica.stdin, flush=True)
+            await_items("a", *items)
+            await_items("b", *items)
+        with running("shared_set.py", tmp_path / "late", seed.address):
+            await_items("late", "brown rice")
 
 
 def test_web_cache_shares_a_page_until_it_changes_or_expires(tmp_path, monkeypatch):

@@ -9,6 +9,8 @@ from aiohttp.typedefs import Handler
 from gossipd.common.limits import MAX_NAME_BYTES
 from gossipd.common.logs import Event, logger
 from gossipd.errors import (
+    BehindError,
+    BookmarkError,
     ClosedError,
     ConfigError,
     CursorError,
@@ -26,6 +28,7 @@ STATUS_AND_CODE: dict[type[GossipError], tuple[int, str]] = {
     UnknownMemberError: (404, "unknown_member"),  # each class comes before its base
     UnknownConflictError: (404, "unknown_conflict"),
     OldMembersError: (409, "old_members"),
+    BookmarkError: (400, "bookmark"),
     ConfigError: (400, "config"),
     CursorError: (410, "cursor"),
     TooLargeError: (413, "too_large"),
@@ -33,6 +36,7 @@ STATUS_AND_CODE: dict[type[GossipError], tuple[int, str]] = {
     NotReadyError: (503, "not_ready"),
     StoreError: (503, "store"),
     WaitTimeoutError: (504, "wait_timeout"),
+    BehindError: (504, "behind"),
     GossipError: (500, "internal"),
 }
 REFUSAL_CODES = {  # for a refusal that names no code of its own

@@ -20,7 +20,18 @@ from gossipd.api.errors import Http, answer_errors
 from gossipd.api.event_stream import WATCHERS, Watchers
 from gossipd.api.guard import Guard, add_protective_headers
 from gossipd.api.preconditions import refuse_conditional_writes
-from gossipd.api.routes import backup, bulk, data, database, health, members, metrics, tags, watch
+from gossipd.api.routes import (
+    backup,
+    bookmarks,
+    bulk,
+    data,
+    database,
+    health,
+    members,
+    metrics,
+    tags,
+    watch,
+)
 from gossipd.api.spools import SMALL_BYTES, Spools
 from gossipd.api.tls import TlsLayer
 from gossipd.errors import ConfigError, GossipError
@@ -34,6 +45,7 @@ from gossipd.wire.addresses import Address, format_address
 ROUTES: list[Callable[[web.Application, Runtime], None]] = [
     data.add_routes,
     watch.add_routes,
+    bookmarks.add_routes,
     bulk.add_routes,
     backup.add_routes,
     database.add_routes,

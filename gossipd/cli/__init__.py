@@ -26,6 +26,8 @@ COMMANDS = {
     "get": "data:get",
     "del": "data:delete",
     "ls": "data:ls",
+    "bookmark": "data:bookmark",
+    "catch-up": "data:catch_up",
     "import": "transfer:import_file",
     "export": "transfer:export",
     "backup": "backup:backup",

@@ -1,8 +1,9 @@
-"""`gossipd publish`, `watch`, `put`, `get`, `del` and `ls`."""
+"""`gossipd publish`, `watch`, `put`, `get`, `del`, `ls`, `bookmark` and `catch-up`."""
 
 import json
 import os
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from typing import cast
 
@@ -19,19 +20,22 @@ from gossipd.settings.units import parse_duration
 LONGEST_WAIT_S = 24 * 3600.0
 
 
+def timeout_option(what: str) -> Callable[[Command], Command]:
+    return click.option(
+        "--timeout-s",
+        type=click.FloatRange(0, LONGEST_WAIT_S, min_open=True),
+        metavar="SECONDS",
+        help=f"How long {what} may take.  [default: 10]",
+    )
+
+
 def wait_options(command: Command) -> Command:
     wait = click.option(
         "--wait",
         metavar="N|all",
         help="Return only once N nodes, or all live nodes, have stored the write.",
     )
-    timeout = click.option(
-        "--timeout-s",
-        type=click.FloatRange(0, LONGEST_WAIT_S, min_open=True),
-        metavar="SECONDS",
-        help="How long --wait may take.  [default: 10]",
-    )
-    return wait(timeout(command))
+    return wait(timeout_option("--wait")(command))
 
 
 @click.command()
@@ -156,6 +160,37 @@ def watch(
     with suppress(KeyboardInterrupt):
         for line in client.follow(updates, cure):
             terminal.write(line + b"\n")
+
+
+@click.command()
+@click.option(
+    "--wait",
+    is_flag=False,
+    flag_value="all",
+    metavar="[N|all]",
+    help="Return only once N nodes, or all live nodes, have it stored and readable.",
+)
+@timeout_option("this")
+@client_options
+def bookmark(client: Client, wait: str | None, timeout_s: float | None) -> None:
+    """Print a bookmark of all that this node has now.
+
+    It includes what has been committed to the node's SQLite file. Give it to `gossipd catch-up`
+    on any node.
+    """
+    terminal.write_lines([client.run(client.calls.bookmark(*_waiting(wait, timeout_s)))])
+
+
+@click.command("catch-up")
+@click.argument("bookmark")
+@timeout_option("this")
+@client_options
+def catch_up(client: Client, bookmark: str, timeout_s: float | None) -> None:
+    """Wait until this node has all that a bookmark names.
+
+    Its keys, its log and its SQLite file then show those writes.
+    """
+    client.run(client.calls.catch_up(bookmark, timeout_s or WAIT_S))
 
 
 def parse_ttl(text: str | None) -> float | None:

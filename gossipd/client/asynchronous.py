@@ -99,6 +99,12 @@ class Client:
         """As `Node.subscribe`, but it outlasts a restart of the node, and `after` may be "now"."""
         return self._runner.begin(watches.published(self._calls, topic, topic_prefix, after))
 
+    async def bookmark(self, *, wait: Wait = None, timeout_s: float = WAIT_S) -> str:
+        return await self._runner.run(self._calls.bookmark(wait, timeout_s))
+
+    async def catch_up(self, bookmark: str, *, timeout_s: float = WAIT_S) -> None:
+        await self._runner.run(self._calls.catch_up(bookmark, timeout_s))
+
 
 class ClientKeyValues:
     """`client.kv`, with the methods of `node.kv`."""

@@ -89,6 +89,12 @@ class BlockingClient:
     ) -> Iterator[Update]:
         return _begun(self._transport, watches.published(self._calls, topic, topic_prefix, after))
 
+    def bookmark(self, *, wait: Wait = None, timeout_s: float = WAIT_S) -> str:
+        return self._transport.run(self._calls.bookmark(wait, timeout_s))
+
+    def catch_up(self, bookmark: str, *, timeout_s: float = WAIT_S) -> None:
+        self._transport.run(self._calls.catch_up(bookmark, timeout_s))
+
 
 class BlockingClientKeyValues:
     def __init__(self, calls: Calls, transport: BlockingTransport) -> None:

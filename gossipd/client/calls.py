@@ -26,7 +26,7 @@ READY_POLL_S = 0.05
 SHORTEST_READY_CHECK_S = 0.5
 SHORTEST_RETRY_S, RETRY_S, LONGEST_RETRY_S = 0.05, 1.0, 5.0
 MEMBER_FIELDS = ("name", "address", "state", "role")
-EXPIRING = "keys that expire"
+EXPIRING, BOOKMARKS = "keys that expire", "bookmarks"
 
 Fields = dict[str, Any]
 
@@ -137,6 +137,23 @@ class Calls:
         url = target("/v1/kv", query={"prefix": prefix, "after": after, "limit": count})
         page = self.with_fields((yield from self.json(self.read(url))), "keys", "next")
         return page["keys"], page["next"]
+
+    def bookmark(self, wait: Wait, timeout_s: float) -> Plan[str]:
+        arguments.check_wait(wait, timeout_s)
+        url = target("/v1/bookmark", query={"wait": wait, "timeout_s": float(timeout_s)})
+        found = yield from self.json(
+            Request("GET", url, None, self.answer_s + timeout_s, BOOKMARKS)
+        )
+        return str(self.with_fields(found, "bookmark")["bookmark"])
+
+    def catch_up(self, text: str, timeout_s: float) -> Plan[None]:
+        from gossipd.wire import bookmark  # here, so that other calls start sooner
+
+        arguments.check_wait(None, timeout_s)
+        bookmark.check_text(text)
+        url = target("/v1/catch-up", query={"bookmark": text, "timeout_s": float(timeout_s)})
+        patience_s = self.answer_s + timeout_s
+        return self._write(Request("POST", url, None, patience_s, BOOKMARKS, only_reads=True))
 
     def members(self) -> Plan[list[Fields]]:
         return self.listed(self.read("/v1/members"), *MEMBER_FIELDS)

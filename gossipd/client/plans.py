@@ -27,10 +27,11 @@ class Request(NamedTuple):
     feature: str = ""  # what to name, should the node be too old for it
     stream_type: str = ""  # a successful answer of this content type is left open, as a `Stream`
     fresh: bool = False  # do not use a connection that has been kept
+    only_reads: bool = False  # although it is no GET
 
     @property
     def writes(self) -> bool:
-        return self.method != "GET"
+        return self.method != "GET" and not self.only_reads
 
     def is_streamed_by(self, answer: "Answer") -> bool:
         return answer.status == 200 and answer.content_type == self.stream_type != ""

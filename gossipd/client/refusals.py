@@ -11,6 +11,8 @@ from gossipd.common.escapes import printable
 from gossipd.errors import GossipError
 
 KINDS: dict[str, type[GossipError]] = {
+    "behind": errors.BehindError,
+    "bookmark": errors.BookmarkError,
     "closed": errors.ClosedError,
     "config": errors.ConfigError,
     "cursor": errors.CursorError,

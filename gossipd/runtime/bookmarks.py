@@ -13,10 +13,12 @@ from gossipd.errors import (
     BehindError,
     BookmarkError,
     GossipError,
+    NotReadyError,
     OldMembersError,
     WaitTimeoutError,
 )
 from gossipd.runtime.tables import Tables
+from gossipd.settings.model import Settings
 from gossipd.wire import bookmark
 from gossipd.wire.bookmark import MOST_MENTIONS, Bookmark, Mention
 from gossipd.wire.update import Kind
@@ -25,10 +27,12 @@ SERVICE = "catch-up"
 ANSWER_S = 2.0  # a peer says "not yet" after this, so that no question outlives its asker for long
 ASK_AGAIN_S = 0.02
 LOOK_AT_MEMBERS_S = 0.2
+SPARE_ASKS = 3  # so that a slow peer costs no time, and a large cluster few messages
 
 
 class Node(Protocol):
     engine: Engine
+    settings: Settings
 
     @property
     def cursor(self) -> str: ...
@@ -50,12 +54,8 @@ class Bookmarks:
         self._waiting: dict[asyncio.Future[None], Sequence[Mention]] = {}
 
     async def make(self, wait: Wait = None, timeout_s: float = WAIT_S) -> str:
-        self._node.check_holds_data()
         check_wait(wait, timeout_s)
-        if old := self._node.engine.members.old_names():
-            raise OldMembersError(
-                f"bookmarks need causal order on every node; upgrade {', '.join(old)}"
-            )
+        self._check_usable()
         deadline = asyncio.get_running_loop().time() + timeout_s
         try:
             async with asyncio.timeout_at(deadline):
@@ -73,11 +73,9 @@ class Bookmarks:
         return text
 
     async def catch_up(self, text: str, timeout_s: float = WAIT_S) -> None:
-        self._node.check_holds_data()
         check_wait(None, timeout_s)
-        if not isinstance(text, str):
-            raise TypeError(f"a bookmark is a str, not {type(text).__name__}")
         cluster, mentions = bookmark.decode(text)
+        self._check_usable()
         if self._is_foreign(cluster, mentions):
             raise BookmarkError("this bookmark is from another cluster; get one from this cluster")
         try:
@@ -104,6 +102,14 @@ class Bookmarks:
             if not reached.done():
                 reached.set_result(None)
 
+    def _check_usable(self) -> None:
+        """An old node passes updates on without their causes, so a frontier proves nothing."""
+        self._node.check_holds_data()
+        if old := self._node.engine.members.old_names():
+            raise OldMembersError(
+                f"bookmarks need causal order on every node; upgrade {', '.join(old)}"
+            )
+
     async def _frontier(self) -> Sequence[Mention]:
         if tables := await self._node.open_tables():
             await tables.take_in_commits()
@@ -123,8 +129,11 @@ class Bookmarks:
                 await reached
             finally:
                 del self._waiting[reached]
-            self._node.check_holds_data()
-        await self._node.wait_complete()
+            self._check_usable()
+        while True:
+            with suppress(NotReadyError):  # the caller's time-out may be longer than a read's
+                await self._node.wait_complete()
+                break
         if tables := await self._node.open_tables():
             await tables.wait_applied(self._node.cursor)
 
@@ -135,33 +144,31 @@ class Bookmarks:
         """The names of this cluster. A node that has never had company goes by its own id."""
         engine = self._node.engine
         members = engine.members
-        ids = (*engine.cluster.identity.ids, members.me.id, *members.live, *members.departed)
+        others = (*members.live, *members.departed, *members.remembered)
+        ids = (*engine.cluster.identity.ids, members.me.id, *others)
         return [zlib.crc32(each.to_bytes(8), engine.codec.tag) >> 4 for each in ids]
 
     def _is_foreign(self, cluster: int, mentions: Sequence[Mention]) -> bool:
         engine = self._node.engine
         if any(each.stream in engine.replica.stored for each in mentions):
             return False
-        has_yet_to_join = engine.cluster.has_seeds and not engine.cluster.identity.ids
+        has_yet_to_join = self._node.settings.join and not engine.cluster.identity.ids
         return not has_yet_to_join and cluster not in self._clusters()
 
     async def _confirm(self, text: str, wait: Wait, deadline: float) -> None:
-        node, asks = self._node, dict[int, asyncio.Task[bool]]()
+        members, asks = self._node.engine.members, dict[int, asyncio.Task[bool]]()
         try:
             while True:
-                node.check_holds_data()
-                peers = {peer.id for peer in node.engine.members.replicas()}
-                for peer in peers - asks.keys():
-                    asks[peer] = asyncio.create_task(self._ask_until_it_has(peer, text))
-                done = {peer for peer, ask in asks.items() if ask.done() and ask.result()}
-                holders, wanted = (
-                    1 + len(done & peers),
-                    wait if isinstance(wait, int) else 1 + len(peers),
-                )
+                self._check_usable()
+                peers = [m.id for m in sorted(members.replicas(), key=members.is_near)][::-1]
+                holders = 1 + sum(asks[p].result() for p in peers if p in asks and asks[p].done())
+                wanted = wait if isinstance(wait, int) else 1 + len(peers)
                 if holders >= wanted:
                     return
                 if (left_s := deadline - asyncio.get_running_loop().time()) <= 0:
                     raise WaitTimeoutError(holders, wanted)
+                for peer in [p for p in peers if p not in asks][: wanted - holders + SPARE_ASKS]:
+                    asks[peer] = asyncio.create_task(self._ask_until_it_has(peer, text))
                 pause_s = min(left_s, LOOK_AT_MEMBERS_S)
                 if pending := [ask for ask in asks.values() if not ask.done()]:
                     await asyncio.wait(

@@ -12,6 +12,7 @@ from click.testing import CliRunner
 from gossipd.cli import gossipd
 from gossipd.client import calls
 from gossipd.common.limits import MAX_DATA_BYTES
+from gossipd.wire import bookmark
 from tests import certificates, release
 from tests.processes import GOSSIPD, Daemons, environment
 from tests.support import free_port, need, wait_until
@@ -77,6 +78,30 @@ def test_a_value_goes_in_on_one_node_and_comes_out_exactly_on_another(cluster):
     assert invoke(cluster[1].api, "del", key, "--wait", "2").exit_code == 0
     status, line = failure(invoke(cluster[0].api, "get", key))
     assert status == 1 and "no key" in line
+
+
+def test_a_bookmark_from_one_node_is_caught_up_to_on_another(cluster):
+    a, b = (node.api for node in cluster)
+    for wait in [], ["--wait"], ["--wait", "2"]:
+        invoke(a, "put", "marked", str(wait))
+        [mark] = invoke(a, "bookmark", *wait).stdout.splitlines()
+        done = invoke(b, "catch-up", mark)
+        assert (done.exit_code, done.stdout, invoke(b, "get", "marked").stdout) == (
+            0,
+            "",
+            str(wait),
+        )
+    status, line = failure(invoke(a, "bookmark", "--wait", "3", "--timeout-s", "0.5"))
+    assert status == 1 and "of 3 nodes" in line
+    status, line = failure(invoke(b, "catch-up", mark[1:]))
+    assert status == 2 and "not a bookmark" in line
+
+    ahead = bookmark.encode(bookmark.decode(mark)._replace(mentions=[(1, 1, 1)]))
+    status, line = failure(invoke(b, "catch-up", ahead, "--timeout-s", "0.05"))
+    assert status == 1 and "not caught up" in line
+    for text, wanted in {ahead: (504, "behind"), "x" * 2000: (400, "bookmark")}.items():
+        answer = cluster[1].call("POST", f"/v1/catch-up?bookmark={text}&timeout_s=0.05")
+        assert (answer.status, answer.json()["code"]) == wanted
 
 
 def test_an_empty_value_is_not_read_from_standard_input(node):

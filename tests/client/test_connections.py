@@ -12,6 +12,7 @@ import gossipd
 from gossipd import ApiError, UnreachableError, WriteInDoubtError
 from gossipd.client import calls, reuse
 from gossipd.common.limits import MAX_DATA_BYTES
+from gossipd.wire import bookmark
 from tests import certificates, release
 from tests.client.support import Cut, answer
 from tests.embedded import data_of, leaving_nothing, take
@@ -70,6 +71,31 @@ async def test_a_write_with_no_answer_is_in_doubt_and_never_repeated(connect, sc
         assert not isinstance(raised.value, UnreachableError)
         await eventually(lambda before=before: len(server.requests) > before)
         assert len(server.requests) == before + 1
+
+
+async def test_catching_up_is_repeated_like_a_read(connect, scripted):
+    server = scripted(Cut(), answer(204), Cut(), Cut())
+    client = connect(server.api)
+    await client.catch_up("mark")
+    with pytest.raises(UnreachableError):
+        await client.catch_up("mark")
+
+
+async def test_a_bookmarks_time_out_is_added_to_the_clients(connect, embedded):
+    node = await embedded.start(api=ANY_PORT)
+    cluster, _ = bookmark.decode(await node.bookmark())
+    ahead = bookmark.encode(bookmark.Bookmark(cluster, [bookmark.Mention(1, 1, 1)]))
+    client = connect(node.api_address, answer_timeout_s=0.5)
+    calls = client.catch_up(ahead, timeout_s=0.8), client.bookmark(wait=2, timeout_s=0.8)
+    errors = await asyncio.gather(*calls, return_exceptions=True)
+    assert [type(each) for each in errors] == [gossipd.BehindError, gossipd.WaitTimeoutError]
+
+
+async def test_a_node_of_the_last_release_is_too_old_for_bookmarks(connect, daemons, tmp_path):
+    client = connect(daemons.start(env=release.export(tmp_path)).api)
+    for call in client.bookmark(), client.catch_up("mark"):
+        with pytest.raises(gossipd.OldMembersError, match="too old for bookmarks"):
+            await call
 
 
 async def test_a_write_that_was_never_sent_says_so(connect):

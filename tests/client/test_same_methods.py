@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+import pickle
 from contextlib import AsyncExitStack
 
 import pytest
@@ -11,6 +12,7 @@ from gossipd import ConfigError, TooLargeError
 from gossipd.client import calls
 from gossipd.common.limits import MAX_DATA_BYTES
 from gossipd.runtime import lifecycle
+from gossipd.wire import bookmark
 from tests.client.support import Awaited
 from tests.embedded import data_of, take
 from tests.support import eventually, free_port
@@ -181,6 +183,7 @@ async def test_a_node_that_has_not_joined_is_not_ready(start, monkeypatch):
 
 async def test_each_mistake_has_the_same_error_and_writes_nothing(subject):
     kv, over = subject.kv, bytes(MAX_DATA_BYTES + 1)
+    mark = await subject.bookmark()
     mistakes = [
         (TypeError, "must be bytes", lambda: kv.put("k", "text")),
         (TypeError, "must be str", lambda: kv.get(b"k")),
@@ -200,6 +203,14 @@ async def test_each_mistake_has_the_same_error_and_writes_nothing(subject):
             for ttl_s in (0, -1, float("nan"), float("inf"), "5", True)
         ),
         (ConfigError, "ttl_s", lambda: kv.put_many({"k": b""}, ttl_s=0)),
+        (ConfigError, "wait must", lambda: subject.bookmark(wait=0)),
+        (ConfigError, "timeout_s must", lambda: subject.catch_up(mark, timeout_s=0)),
+        (TypeError, "is a str", lambda: subject.catch_up(None)),
+        (gossipd.BookmarkError, "too long", lambda: subject.catch_up("x" * 20_000)),
+        *(
+            (gossipd.BookmarkError, "not a bookmark", lambda text=text: subject.catch_up(text))
+            for text in ("", "x", mark[:-2], mark * 2, f"{mark}\n", "\ud800", "😀" * 1000)
+        ),
         (TooLargeError, "16 MiB", lambda: kv.put("k", over)),
         (TooLargeError, "16 MiB", lambda: subject.publish(over)),
         (TooLargeError, "1,024", lambda: kv.get("k" * 20_000)),
@@ -225,6 +236,26 @@ async def test_a_write_that_too_few_confirm_stands(subject):
         await subject.kv.put_many({"k": b"v"}, wait=3, timeout_s=0.05)
     assert (raised.value.stored, raised.value.wanted) == (1, 3)
     assert await subject.kv.get("k") == b"v"
+
+
+async def test_bookmarks_go_both_ways(subject, embedded):
+    other = await embedded.start(join=[await subject.address])
+    for writer, reader, value in (subject, other, b"there"), (other, subject, b"back"):
+        await writer.kv.put("k", value)
+        assert await reader.catch_up(await writer.bookmark()) is None
+        assert await reader.kv.get("k") == value
+    cluster, [mention] = bookmark.decode(await subject.bookmark(wait="all"))
+    ahead = bookmark.encode(bookmark.Bookmark(cluster, [mention._replace(number=99)]))
+    foreign = await (await embedded.start(join=[])).bookmark()
+    for kind, base, call in [
+        (gossipd.BehindError, TimeoutError, lambda: subject.catch_up(ahead, timeout_s=0.05)),
+        (gossipd.WaitTimeoutError, TimeoutError, lambda: subject.bookmark(wait=3, timeout_s=0.5)),
+        (gossipd.BookmarkError, ValueError, lambda: subject.catch_up(foreign)),
+    ]:
+        with pytest.raises(base) as raised:
+            await call()
+        copy = pickle.loads(pickle.dumps(raised.value))
+        assert (type(copy), str(copy)) == (kind, str(raised.value))
 
 
 async def test_the_end_stops_iterators_and_refuses_calls(subject):

@@ -8,8 +8,8 @@ JSON = "application/json"
 TEXT = typed("string")
 
 ERRORS = {
-    400: "The request is wrong, or this node cannot serve it: `config`, `conditional_write` or "
-    "`bad_request`.",
+    400: "The request is wrong, or this node cannot serve it: `config`, `bookmark`, "
+    "`conditional_write` or `bad_request`.",
     401: "The token is missing or wrong: `unauthorized`.",
     403: "The `Host` or `Origin` header is foreign: `forbidden`.",
     404: "There is no such thing: `no_such_key`, `unknown_member` or `unknown_conflict`.",
@@ -22,7 +22,8 @@ ERRORS = {
     429: "The node is busy, and has done nothing: `busy`.",
     503: "The node is catching up or stopping, or its store has failed: `not_ready`, `closed` or "
     "`store`.",
-    504: "Too few nodes confirmed the write in time, but it stands: `wait_timeout`.",
+    504: "Too few nodes confirmed the write in time, but it stands: `wait_timeout`. Or this node "
+    "did not catch up in time: `behind`.",
 }
 OF_EVERY_ROUTE = (400, 403, 413, 429, 503)
 OF_A_BODY = (408, 415)

@@ -14,6 +14,7 @@ from gossipd.api.openapi.schemas import TTL, Json, record, ref, typed
 from gossipd.api.routes import backup, data
 from gossipd.common.arguments import WAIT_S
 from gossipd.common.limits import MAX_DATA_BYTES, MAX_NAME_BYTES, MIB
+from gossipd.wire.bookmark import MOST_CHARACTERS
 
 NAME = typed("string", maxLength=MAX_NAME_BYTES)
 KEY = parameter(
@@ -25,18 +26,16 @@ KEY = parameter(
 PREFIX = parameter("prefix", "Only keys that start with this.", NAME)
 AFTER_KEY = parameter("after", "Only keys that come after this one.", NAME)
 TTL_S = parameter("ttl_s", "Seconds until the key expires. Putting it again renews it.", TTL)
+NODES = typed("string", pattern="^(all|0*[1-9][0-9]{0,17})$", examples=["all"])
+SECONDS = typed("number", exclusiveMinimum=0, exclusiveMaximum=10**9, default=WAIT_S)
 WAITING = [
     parameter(
-        "wait",
-        "Answer once this many nodes have stored the write, or `all` the live ones.",
-        typed("string", pattern="^(all|0*[1-9][0-9]{0,17})$", examples=["all"]),
+        "wait", "Answer once this many nodes have stored the write, or `all` the live ones.", NODES
     ),
-    parameter(
-        "timeout_s",
-        "How long `wait` may take.",
-        typed("number", exclusiveMinimum=0, exclusiveMaximum=10**9, default=WAIT_S),
-    ),
+    parameter("timeout_s", "How long `wait` may take.", SECONDS),
 ]
+TIMEOUT_S = parameter("timeout_s", "How long the call may take.", SECONDS)
+BOOKMARK = typed("string", pattern="^[A-Za-z0-9_-]+$", maxLength=MOST_CHARACTERS)
 TAG = parameter(
     "tag",
     "Only members with this tag, as `KEY=VALUE`. If it is repeated, all must match.",
@@ -161,6 +160,28 @@ UPDATES = {
             parameter("Last-Event-ID", "A cursor that overrides `after`.", place="header"),
         ],
         errors=[410],
+    ),
+    "GET /v1/bookmark": operation(
+        "bookmark",
+        "Make a bookmark",
+        "It names all that this node has now, including what has been committed to its SQLite "
+        "file. It is valid on every node of the cluster.",
+        {200: answer("The bookmark.", record("", {"bookmark": BOOKMARK}))},
+        [
+            parameter(
+                "wait", "Answer once this many nodes, or `all` the live ones, can read it.", NODES
+            ),
+            TIMEOUT_S,
+        ],
+        errors=[409, 504],
+    ),
+    "POST /v1/catch-up": operation(
+        "catchUp",
+        "Catch up to a bookmark",
+        "It changes nothing, so it is safe to repeat.",
+        {204: answer("This node's keys, log and SQLite file have all that the bookmark names.")},
+        [parameter("bookmark", "As any node gave it.", BOOKMARK) | {"required": True}, TIMEOUT_S],
+        errors=[409, 504],
     ),
 }
 

@@ -14,7 +14,7 @@ from gossipd.engine.cluster import Cluster, Config
 from gossipd.errors import MalformedError
 from gossipd.membership import saved
 from gossipd.membership.members import Members
-from gossipd.membership.outbox import Notice, Outbox, Route
+from gossipd.membership.outbox import Mail, Notice, Outbox, Route
 from gossipd.replica.jobs import Append, Job, Recovered, SaveMembers
 from gossipd.replica.replica import Replica
 from gossipd.replica.spreading import Spreading
@@ -38,18 +38,15 @@ from gossipd.wire.sends import Outcome, Send
 
 SAVE_INTERVAL_S = 1.0
 DEPARTED_SAVED = 32
+_new = tuple.__new__  # thrice as quick as a named tuple's own
 FAST_PATH_START = bytes([link_packets.FIRST_BYTE])
-
-Mail = tuple[Request | Response, Record]
-"""A message for a part that runs beside the engine, and its sender."""
 
 
 class Ready(NamedTuple):
-    """What the driver is to do, in this order. After any send or job, it asks again."""
+    """What the driver is to do, in this order. When it has finished the job, it asks again."""
 
     sends: Sequence[Send]
-    notices: Sequence[Notice]  # to log
-    mail: Sequence[Mail]
+    notices: Sequence[Notice | Mail]  # to log, or to pass on
     job: Job | None  # for the store; the next comes after `completed` or `failed`
     wake_at: float  # when to call `tick`
 
@@ -99,7 +96,6 @@ class Engine:
             recovered,
             cluster.time,
             cluster.wall_clocks,
-            cluster.round_trips,
             doubt,
             config.repair,
             random,
@@ -123,24 +119,22 @@ class Engine:
             if config.repair:
                 self._timed.append(replica.repair)
         self._chores_at = now  # cached, since updates are the hot path and move no chore's deadline
-        self._mail: list[Mail] = []
+        self._arrivals, self._jobs = self.spreading.arrivals, replica.jobs
         self._is_storing = False
         self._saved_version, self._save_after = members.version, now
 
     # Between the engine and its driver.
 
     def ready(self) -> Ready:
-        outbox, arrivals, job = self.outbox, self.spreading.arrivals, None
-        if not outbox.sends:  # updates go on to other nodes before this one looks at them
-            while arrivals:
-                self.replica.accept(*arrivals.popleft())
-            if not self._is_storing:
-                job = self.replica.jobs.take()
-                self._is_storing = job is not None
+        while self._arrivals:
+            self.replica.accept(*self._arrivals.popleft())
+        job = None if self._is_storing else self._jobs.take()
+        if job is not None:
+            self._is_storing = True
+        outbox = self.outbox
+        sends, notices, outbox.sends, outbox.notices = outbox.sends, outbox.notices, [], []
         wake_at = min(self._chores_at, self.spreading.deadline, self._missing_causes.deadline)
-        ready = tuple.__new__(Ready, (outbox.sends, outbox.notices, self._mail, job, wake_at))
-        outbox.sends, outbox.notices, self._mail = [], [], []
-        return ready
+        return _new(Ready, (sends, notices, job, wake_at))
 
     def tick(self, wall: float, now: float) -> None:
         self.spreading.tick(now)
@@ -164,8 +158,9 @@ class Engine:
         try:
             if data >= FAST_PATH_START:
                 packet = link_packets.decode(data)
-                if packet.lane:  # probes too, or their answers would draw resends
-                    self.replica.check_room(now)
+                # Probes are refused too, or their answers would draw resends.
+                if packet.lane and self._jobs.is_crowded:
+                    self.replica.push_back(now)
                 if not self.spreading.relay.receive(packet, now):
                     self._ask_for_view(source, now)
                     self.spreading.relay.park(packet)
@@ -290,15 +285,15 @@ class Engine:
         self._chores_at = min([part.deadline for part in self._timed])
 
     def _post(self, message: Request | Response, sender: Record, now: float) -> None:
-        self._mail.append((message, sender))
+        self.outbox.notices.append(Mail(message, sender))
 
     def _on_detour(self, detour: Detour, sender: Record, now: float) -> None:
         if origin := self.cluster.detector.detours.on_detour(detour, sender, now):
             self.receive(detour.data, origin.address, False, now, by_detour=True)
 
     def _on_call(self, call: Call, source: Address, now: float) -> None:
-        if call.message.rumors:
-            self.replica.check_room(now)
+        if call.message.rumors and self._jobs.is_crowded:
+            self.replica.push_back(now)
         rounds = self.spreading.rounds
         if not (rounds and rounds.receive(call, now)):
             caller = self._ask_for_view(source, now)

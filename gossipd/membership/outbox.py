@@ -9,7 +9,7 @@ from gossipd.membership.members import Members
 from gossipd.wire.addresses import Address
 from gossipd.wire.codec import Codec
 from gossipd.wire.ledger import Packet
-from gossipd.wire.messages import Ack, Call, Control, Detour, Ping, Record
+from gossipd.wire.messages import Ack, Call, Control, Detour, Ping, Record, Request, Response
 from gossipd.wire.sends import BULK, DATAGRAM, FRAME, WATCH, Send
 
 MOST_CONNECTIONS = 64  # for one message to all; a member that it misses asks for it later
@@ -32,12 +32,19 @@ class Notice(NamedTuple):
     fields: dict[str, object]
 
 
+class Mail(NamedTuple):
+    """A message for a part that runs beside the engine."""
+
+    message: Request | Response
+    sender: Record
+
+
 class Outbox:
     def __init__(self, codec: Codec, members: Members) -> None:
         self._codec = codec
         self._members = members
         self.sends: list[Send] = []
-        self.notices: list[Notice] = []
+        self.notices: list[Notice | Mail] = []
         self.helpers: dict[int, int] = {}  # by the boot that a cut link keeps out of reach
 
     def send(self, to: Record, control: Control, route: Route = Route.ANY) -> None:

@@ -43,7 +43,7 @@ class FastPath:
         self._on_silence = on_silence
         self._relays: dict[int, Relay] = {}  # by the tag of their packets to this node
         self._parked: deque[Decoded] = deque(maxlen=MOST_PARKED)  # of a view that is yet to come
-        self._timers: dict[Sender, float] = {}  # a link has one while it has anything to send
+        self.timers: dict[Sender, float] = {}  # a link has one while it has anything to send
         self.current: Relay | None = None
         self._arrivals = arrivals
         self.active_at = -math.inf  # when an update last came or left
@@ -59,7 +59,7 @@ class FastPath:
 
     @property
     def deadline(self) -> float:
-        return min(self._timers.values()) if self._timers else math.inf
+        return min(self.timers.values()) if self.timers else math.inf
 
     def enter(self, view: View, is_chosen: bool, now: float) -> None:
         members, self.current = self._members, None
@@ -76,7 +76,7 @@ class FastPath:
             self._outbox.post,
             members.is_down,
             self._on_silence,
-            self._timers,
+            self.timers,
         )
         if len(self._relays) > VIEWS_KEPT:
             del self._relays[next(iter(self._relays))]
@@ -114,8 +114,8 @@ class FastPath:
             self._parked.append(packet)
 
     def tick(self, now: float) -> None:
-        for link in [link for link, deadline in self._timers.items() if deadline <= now]:
-            if self._timers.get(link, math.inf) <= now:  # an earlier one may have changed it
+        for link in [link for link, deadline in self.timers.items() if deadline <= now]:
+            if self.timers.get(link, math.inf) <= now:  # an earlier one may have changed it
                 link.tick(now)
 
     def is_flowing(self, stream: int, now: float) -> bool:
@@ -123,7 +123,7 @@ class FastPath:
         return now < self._flowing_at.get(stream, -math.inf) + FLOWING_S
 
     def load(self, now: float) -> tuple[int, int]:
-        held = {id(run): run for link in self._timers for run in link.held()}.values()
+        held = {id(run): run for link in self.timers for run in link.held()}.values()
         return math.ceil(sum([run.updates for run in held])), sum([len(run.data) for run in held])
 
     def _receive_bulk(self, relay: Relay, packet: Decoded, now: float) -> tuple[int, list[bytes]]:

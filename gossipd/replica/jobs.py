@@ -7,13 +7,14 @@ from typing import NamedTuple
 from gossipd.common.limits import MIB
 from gossipd.membership.cluster_time import SavedTime
 from gossipd.replica.past_heads import Timeline
-from gossipd.replica.streams import ENTRY_BYTES, Frontier, Streams
+from gossipd.replica.streams import ENTRY_BYTES, MOST_EARLY_BYTES, Frontier, Streams
 from gossipd.wire.bulk import Rows
 from gossipd.wire.messages import Census, Era, Head, Lineage, PageAsk, Poll, Record, Want
 from gossipd.wire.update import HEADER
 
 MOST_READS = 16
 MOST_UNSTORED_BYTES = 48 * MIB
+CROWDED_BYTES = MOST_EARLY_BYTES // 2
 FEWEST_RETIRED, MOST_RETIRED = 4, 20_000  # streams, in one era
 
 
@@ -66,7 +67,7 @@ class Recovered(NamedTuple):
 class Append(NamedTuple):
     bodies: list[bytes]
     own: list[bytes]  # the last of `bodies`: written here, and sent only once they are stored
-    causes: Mapping[bytes, bytes] = {}  # packed, by `update.name_of`
+    causes: Mapping[Head, bytes] = {}  # packed, by stream and number
     frontier: Frontier = {}  # once they are stored  # noqa: RUF012
 
 
@@ -242,6 +243,12 @@ class Jobs:
     @property
     def full(self) -> bool:
         return self.streams.unstored_bytes > MOST_UNSTORED_BYTES
+
+    @property
+    def is_crowded(self) -> bool:
+        """With updates that wait for the store, or for others."""
+        streams = self.streams
+        return streams.unstored_bytes > MOST_UNSTORED_BYTES or streams.early_bytes > CROWDED_BYTES
 
     def submit(self, job: Job) -> None:
         """A peer's read is dropped when too many wait: the peer will ask again."""

@@ -5,7 +5,7 @@ that fails, every member is asked what it holds.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import islice
 from random import Random
 
@@ -13,7 +13,6 @@ from gossipd.common.problems import Problem
 from gossipd.errors import MalformedError
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Outbox
-from gossipd.membership.round_trips import RoundTrips
 from gossipd.replica.jobs import Jobs
 from gossipd.replica.repair import Repair
 from gossipd.replica.retirement import Retirement
@@ -21,8 +20,9 @@ from gossipd.replica.snapshot import Snapshot
 from gossipd.replica.streams import RETIRED, Wait
 from gossipd.wire.messages import LEVEL, Found, Head, Record, Seek, Span, Want
 
-OVERTAKEN_S = 0.008  # most causes have only taken a longer way, and are here within this
-PAUSE_S, LONGEST_PAUSE_S = 0.1, 1.0  # between asks; the relay mends a mere loss by itself
+# Most causes are only on a longer way. So the first ask waits for half of gossip's worst delay.
+SOONEST_S, LATEST_S = 0.008, 0.25
+PAUSE_S, LONGEST_PAUSE_S = 0.05, 1.0  # between asks
 SEEK_S = 0.5
 ASK_ALL_S = 2.0  # after a member last had them
 GIVE_UP_S = 10.0  # after every live member has said that it lacks them
@@ -43,7 +43,7 @@ class MissingCauses:
         repair: Repair,
         snapshot: Snapshot,
         retirement: Retirement,
-        round_trips: RoundTrips,
+        gossip_delay_s: Callable[[], float],
         random: Random,
     ) -> None:
         self._members = members
@@ -52,7 +52,7 @@ class MissingCauses:
         self._repair = repair
         self._snapshot = snapshot
         self._retirement = retirement
-        self._round_trips = round_trips
+        self._gossip_delay_s = gossip_delay_s
         self._random = random
         self._lost: dict[Head, float] = {}  # and when this node went on without each
         self._quiet_until = self._seek_after = 0.0
@@ -64,7 +64,7 @@ class MissingCauses:
         streams = self._jobs.streams
         for wait in streams.new_waits:
             wait.source, wait.since, wait.found_at = sender, now, now
-            ask_at = now + max(OVERTAKEN_S, self._round_trips.distance_s(sender))
+            ask_at = now + min(max(SOONEST_S, self._gossip_delay_s() / 2), LATEST_S)
             self.deadline = min(self.deadline, max(ask_at, min(self._quiet_until, now + PAUSE_S)))
         streams.new_waits.clear()
         if not streams.waits:
@@ -106,7 +106,7 @@ class MissingCauses:
             ahead = [(s, theirs[s]) for s, _ in causes if is_alike and theirs[s] > streams.head(s)]
             more += ahead
             if found.era > streams.era or (is_alike and any(theirs[s] >= n for s, n in causes)):
-                wait.source, wait.found_at, wait.denials = sender.id, now, {}
+                wait.source, wait.found_at, wait.hopeless_at, wait.denials = sender.id, now, 0.0, {}
                 continue
             wait.denials[sender.id] = now
             if is_alike and not ahead and theirs[stream] >= wait.number:
@@ -180,6 +180,8 @@ class MissingCauses:
         return [c for c in causes if c[0] != RETIRED and not theirs[c[0]] and c not in lost]
 
     def _is_time_to_give_up(self, wait: Wait, now: float) -> bool:
+        if now < wait.found_at + ASK_ALL_S:
+            return False
         oldest = min([now, *(wait.denials.get(member.id, -math.inf) for member in self._able())])
         if oldest == -math.inf:
             wait.hopeless_at = 0.0

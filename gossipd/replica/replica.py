@@ -11,7 +11,6 @@ from gossipd.errors import MalformedError
 from gossipd.membership.cluster_time import ClusterTime
 from gossipd.membership.members import Members
 from gossipd.membership.outbox import Handlers, Outbox, Route
-from gossipd.membership.round_trips import RoundTrips
 from gossipd.membership.wall_clocks import WallClocks
 from gossipd.replica import jobs
 from gossipd.replica.delay_histogram import Delays
@@ -27,7 +26,7 @@ from gossipd.replica.repair import HURRY_S, Repair
 from gossipd.replica.retirement import Retirement
 from gossipd.replica.snapshot import Snapshot
 from gossipd.replica.spreading import Spreading
-from gossipd.replica.streams import ENTRY_BYTES, MOST_EARLY_BYTES, RETIRED, Streams
+from gossipd.replica.streams import ENTRY_BYTES, RETIRED, Streams
 from gossipd.wire import messages, update
 from gossipd.wire.bookmark import Mention
 from gossipd.wire.messages import LEVEL, Head, Mark, Narrow, Page, Record, Supply
@@ -37,7 +36,6 @@ CHORES_SLACK_S = 1.2
 TIMELINE_MARGIN_S = 5.0  # for a peer whose cutoff is older than this node's own
 LONGEST_GOSSIP_S = 5.0
 LONGEST_PUSH_BACK_S = 3.0  # without a commit
-CROWDED_BYTES = MOST_EARLY_BYTES // 2  # of updates that wait for their causes
 
 Observer = Callable[[Sequence[bytes], int, int | None], None]
 """Sees updates as they first arrive, in any order: the updates, their sender's id, and the round
@@ -54,7 +52,6 @@ class Replica:
         recovered: Recovered,
         time: ClusterTime,
         wall_clocks: WallClocks,
-        round_trips: RoundTrips,
         on_silence: Callable[[int, float], None],
         repairs: bool,
         random: Random,
@@ -101,7 +98,7 @@ class Replica:
             self.repair,
             self.snapshot,
             self.retirement,
-            round_trips,
+            lambda: self._gossip_delay_s,
             random,
         )
         self.expiry = Expiry(
@@ -209,16 +206,13 @@ class Replica:
     def has_room(self, now: float) -> bool:
         return not self.jobs.full and self.spreading.has_room(now, *self._unstarted)
 
-    def check_room(self, now: float) -> None:
-        """Refuse a packet while a queue is full, so that it is sent again.
+    def push_back(self, now: float) -> None:
+        """Refuse a packet while a queue is crowded, so that it is sent again.
 
         That slows the writers down to a slow disk's pace. A disk that hangs must not stop them,
         so the node then relays their updates without keeping them, and repair brings them later.
         """
-        streams = self.jobs.streams
-        is_crowded = streams.early_bytes > CROWDED_BYTES and streams.waits and self.caught_up
-        if not (self.jobs.full or is_crowded):
-            self._pushing_back_since, self._is_stuck = None, False
+        if not (self.jobs.full or (self.jobs.streams.waits and self.caught_up)):
             return
         if self._pushing_back_since is None:
             self._pushing_back_since = now
@@ -243,7 +237,7 @@ class Replica:
         now: float,
         by_gossip: bool = True,
     ) -> int:
-        if self._is_stuck and (by_gossip or self.jobs.full):
+        if self._is_stuck and (self.jobs.full or (by_gossip and self.jobs.is_crowded)):
             return 0
         streams = self.jobs.streams
         fresh = streams.accept(bodies, by_gossip)
@@ -294,6 +288,8 @@ class Replica:
         if job.own:
             count, size = self._unstarted
             self._unstarted = (count - len(job.own), size - sum(map(len, job.own)))
+            if not self.has_unstored_writes:
+                self.jobs.streams.unstored_own = ()
             for body in job.own:
                 stream, word, stamp = update.HEADER.unpack_from(body)
                 self.jobs.streams.extend(stream, word & update.NUMBER_MASK, stamp)
@@ -357,8 +353,8 @@ class Replica:
         body = update.pack(self.stream, self.written, stamp, kind, writer.encode(), name, data)
         self.jobs.own.append(body)
         if causes:
-            streams.causes[update.name_of(body)] = update.pack_causes(causes)
-        streams.frontier[self.stream], streams.written[self.stream] = stamp, self.written
+            streams.causes[self.stream, self.written] = update.pack_causes(causes)
+        streams.frontier[self.stream], streams.unstored_own = stamp, (self.stream,)
         streams.unstored_bytes += len(body) + ENTRY_BYTES
         self._unstarted = (self._unstarted[0] + 1, self._unstarted[1] + len(body))
 
@@ -438,5 +434,5 @@ class Replica:
 
 
 def _with_causes(job: jobs.Append) -> list[bytes]:
-    named = [(body, job.causes.get(update.name_of(body))) for body in job.own]
+    named = [(body, job.causes.get(update.id_of(body))) for body in job.own]
     return [update.add_causes(body, causes) if causes else body for body, causes in named]

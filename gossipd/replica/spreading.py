@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from math import inf
 from random import Random
 from typing import TYPE_CHECKING
 
@@ -61,8 +62,9 @@ class Spreading:
 
     @property
     def deadline(self) -> float:
-        deadline = self.relay.deadline
-        return min(deadline, self.rounds.deadline) if self.rounds else deadline
+        if self.rounds:
+            return min(self.relay.deadline, self.rounds.deadline)
+        return min(self.relay.timers.values()) if self.relay.timers else inf
 
     @property
     def lifetime_s(self) -> float:

@@ -11,7 +11,7 @@ from gossipd.common.limits import MIB
 from gossipd.replica.past_heads import SLICE_BITS, Timeline, without
 from gossipd.wire import update
 from gossipd.wire.messages import Era, Head, Span
-from gossipd.wire.update import HEADER, MAX_STAMP, NUMBER_MASK, WITH_CAUSES
+from gossipd.wire.update import CAUSE, HEADER, MAX_STAMP, NUMBER_MASK, WITH_CAUSES
 
 MOST_EARLY_BYTES = 48 * MIB
 ENTRY_BYTES = 128  # what Python spends on holding an update
@@ -45,10 +45,12 @@ class Streams:
         self.era = era
         self.heads = dict(heads)  # up to which each stream is in order
         self.frontier = dict(frontier)
-        self.written: dict[int, int] = {}  # for this node's stream, its last update, stored or not
+        self.unstored_own: Collection[
+            int
+        ] = ()  # this node's stream, while its head lags its writes
         self.timeline = Timeline(heads, era.id)
         self.in_order: list[bytes] = []  # for the store
-        self.causes: dict[bytes, bytes] = {}  # of those, packed, by `update.name_of`
+        self.causes: dict[Head, bytes] = {}  # of those, packed, by stream and number
         self.skipping: Mapping[int, int] = {}  # up to which a snapshot is taking their place
         self.latest_stamp = 0  # of those that were new in the last call of `accept`
         self.unstored_bytes = 0  # on their way to the store
@@ -68,14 +70,14 @@ class Streams:
             number, head = word & NUMBER_MASK, heads.get(stream, 0)
             if number <= head or (skipping and number <= skipping.get(stream, 0)):
                 continue
-            plain = body
+            plain, causes = body, None
             if stamp > MAX_STAMP:
-                plain, stamp = update.without_causes(body), stamp ^ WITH_CAUSES
+                (plain, causes), stamp = update.take_causes(body), stamp ^ WITH_CAUSES
             if not head and stamp <= horizon and by_gossip and horizon:
                 continue  # its stream may be retired; if not, repair brings it
             if early and number in early.get(stream, ()):
                 continue
-            if number == head + 1 and (plain is body or self._admits(stream, number, body)):
+            if number == head + 1 and (not causes or self._admits(stream, number, causes)):
                 self.extend(stream, number, stamp)
                 self.in_order.append(plain)
                 self.unstored_bytes += len(plain) + ENTRY_BYTES
@@ -151,22 +153,28 @@ class Streams:
         causes = (cause for wait in self.waits.values() for cause in self.unmet(wait.causes))
         return dict(sorted(cause for cause in causes if cause[0] != RETIRED))
 
-    def _admits(self, stream: int, number: int, body: bytes) -> bool:
+    def _admits(self, stream: int, number: int, packed: bytes) -> bool:
         """Whether all the causes of a stream's next update are in order. If not, it waits."""
-        packed = update.causes_of(body)
-        causes = update.unpack_causes(packed)
-        if unmet := self.unmet(causes):
-            wait = self._end_wait(stream)
-            if not wait or wait.number != number:
-                self.new_waits.append(wait := Wait(number, unmet))
-            self.waits[stream], wait.causes = wait, unmet
-            self._waiting_for.setdefault(unmet[0][0], {})[stream] = None
-            return False
-        for cause, through in causes:
-            if through == (self.written.get(cause) or self.head(cause)):
+        heads, replaced = self.heads, []
+        for cause, through in CAUSE.iter_unpack(packed[1:]):
+            head = heads.get(cause, 0) if cause else self.era.number
+            if through == head:
+                replaced.append(cause)
+            elif through > head and (cause, through) not in self._excused:
+                self._wait(stream, number, self.unmet(update.unpack_causes(packed)))
+                return False
+        for cause in replaced:
+            if cause not in self.unstored_own:
                 self.frontier.pop(cause, None)
-        self.causes[update.name_of(body)] = packed
+        self.causes[stream, number] = packed
         return True
+
+    def _wait(self, stream: int, number: int, causes: list[Head]) -> None:
+        wait = self._end_wait(stream)
+        if not wait or wait.number != number:
+            self.new_waits.append(wait := Wait(number, causes))
+        self.waits[stream], wait.causes = wait, causes
+        self._waiting_for.setdefault(causes[0][0], {})[stream] = None
 
     def _end_wait(self, stream: int) -> Wait | None:
         if wait := self.waits.pop(stream, None):
@@ -202,10 +210,10 @@ class Streams:
         early = self._early[stream]
         number = first = self.heads.get(stream, 0) + 1
         while body := early.get(number):
-            if update.has_causes(body) and not self._admits(stream, number, body):
+            plain, causes = update.take_causes(body) if update.has_causes(body) else (body, None)
+            if causes and not self._admits(stream, number, causes):
                 return number > first
             self.early_bytes -= len(early.pop(number)) + ENTRY_BYTES
-            plain = update.without_causes(body) if update.has_causes(body) else body
             self.extend(stream, number, _read_header(plain)[2])
             self.in_order.append(plain)
             self.unstored_bytes += len(plain) + ENTRY_BYTES

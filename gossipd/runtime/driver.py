@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import inf
 from time import monotonic
 from typing import Any, Protocol
@@ -10,8 +10,9 @@ from typing import Any, Protocol
 from gossipd.common.logs import log
 from gossipd.common.problems import Problem
 from gossipd.common.watchdog import Watchdog
-from gossipd.engine.engine import FAST_PATH_START, Engine, Mail
+from gossipd.engine.engine import FAST_PATH_START, Engine
 from gossipd.errors import StoreError
+from gossipd.membership.outbox import Mail, Notice
 from gossipd.net.binding import Sockets
 from gossipd.net.network import Network
 from gossipd.net.seal_and_count import SealAndCount
@@ -25,7 +26,7 @@ from gossipd.wire.sends import Outcome
 STORE_TEST_S = 2.0
 REVIEW_S = 0.5
 AFTER_A_BUG_S = 0.1  # or a timer that keeps failing would spin
-ENGINE = "the engine"
+ENGINE, STORE = "the engine", "the store"
 TIMER_GRAIN_S = 0.001  # uvloop's timers may fire this much early
 
 
@@ -93,6 +94,7 @@ class Driver:
         self._turn: asyncio.Handle | None = None
         # A link's deadline comes and goes with each packet. It need not move the chores' timer.
         self._near, self._far = Timer(self._loop, self._on_timer), Timer(self._loop, self._on_timer)
+        self._set_for = inf  # the time that the engine last asked for, until a timer fires
         self._review_at = self._pause_until = 0.0
 
     @property
@@ -182,6 +184,7 @@ class Driver:
         self.wake()
 
     def _on_timer(self) -> None:
+        self._set_for = inf
         try:
             self.check_clocks()
             self.engine.tick(time.time(), monotonic())
@@ -204,46 +207,57 @@ class Driver:
 
     def _act(self) -> None:
         """Do what the engine has ready, until that is nothing."""
-        is_more = True
-        while is_more:
-            job = None
+        while True:
+            job, wake_at = None, 0.0
             try:
-                sends, notices, mail, job, wake_at = self.engine.ready()
+                sends, notices, job, wake_at = self.engine.ready()
                 for send in sends:
                     self.network.send(send)
-                for level, event, fields in notices:
-                    log(level, event, node=self._name, **fields)
-                for each in mail:
-                    self._listener.on_mail(each)
-                is_more = bool(sends or job)
+                if notices:
+                    self._pass_on(notices)
             except Exception as error:
                 self._on_bug(error)
-                is_more, wake_at = False, 0.0
-            if not self._running:
-                return
-            if job is not None:
+            if job is None or not self._running:
+                break
+            if self._store_thread:
                 self._start(job)
-        self._wake_at(max(wake_at, self._pause_until))
+                break
+            try:
+                result = self._store.run(job, monotonic())
+            except Exception as error:
+                self._on_failed(STORE, error)
+            else:
+                self._on_completed(job, result)
+        if wake_at != self._set_for:
+            self._wake_at(wake_at)
+
+    def _pass_on(self, notices: Sequence[Notice | Mail]) -> None:
+        for notice in notices:
+            if isinstance(notice, Mail):
+                self._listener.on_mail(notice)
+            else:
+                log(notice.level, notice.event, node=self._name, **notice.fields)
 
     def _wake_at(self, at: float) -> None:
-        near, far = self._near, self._far
+        near, far, self._set_for = self._near, self._far, at
+        if at < self._pause_until or not self._running:
+            at = self._pause_until if self._running else inf
         if at < far.at != inf:
-            if at != near.at:
-                near.set(at)
+            near.set(at)
             return
-        if near.at != inf:  # to cancel a timer costs less than to wake for nothing
-            near.set(inf)
+        near.set(inf)  # to cancel a timer costs less than to wake for nothing
         if at != far.at:
             far.set(at)
 
     def _start(self, job: Job) -> None:
-        if not self._store_thread:
-            self._finish(job, lambda: self._store.run(job, monotonic()))
-            return
-
         def on_done(done: asyncio.Future[Any]) -> None:
             self._job = None
-            self._finish(job, done.result)
+            try:
+                result = done.result()
+            except Exception as error:
+                self._on_failed(STORE, error)
+            else:
+                self._on_completed(job, result)
             if self._running:
                 self._act()
 
@@ -252,12 +266,7 @@ class Driver:
         )
         self._job.add_done_callback(on_done)
 
-    def _finish(self, job: Job, outcome: Callable[[], Any]) -> None:
-        try:
-            result = outcome()
-        except Exception as error:
-            self._on_failed("the store", error)
-            return
+    def _on_completed(self, job: Job, result: Any) -> None:
         if self.store_failure and type(job) is Append:
             self.store_failure = None
         try:

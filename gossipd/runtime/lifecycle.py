@@ -14,8 +14,9 @@ from gossipd.common.watchdog import Watchdog
 from gossipd.data.log_reader import Entry, LogReader
 from gossipd.data.writes import Write, Writes
 from gossipd.engine.cluster import Config
-from gossipd.engine.engine import Engine, Mail
+from gossipd.engine.engine import Engine
 from gossipd.errors import ClosedError, ConfigError, NotReadyError, StoreError
+from gossipd.membership.outbox import Mail
 from gossipd.net.binding import Sockets
 from gossipd.net.seal_and_count import SealAndCount
 from gossipd.replica.delay_histogram import Delays

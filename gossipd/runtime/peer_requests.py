@@ -5,8 +5,9 @@ from collections.abc import Awaitable, Callable, Mapping
 from operator import countOf
 
 from gossipd.common.watchdog import Watchdog
-from gossipd.engine.engine import Engine, Mail
+from gossipd.engine.engine import Engine
 from gossipd.errors import GossipError
+from gossipd.membership.outbox import Mail
 from gossipd.wire.messages import Record, Request, Response
 
 Handler = Callable[[int, bytes], Awaitable[bytes]]

@@ -136,7 +136,7 @@ class Log:
             label_bytes += word >> 48 & LABEL_MASK
             heads[stream] = number = word & NUMBER_MASK
             rows.append((position, stream, number, at, 1, body))
-            if causes and (packed := causes.get(update.name_of(body))):
+            if causes and (packed := causes.get((stream, number))):
                 self._unwritten_causes.append((position, packed))
             if stream not in self.writers:
                 writer = self._unwritten_writers[stream] = split(body)[4]

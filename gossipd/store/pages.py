@@ -41,6 +41,12 @@ class Pages:
         """The streams that may have orphans."""
         return set(self._ahead)
 
+    @property
+    def awaits_writes(self) -> bool:
+        """Whether a page has brought a row whose write is yet to come."""
+        heads = self._log.heads() if self._ahead else {}
+        return any(number > heads.get(stream, 0) for stream, number in self._ahead.items())
+
     def progress(self) -> Progress | None:
         floors, packed = self._numbers("snapshot_floors"), self._db.get("snapshot_crossing")
         crossing = _read_crossing(validation.unpack(packed)) if packed else None
@@ -121,8 +127,8 @@ class Pages:
         else:
             self._note_late(skipped.values())
         self.drop()
-        if page.collected:
-            self.note_collection(progress.floors)
+        # Also without tombstones: lower floors could cover an update but not its causes.
+        self.note_collection(progress.floors)
         return retired
 
     def orphans(self, through_at: int) -> list[Revival]:

@@ -223,7 +223,9 @@ class Store:
             if (through := max(expired, log.end - retention.log_bytes)) > log.trimmed:
                 log.trim(through)
             ripe_at = at - int(retention.tombstone_s * 1000)
-            if self.state.collect_tombstones(log.first_position(), ripe_at, job.time_ms):
+            # A tombstone must outlast the arrival of the write whose row it has replaced.
+            before = 0 if self._pages.awaits_writes else log.first_position()
+            if self.state.collect_tombstones(before, ripe_at, job.time_ms):
                 self._pages.note_collection()
                 self._tidy_at = at
         log.index()

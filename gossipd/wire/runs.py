@@ -12,14 +12,17 @@ Anything else is a series:
     see bulk.py: the first number, and three arrays with an entry for each update: its kind and
     label's length, its stamp less the one before, and its label and data
 
-Only a run's first update can have causes. They come before either form: the byte 255, and then a
-list (see varints.py) with two numbers for each. One is twice its seat plus 1, or else twice its
-stream. The other is its number.
+Only a run's first update can have causes, and they come before either form:
+
+    1 byte    240 plus their count; then 4 bytes for each: its seat (10 bits) and its number (22)
+or, if they do not fit that:
+    1 byte    255; then a list (see varints.py) with two numbers for each cause: twice its seat
+              plus 1, or else twice its stream; and its number
 """
 
 import struct
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import accumulate, count
+from itertools import accumulate, chain, count
 from operator import sub
 from typing import NamedTuple
 
@@ -29,14 +32,15 @@ from gossipd.wire import bulk, update, varints
 from gossipd.wire.update import HEADER, LABEL_MASK, MAX_STAMP, NUMBER_MASK, PREFIX_BYTES
 
 SERIES = 1 << 15
-MOST_SEATS = SERIES - 256  # so that no series starts with `CAUSES`
-CAUSES = b"\xff"
+MOST_SEATS = SERIES - 4096  # so that no series starts as causes do
+FEW_CAUSES, ANY_CAUSES = b"\xf0", b"\xff"
 NO_SEATS: Mapping[int, int] = {}
 SHORT_HEAD_BYTES = 15
 SERIES_HEAD_BYTES = 40  # at most
 SERIES_ENTRY_BYTES = 17  # at most, beside an update's label and data
 
 _SHORT = struct.Struct(">Q")
+_FEW_CAUSES = [struct.Struct(f">x{count}I") for count in range(15)]
 _STREAM_AND_NUMBER = struct.Struct(">QQx")  # an update up to the last seven bytes of its stamp
 
 _new = tuple.__new__  # thrice as quick as a named tuple's own
@@ -70,11 +74,9 @@ def encode(
 ) -> Run:
     """`seats` has the seat of each stream."""
     if update.has_causes(bodies[0]):
-        numbers: list[int] = []
-        for stream, number in update.unpack_causes(update.causes_of(bodies[0])):
-            numbers += (2 * seats[stream] + 1 if stream in seats else 2 * stream, number)
-        run = encode(seat, [update.without_causes(bodies[0]), *bodies[1:]], compressor, seats)
-        return _new(Run, (CAUSES + varints.pack(numbers) + run.data, *run[1:]))
+        plain, causes = update.take_causes(bodies[0])
+        run = encode(seat, [plain, *bodies[1:]], compressor)
+        return _new(Run, (_encode_causes(update.unpack_causes(causes), seats) + run.data, *run[1:]))
     _, word, stamp = HEADER.unpack_from(first := bodies[0])
     number, label, rest = word & NUMBER_MASK, word >> 48 & LABEL_MASK, len(first) - HEADER.size
     if len(bodies) == 1 and not (label >> 9 or rest >> 11 or number >> 24 or stamp >> 56):
@@ -91,7 +93,7 @@ def encode(
 def decode(data: bytes, streams: Sequence[int], bodies: list[bytes]) -> Run:
     """Adds its updates, in full, to `bodies`. `streams` has the stream of each seat."""
     try:
-        if data >= CAUSES:
+        if data >= FEW_CAUSES:
             return _decode_with_causes(data, streams, bodies)
         (head,) = _SHORT.unpack_from(data)
         seat = head >> 48
@@ -117,14 +119,30 @@ def decode(data: bytes, streams: Sequence[int], bodies: list[bytes]) -> Run:
     return _new(Run, (data, seat, number, 1, rest - label))
 
 
+def _encode_causes(causes: list[tuple[int, int]], seats: Mapping[int, int]) -> bytes:
+    few = [seats[s] << 22 | n for s, n in causes if seats.get(s, SERIES) >> 10 == n >> 22 == 0]
+    if len(few) == len(causes) < len(_FEW_CAUSES):
+        return bytes([FEW_CAUSES[0] + len(few)]) + _FEW_CAUSES[len(few)].pack(*few)[1:]
+    named = [(2 * seats[s] + 1 if s in seats else 2 * s, number) for s, number in causes]
+    return ANY_CAUSES + varints.pack([*chain.from_iterable(named)])
+
+
 def _decode_with_causes(data: bytes, streams: Sequence[int], bodies: list[bytes]) -> Run:
-    numbers, at = varints.unpack(data, len(CAUSES), 2 * update.MOST_CAUSES)
-    named = [streams[name >> 1] if name & 1 else name >> 1 for name in numbers[::2]]
-    if not named or max(numbers[1::2]) > NUMBER_MASK or data[at : at + 1] == CAUSES:
+    if 0 < (size := data[0] & 15) < len(_FEW_CAUSES):
+        causes, rest = bytes([size]), data[1 + 4 * size :]
+        for word in _FEW_CAUSES[size].unpack_from(data):
+            causes += update.CAUSE.pack(streams[word >> 22], word & 0x3FFFFF)
+    else:
+        numbers, at = varints.unpack(data, 1, 2 * update.MOST_CAUSES)
+        if max(numbers[1::2]) > NUMBER_MASK:
+            raise MalformedError
+        named = [streams[name >> 1] if name & 1 else name >> 1 for name in numbers[::2]]
+        causes, rest = update.pack_causes(list(zip(named, numbers[1::2], strict=True))), data[at:]
+    if rest >= FEW_CAUSES:
         raise MalformedError
-    first, run = len(bodies), decode(data[at:], streams, bodies)
-    causes = list(zip(named, numbers[1::2], strict=True))
-    bodies[first] = update.add_causes(bodies[first], update.pack_causes(causes))
+    first = len(bodies)
+    run = decode(rest, streams, bodies)
+    bodies[first] = update.add_causes(bodies[first], causes)
     return _new(Run, (data, *run[1:]))
 
 

@@ -88,9 +88,10 @@ def split(body: bytes) -> tuple[int, int, int, int, bytes, bytes, bytes]:
     return stream, number, stamp, word >> 60, writer, name, body[data_at:]
 
 
-def name_of(body: bytes) -> bytes:
+def id_of(body: bytes) -> tuple[int, int]:
     """Its stream and number."""
-    return body[:8] + body[10:16]
+    stream, word, _ = _read_header(body)
+    return stream, word & NUMBER_MASK
 
 
 def has_causes(body: bytes) -> bool:
@@ -113,15 +114,11 @@ def add_causes(body: bytes, packed: bytes) -> bytes:
     return header + packed + body[RUMOR_HEADER_BYTES:]
 
 
-def causes_of(body: bytes) -> bytes:
-    """Of an update that has some, still packed."""
-    return body[RUMOR_HEADER_BYTES : RUMOR_HEADER_BYTES + 1 + CAUSE.size * body[RUMOR_HEADER_BYTES]]
-
-
-def without_causes(body: bytes) -> bytes:
-    (stream, word, stamp), size = _read_header(body), len(causes_of(body))
+def take_causes(body: bytes) -> tuple[bytes, bytes]:
+    """Of an update that has some: the update without them, and them, still packed."""
+    (stream, word, stamp), size = _read_header(body), 1 + 16 * body[24]
     header = HEADER.pack(stream, word - (size << 48), stamp ^ WITH_CAUSES)
-    return header + body[RUMOR_HEADER_BYTES + size :]
+    return header + body[24 + size :], body[24 : 24 + size]
 
 
 def key_write(body: bytes) -> tuple[bytes, int, int, int, bool, bytes, int]:
@@ -164,7 +161,8 @@ def _check_causes(body: bytes, label_bytes: int) -> None:
     if not 0 < count <= MOST_CAUSES or CAUSE.size * count >= label_bytes:
         raise MalformedError
     if any(
-        stream >> 63 or number > NUMBER_MASK for stream, number in unpack_causes(causes_of(body))
+        stream >> 63 or number > NUMBER_MASK
+        for stream, number in unpack_causes(body[24 : 25 + 16 * count])
     ):
         raise MalformedError
 

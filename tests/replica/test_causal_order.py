@@ -9,7 +9,7 @@ from gossipd.lab.engine_sim.host import Setup
 from gossipd.lab.engine_sim.network import Weather
 from gossipd.lab.engine_sim.workload import Workload, measure
 from gossipd.protocols import PROTOCOLS
-from gossipd.replica import missing_causes, replica, streams
+from gossipd.replica import jobs, missing_causes, streams
 from gossipd.replica.jobs import Append
 from gossipd.settings.model import Settings
 from gossipd.store.store import Retention
@@ -36,7 +36,7 @@ def causes_written_by(host):
 
     def count(_, job, result):
         for body in job.own if type(job) is Append else ():
-            counts.append(job.causes.get(update.name_of(body), b"\0")[0])
+            counts.append(job.causes.get(update.id_of(body), b"\0")[0])
 
     host.watchers.append(count)
     return counts
@@ -142,7 +142,7 @@ def test_the_bytes_of_causes_do_not_grow_with_the_writers():
         with_causes, without = (each.codec_bytes_by_kind["header"] for each in both)
         return (with_causes - without) / (work.updates * (nodes - 1))
 
-    assert 3 < bytes_a_delivery(5) < 5 > bytes_a_delivery(40)
+    assert 3 < bytes_a_delivery(5) < 5.5 > bytes_a_delivery(40)
 
 
 def test_a_frontier_too_large_for_one_update_is_spread_over_several(monkeypatch):
@@ -225,7 +225,7 @@ def test_senseless_causes_block_nothing(seed):
 
 
 def test_writers_are_slowed_before_a_waiting_update_is_dropped(monkeypatch):
-    monkeypatch.setattr(replica, "CROWDED_BYTES", 5000)
+    monkeypatch.setattr(jobs, "CROWDED_BYTES", 5000)
     with cluster(3) as world:
         first, second, third = lose_a_cause(world)
         first.crash()

@@ -3,10 +3,12 @@
 import pytest
 
 from gossipd.membership.cluster_time import SavedTime
-from gossipd.replica.jobs import Append, Expire, Tidy
+from gossipd.replica.jobs import Append, Expire, InstallPage, Progress, ReadSpans, Tidy
 from gossipd.store.database import Database
 from gossipd.store.store import Retention, Store
 from gossipd.wire import update
+from gossipd.wire.bulk import Row, Rows
+from gossipd.wire.messages import Want
 from gossipd.wire.update import EXPIRY, Kind
 
 NOW_MS, YEAR_MS = 10**12, 365 * 86_400_000
@@ -49,3 +51,22 @@ def test_a_late_put_is_not_written_again_while_its_delete_may_still_come(store):
     append(store, 8, 1, 100, Kind.PUT, b"late", 10)
     assert store.run(Tidy(expects_more=True), 20) == []
     assert [each.kind for each in store.run(Tidy(), 30)] == [Kind.PUT_AGAIN]
+
+
+def test_a_tombstone_outlasts_the_write_whose_row_a_snapshot_brought_ahead(store):
+    page = Rows((Row(b"key", 100, 7, 1, False, b"v"),), (), b"key", True, 0, ((9, b"bob"),))
+    store.run(InstallPage(Progress({9: 1}, b""), page), 0)
+    append(store, 8, 1, 200, Kind.DELETE, b"", 0)
+    store.run(Tidy(expects_more=True), 10)
+    append(store, 7, 1, 100, Kind.PUT, b"v", 10)
+    assert store.state.get(b"key") is None
+    store.run(Tidy(), 20)
+    assert store.state.collected == 200
+
+
+def test_a_node_offers_all_of_a_snapshot_that_it_took(store):
+    """Update 1 of stream 7 is still in its log, and stream 9 may depend on it."""
+    append(store, 7, 1, 100, Kind.PUBLISH, b"", 0)
+    page = Rows((), (), b"", True, 0, ((9, b"bob"),))
+    store.run(InstallPage(Progress({7: 1, 9: 1}, b""), page), 0)
+    assert dict(store.run(ReadSpans(Want(21, 1, ((9, 1, 1),))), 0).floors) == {7: 1, 9: 1}

@@ -195,12 +195,13 @@ SERIES = "8003" + "00940192cd10050192090392c40a77006b657976616c7565c4026b76"
 def test_causes():
     body = update.add_causes(UPDATE, update.pack_causes([(8, 300), (200, 1)]))
     causes = "02" + "".join(f"{number:016x}" for number in (8, 300, 200, 1))
-    assert (body[16], body[24:57].hex(), update.without_causes(body)) == (128, causes, UPDATE)
-    pinned = "ff04" + "03ac02" + "900301" + SHORT_RUN
-    assert runs.encode(3, [body], bulk.Compressor(), {8: 1}).data.hex() == pinned
-    decoded = []
-    runs.decode(bytes.fromhex(pinned), [0, 8, 0, 7], decoded)
-    assert decoded == [body]
+    assert (body[16], body[24:57].hex(), update.take_causes(body)[0]) == (128, causes, UPDATE)
+    with_one = update.add_causes(UPDATE, update.pack_causes([(8, 300)]))
+    for each, pinned in (body, "ff04" + "03ac02" + "900301"), (with_one, "f10040012c"):
+        assert runs.encode(3, [each], bulk.Compressor(), {8: 1}).data.hex() == pinned + SHORT_RUN
+        decoded = []
+        runs.decode(bytes.fromhex(pinned + SHORT_RUN), [0, 8, 0, 7], decoded)
+        assert decoded == [each]
 
 
 def test_a_bookmark():

@@ -85,7 +85,7 @@ class Worker:
 
     async def settle_in(self, view: int) -> bool:
         """If this node is in `view`, silence the earlier ones."""
-        if arrived := self._cluster.views.current.seed == view:
+        if (arrived := self._cluster.views.current.seed == view) and self._spreading.rounds:
             self._rounds.forget_past_views()
         return arrived
 

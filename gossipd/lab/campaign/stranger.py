@@ -17,7 +17,8 @@ def would_be_trusted(address: Address, members: list[Host]) -> bool:
 
 def _has_tried(host: Host, address: Address) -> bool:
     answers = saved.unpack(host.database.get("identity", b"")).answers
-    return any(answer.address == address for answer in answers)
+    # Without a data directory, a restart forgets that.
+    return not host.in_memory and any(answer.address == address for answer in answers)
 
 
 class Stranger:

@@ -230,9 +230,9 @@ class Host:
         while self.up:
             ready = self.engine.ready()
             self._send(ready)
-            if ready.job is not None:
+            if ready.job is not None and self.up:
                 self._start(ready.job)
-            elif not ready.sends:
+            if ready.job is None or self._busy:
                 self._wake_at(ready.wake_at)
                 return
 
@@ -268,12 +268,13 @@ class Host:
             watcher(self, job, result)
 
     def _send(self, ready: Ready) -> None:
-        sends = list(ready.sends)
+        sends = ready.sends
         for notice in ready.notices:
-            self.notices.append(notice)
-            for listener in self.listeners:
-                listener(self, notice)
-        for send in self.intercept(self, sends) if self.intercept else sends:
+            if isinstance(notice, Notice):
+                self.notices.append(notice)
+                for listener in self.listeners:
+                    listener(self, notice)
+        for send in self.intercept(self, list(sends)) if self.intercept else sends:
             self._network.send(self.address, send)
 
 

@@ -16,7 +16,7 @@ from typing import Any
 from gossipd.errors import GossipError
 from gossipd.lab.bench import usage
 
-RELEASE = "78f41d6"
+RELEASE = "7cc5915"
 CLONE = Path(__file__).resolve().parent.parent
 GOSSIPD = [sys.executable, "-P", "-m", "gossipd"]  # -P: only PYTHONPATH says which version
 START_S = 60

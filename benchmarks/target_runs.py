@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from statistics import median
 from typing import Any, Self
@@ -109,6 +109,15 @@ class Runs:
         if outcome.wrongly_dead:
             flaws.append(f"{len(outcome.wrongly_dead)} running nodes declared dead")
         return Loaded.of(outcome.result.as_json(), *flaws)
+
+    def in_turn_with_release(self, load: Load, turns: int = 3) -> dict[str, Loaded]:
+        """The median of each figure, since two single runs can differ by more than a tenth."""
+        runs = [self.beside_release(load) for _ in range(turns)]
+        medians = {}
+        for system in self.versions:
+            *figures, flaws = zip(*(astuple(each[system]) for each in runs), strict=True)
+            medians[system] = Loaded(*map(median, figures), sum(flaws, ()))
+        return medians
 
     def beside_release(self, load: Load, nodes: int | None = None) -> dict[str, Loaded]:
         """Each version runs its own `gossipd bench`, with the same flags."""

@@ -1,6 +1,6 @@
 """Measure gossipd against its targets, beside NATS, Serf and its last release.
 
-It needs Linux, `nats-server`, `serf`, `nft` and a full git clone, and takes about ten minutes.
+It needs Linux, `nats-server`, `serf`, `nft` and a full git clone, and takes about 15 minutes.
 Leave the machine otherwise idle. Name some of the groups of rows to run only those. The exit status
 is 1 if a target is missed.
 """
@@ -125,9 +125,20 @@ def light_loss(runs: Runs) -> Iterator[Row]:
 
 def flood(runs: Runs) -> Iterator[Row]:
     measured = {**runs.beside_release(FLOOD), NATS: runs.loaded(NATS, FLOOD)}
-    more = Target("1.4 times the release's deliveries for the same CPU", 1 / 1.4, RELEASE)
-    yield row("`--rate 0`", measured, CPU, more)
+    yield row("`--rate 0`", measured, CPU, NO_WORSE)
     yield row("`--rate 0`", measured, BYTES, Target("at most 1.15", 1.15, None))
+
+
+def causal(runs: Runs) -> Iterator[Row]:
+    """What causal order may cost."""
+    tenth = Target("within a tenth of the release's", 1.1, RELEASE)
+    for load in Load(rate=5, updates=50), Load(rate=100, updates=600):
+        measured = {**runs.in_turn_with_release(load), NATS: runs.loaded(NATS, load)}
+        targets = {P50: tenth, CPU: tenth, BYTES: Target("fewer than NATS's", 1, holds=operator.lt)}
+        yield from (row(f"{load.rate}/s", measured, *each) for each in targets.items())
+    for load in Load(rate=5, updates=100, loss=0.1), Load(rate=100, updates=600, loss=0.1):
+        target = Target("within 1.5 times the release's", 1.5, RELEASE)
+        yield row(f"{load.rate}/s, 10% lost", runs.in_turn_with_release(load), P99, target)
 
 
 def churn(runs: Runs) -> Iterator[Row]:
@@ -181,6 +192,7 @@ GROUPS = {
     "loss": Group(loss, (NATS, SERF)),
     "light-loss": Group(light_loss, (NATS,)),
     "flood": Group(flood, (NATS, RELEASE)),
+    "causal": Group(causal, (NATS, RELEASE)),
     "churn": Group(churn, (RELEASE,)),
     "data": Group(data, (RELEASE,)),
     "sealed": Group(sealed, (RELEASE,)),

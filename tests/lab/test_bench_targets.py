@@ -57,7 +57,7 @@ def test_the_release_runs_its_own_code(releases, tmp_path):
     need_release(releases)
 
     with pytest.raises(GossipError, match="'nats' is not 'serf'"):
-        releases.export(tmp_path).bench(["--against=nats", "--nodes=1", "--updates=1"])
+        releases.export(tmp_path, "78f41d6").bench(["--against=nats", "--nodes=1", "--updates=1"])
 
 
 def test_a_commit_that_is_not_in_the_clone_is_named(releases, tmp_path):

@@ -81,12 +81,13 @@ def test_shared_set_keeps_no_removed_item_on_a_replica_that_comes_late(tmp_path)
             (b, "remove milk", ["tea"]),
             (a, "remove tea", []),
             (a, "add brown rice", ["brown rice"]),
+            (b, "add salt", ["brown rice", "salt"]),
         ]:
             print(command, file=replica.stdin, flush=True)
             await_items("a", *items)
             await_items("b", *items)
         with running("shared_set.py", tmp_path / "late", seed.address):
-            await_items("late", "brown rice")
+            await_items("late", "brown rice", "salt")
 
 
 def test_web_cache_shares_a_page_until_it_changes_or_expires(tmp_path, monkeypatch):

@@ -28,6 +28,8 @@ class Detours:
         self._outbox = outbox
         self._ping = ping
         self._began: dict[int, tuple[int, float]] = {}  # by boot: its member's id, and when
+        # What the far end still sends by the detour must not begin it again, or none would end.
+        self._mended: dict[int, float] = {}  # by boot, until when
         self.deadline = math.inf
 
     def begin(self, target: Record, helper: Record, now: float) -> None:
@@ -35,9 +37,11 @@ class Detours:
         self._began.setdefault(target.boot, (target.id, now))
         self.deadline = min(self.deadline, now + SHORTEST_RETRY_S)
 
-    def on_direct_answer(self, member: Record, by_udp: bool) -> None:
-        if self._began and (by_udp or member.tcp_only or self._members.me.tcp_only):
+    def on_direct_answer(self, member: Record, by_udp: bool, now: float) -> None:
+        if member.boot in self._began and (by_udp or member.tcp_only or self._members.me.tcp_only):
             self._end(member.boot)
+            self._mended = {b: until for b, until in self._mended.items() if now < until}
+            self._mended[member.boot] = now + LONGEST_RETRY_S
 
     def tick(self, now: float) -> None:
         for boot in list(islice(self._began, MOST_PINGS)):
@@ -60,7 +64,7 @@ class Detours:
             if sender.id == detour.origin and (target := members.live.get(detour.target)):
                 self._outbox.pass_on(target, detour._replace(sender=members.me.id))
             return None
-        if origin and origin.id != sender.id:
+        if origin and origin.id != sender.id and now >= self._mended.get(origin.boot, 0):
             self.begin(origin, sender, now)
         return origin
 

@@ -184,7 +184,7 @@ class Detector:
             self._views.ask(sender, now)
 
     def on_ack(self, ack: Ack, sender: Record, now: float, by_udp: bool) -> None:
-        self.detours.on_direct_answer(sender, by_udp)
+        self.detours.on_direct_answer(sender, by_udp, now)
         if errand := self._errands.pop(ack.token, None):
             self._outbox.send(errand.asker, Ack(self._members.me.id, errand.token))
             if errand.refused:

@@ -281,7 +281,7 @@ class Jobs:
         self.streams.frontier = covered | self.streams.frontier
         self.streams.skip_to(floors)
 
-    def retire(self, gone: Collection[int], era: Era) -> None:
+    def retire(self, gone: Mapping[int, int], era: Era) -> None:
         """Updates of these streams that came while the store dropped them are void."""
         self.streams.retire(gone, era)
         batches = [job.bodies for job in self._queue if type(job) is Append]

@@ -115,7 +115,7 @@ class Repair:
             for stream, (head, at) in self._shown.items()
             if head > heads.get(stream, 0) and now < at + REMEMBER_SHOWN_S
         }
-        return bool(fetching or self._shown) or not self._members.replicas()
+        return bool(fetching or self._shown) or not (self.caught_up and self._members.replicas())
 
     def is_bringing(self, stream: int, now: float) -> bool:
         """Whether a stream's next updates are on their way, by a fetch or in large frames."""

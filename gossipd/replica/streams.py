@@ -128,14 +128,14 @@ class Streams:
                     self.early_bytes -= len(early.pop(number)) + ENTRY_BYTES
         self._release(list(self._early))
 
-    def retire(self, gone: Collection[int], era: Era) -> None:
+    def retire(self, gone: Mapping[int, int], era: Era) -> None:
         self.heads, self.era = without(self.heads, gone), era
         kept = without(self.frontier, gone)
         self.frontier = kept if len(kept) == len(self.frontier) else kept | {RETIRED: 0}
         self.timeline.retire(gone, era.id)
         for stream in [each for each in self._early if each not in self.heads]:
             self._drop_early(stream)
-        self._release(list(self.waits))
+        self.excuse(list(gone.items()))  # updates that are on their way may still name them
 
     def missing(self, stream: int, through: int) -> Iterator[Span]:
         first = self.heads.get(stream, 0) + 1

@@ -328,3 +328,17 @@ def test_a_path_that_drops_large_datagrams_carries_everything_at_once(mtu):
         for number, size in enumerate(range(400, 1500, 50), 21):
             publish(world.hosts[number % 2 * 20], noise(size))
             assert seconds_until(world, world.hosts, number) < 0.25
+
+
+def test_a_detour_ends_under_steady_traffic():
+    with cluster(3, weather=Weather(delay_s=0.04)) as world:
+        one, other = world.hosts[1:]
+        world.network.cuts.update([(one.address, other.address), (other.address, one.address)])
+        for step in range(1000):
+            if step == 500:
+                assert one.engine.outbox.helpers
+                world.network.heal()
+            publish(one)
+            publish(other)
+            world.run(0.02)
+            assert step < 800 or not (one.engine.outbox.helpers or other.engine.outbox.helpers)

@@ -195,6 +195,8 @@ def test_a_retired_cause_counts_as_present():
             boot(world, first)
         assert world.run_until(lambda: first.engine.replica.retirement.era.number, 200, 1)
         assert world.settle()
+        world.hosts[1].start()  # so that it has forgotten what it retired
+        world.run(3)
         gone = {h.engine.me.boot for h in world.hosts[2:]} - first.engine.replica.stored.keys()
         late = update.pack(9, 1, first.engine.replica.clock.read(first.now), 0, b"w", b"", b"late")
         first.engine.replica.accept([late], 0, None, first.now)  # as before that retirement

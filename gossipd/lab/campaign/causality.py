@@ -82,8 +82,9 @@ class Causality:
                 boot, listed = peer.engine.me.boot, host.engine.members.live.get(peer.engine.me.id)
                 if listed and listed.boot == boot and peer.level == LEVEL:
                     has_it = now > self._stored_at.get((boot, cause), now) + NEWS_S
-                    is_alike = peer.engine.replica.retirement.era == era
-                    demand(not (has_it and is_alike), "a cause was given up, which a member has")
+                    replica = peer.engine.replica
+                    can_give = replica.retirement.era == era and cause[0] in replica.stored
+                    demand(not (has_it and can_give), "a cause was given up, which a member has")
             _raise(self._excused, dict([cause]))
             self._excuse_past_of([cause])
 

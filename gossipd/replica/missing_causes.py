@@ -73,10 +73,11 @@ class MissingCauses:
     def tick(self, now: float) -> None:
         streams = self._jobs.streams
         if streams.waits and not self._snapshot.active:  # which may cover them
-            self._ask(now)
-            for stream, wait in list(streams.waits.items()):
-                if streams.waits.get(stream) is wait and self._is_time_to_give_up(wait, now):
-                    self._give_up(streams.unmet(wait.causes), now)
+            waits = streams.first_waits()
+            self._ask(waits, now)
+            hopeless = [wait for _, wait in waits if self._is_time_to_give_up(wait, now)]
+            if lost := [cause for wait in hopeless for cause in streams.unmet(wait.causes)]:
+                self._give_up(lost, now)
         self.note_waits(0, now)
         if streams.waits:
             waited_s = now - max(wait.since for wait in streams.waits.values())
@@ -88,19 +89,19 @@ class MissingCauses:
         streams = self._jobs.streams
         heads = {stream: streams.heads.get(stream, 0) for stream in seek.streams}
         lost = tuple(cause for cause in self._lost if cause[0] in heads)
-        self._outbox.send(
-            sender, Found(self._members.me.id, streams.era, tuple(heads.items()), lost)
-        )
+        waiting = tuple(stream for stream in heads if stream in streams.waits)
+        found = Found(self._members.me.id, streams.era, tuple(heads.items()), lost, waiting)
+        self._outbox.send(sender, found)
 
     def on_found(self, found: Found, sender: Record, now: float) -> None:
-        streams, theirs = self._jobs.streams, dict(found.heads)
+        streams, theirs, waiting = self._jobs.streams, dict(found.heads), set(found.waiting)
         if found.era > streams.era:
             self._retirement.meet(sender, now)
         more: list[Head] = []
         retired: list[Head] = []
         for stream, wait in streams.waits.items():
-            causes = streams.unmet(wait.causes)
-            if stream not in theirs or not all(cause in theirs for cause, _ in causes):
+            causes = streams.unmet(wait.causes) if stream in theirs else []
+            if not causes or not all(cause in theirs for cause, _ in causes):
                 continue
             is_alike = found.era == streams.era
             ahead = [(s, theirs[s]) for s, _ in causes if is_alike and theirs[s] > streams.head(s)]
@@ -109,6 +110,7 @@ class MissingCauses:
                 wait.source, wait.found_at, wait.hopeless_at, wait.denials = sender.id, now, 0.0, {}
                 continue
             wait.denials[sender.id] = now
+            wait.is_behind_another |= any(cause in waiting for cause, _ in causes)
             if is_alike and not ahead and theirs[stream] >= wait.number:
                 wait.is_overtaken = True
                 retired += self._retired(causes, theirs, found.lost)
@@ -138,11 +140,10 @@ class MissingCauses:
     def _able(self) -> list[Record]:
         return [member for member in self._members.replicas() if member.level >= LEVEL]
 
-    def _ask(self, now: float) -> None:
+    def _ask(self, waits: list[tuple[int, Wait]], now: float) -> None:
         able, me, streams = self._able(), self._members.me.id, self._jobs.streams
         if not able:
             return
-        waits = list(islice(streams.waits.items(), MOST_SOUGHT // 2))
         stream, oldest = min(waits, key=lambda each: (each[1].asks, each[1].since))
         oldest.asks += 1
         likely = [
@@ -152,11 +153,9 @@ class MissingCauses:
         if spans := tuple(islice(self._small_gaps(lacking.items(), now), MOST_ASKED)):
             self._outbox.send(peer, Want(me, 0, spans))
         # That brings no cause that is retired, far ahead or lost.
-        is_slow = any(now > wait.since + SEEK_S for _, wait in waits) or RETIRED in dict(
-            oldest.causes
-        )
+        is_slow = any(now > wait.since + SEEK_S for _, wait in waits)
         may_be_retired = streams.era.number and not all(map(streams.head, lacking))
-        if may_be_retired or is_slow:
+        if is_slow or may_be_retired or RETIRED in dict(oldest.causes):
             names = dict.fromkeys(s for each, wait in waits for s in (each, *dict(wait.causes)))
             is_lost = any(now > wait.found_at + ASK_ALL_S for _, wait in waits)
             if is_lost := is_lost and now >= self._seek_after:
@@ -190,13 +189,14 @@ class MissingCauses:
         if now > oldest + DENIAL_LASTS_S:
             return False
         streams = self._jobs.streams
-        # If a cause is itself waiting here, that one goes first, unless they wait for each other.
-        if any(stream in streams.waits for stream, _ in streams.unmet(wait.causes)):
+        # If a cause is itself waiting, that one goes first, unless they wait for each other.
+        if wait.is_behind_another or any(s in streams.waits for s, _ in streams.unmet(wait.causes)):
             return now >= wait.hopeless_at + 2 * GIVE_UP_S
         return wait.is_overtaken or now >= wait.hopeless_at + GIVE_UP_S
 
     def _give_up(self, causes: list[Head], now: float) -> None:
-        self.skipped += len(causes)
-        self._lost = dict([*self._lost.items(), *((c, now) for c in causes)][-MOST_LOST:])
-        self._outbox.notice("warning", "going on without lost writes", causes=causes)
-        self._jobs.streams.excuse(causes)
+        skipped = self._jobs.streams.abandon(causes)
+        self.skipped += len(skipped)
+        self._lost = dict([*self._lost.items(), *((c, now) for c in skipped)][-MOST_LOST:])
+        last = list(dict(sorted(skipped)).items())[:MOST_LOST]
+        self._outbox.notice("warning", "going on without lost writes", causes=last)

@@ -26,7 +26,7 @@ from gossipd.replica.repair import HURRY_S, Repair
 from gossipd.replica.retirement import Retirement
 from gossipd.replica.snapshot import Snapshot
 from gossipd.replica.spreading import Spreading
-from gossipd.replica.streams import ENTRY_BYTES, RETIRED, Streams
+from gossipd.replica.streams import ENTRY_BYTES, RETIRED, Frontier, Streams
 from gossipd.wire import messages, update
 from gossipd.wire.bookmark import Mention
 from gossipd.wire.messages import LEVEL, Head, Mark, Narrow, Page, Record, Supply
@@ -71,6 +71,7 @@ class Replica:
         self.clock.observe(recovered.newest_stamp, now)
         self.jobs = Jobs(Streams(recovered.heads, recovered.lineage.era, recovered.frontier))
         self._stored_frontier = recovered.frontier
+        self._last_own: Frontier = {}
         self.receipts = Receipts(members, outbox, recovered.heads, on_silence)
         self.snapshot = Snapshot(members, outbox, self.jobs, self.clock, random)
         self.snapshot.resume(recovered.snapshot, now)
@@ -177,8 +178,11 @@ class Replica:
         }
 
     def frontier(self) -> list[Mention]:
-        """The updates that stand for all that is stored here."""
-        stored, named = self.stored, self._stored_frontier.items()
+        """The updates that stand for all that is stored here.
+
+        This node's own last is always among them, so that no node can give it up as a lost cause.
+        """
+        stored, named = self.stored, (self._last_own | self._stored_frontier).items()
         mentions = [Mention(s, stored[s], stamp) for s, stamp in named if s in stored]
         retired = Mention(RETIRED, self.retirement.era.number, 0)
         return mentions if len(mentions) == len(named) else [*mentions, retired]
@@ -188,7 +192,10 @@ class Replica:
         (stream, number, stamp), era = mention, self.retirement.era
         if stream == RETIRED:
             return era.number >= number
-        return self.stored[stream] >= number if stream in self.stored else stamp <= era.horizon != 0
+        if stream in self.stored:
+            return self.stored[stream] >= number
+        is_awaited = any(stream == each.boot for each in self.marking.lineage.absences)
+        return stamp <= era.horizon != 0 and not is_awaited
 
     def problems(self, now: float) -> list[Problem]:
         return self._key_check.problems(now) + self.missing_causes.problems(now)
@@ -293,6 +300,7 @@ class Replica:
             for body in job.own:
                 stream, word, stamp = update.HEADER.unpack_from(body)
                 self.jobs.streams.extend(stream, word & update.NUMBER_MASK, stamp)
+            self._last_own = {stream: stamp}
             self.spreading.start(_with_causes(job) if job.causes else job.own, now)
             for observer in self.observers:
                 observer(job.own, self._members.me.id, None)

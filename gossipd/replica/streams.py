@@ -6,6 +6,7 @@ the heads never include an update without all that it depends on.
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from math import inf
 
 from gossipd.common.limits import MIB
 from gossipd.replica.past_heads import SLICE_BITS, Timeline, without
@@ -16,6 +17,7 @@ from gossipd.wire.update import CAUSE, HEADER, MAX_STAMP, NUMBER_MASK, WITH_CAUS
 MOST_EARLY_BYTES = 48 * MIB
 ENTRY_BYTES = 128  # what Python spends on holding an update
 MOST_EXCUSED = 1024
+MOST_WAITS, MOST_FIRST = 16_384, 512
 RETIRED = 0  # as a stream, it stands for all the retired ones, and its head is the era's number
 
 Frontier = dict[int, int]
@@ -38,6 +40,7 @@ class Wait:
     hopeless_at: float = 0.0
     denials: dict[int, float] = field(default_factory=dict)  # by member: when it last lacked them
     is_overtaken: bool = False  # a member has stored it without them
+    is_behind_another: bool = False  # a member holds one of them, which is waiting too
 
 
 class Streams:
@@ -60,6 +63,8 @@ class Streams:
         self._early: dict[int, dict[int, bytes]] = {}
         self._waiting_for: dict[int, dict[int, None]] = {}  # by the stream of a wait's first cause
         self._excused: dict[Head, None] = {}
+        self._abandoned: dict[int, int] = {}  # within `abandon`: by stream, the first lost cause
+        self._skipped: dict[Head, None] = {}
 
     def accept(self, bodies: Sequence[bytes], by_gossip: bool = True) -> list[bytes]:
         """Returns those that are new, without their causes."""
@@ -115,7 +120,14 @@ class Streams:
     def excuse(self, causes: Sequence[Head]) -> None:
         """Go on without these."""
         self._excused = dict.fromkeys([*self._excused, *causes][-MOST_EXCUSED:])
-        self._release(list(self.waits))
+        self._release(list(dict(causes)))
+
+    def abandon(self, causes: Sequence[Head]) -> list[Head]:
+        """Go on without these, and any later ones in their streams. Returns all that it skipped."""
+        self._abandoned, self._skipped = dict(sorted(causes, reverse=True)), dict.fromkeys(causes)
+        self.excuse(causes)
+        skipped, self._abandoned, self._skipped = list(self._skipped), {}, {}
+        return skipped
 
     def skip_to(self, floors: Mapping[int, int]) -> None:
         """A snapshot has taken the place of the updates up to these."""
@@ -135,6 +147,7 @@ class Streams:
         self.timeline.retire(gone, era.id)
         for stream in [each for each in self._early if each not in self.heads]:
             self._drop_early(stream)
+        self._release([RETIRED])
         self.excuse(list(gone.items()))  # updates that are on their way may still name them
 
     def missing(self, stream: int, through: int) -> Iterator[Span]:
@@ -148,9 +161,14 @@ class Streams:
         if first <= through:
             yield (stream, first, through)
 
+    def first_waits(self) -> list[tuple[int, Wait]]:
+        """Some of them, starting with those that wait for no other."""
+        waits = self.waits
+        return sorted(waits.items(), key=lambda each: each[1].causes[0][0] in waits)[:MOST_FIRST]
+
     def lacking(self) -> dict[int, int]:
         """By stream, the last of the causes that updates are waiting for."""
-        causes = (cause for wait in self.waits.values() for cause in self.unmet(wait.causes))
+        causes = (cause for _, wait in self.first_waits() for cause in self.unmet(wait.causes))
         return dict(sorted(cause for cause in causes if cause[0] != RETIRED))
 
     def _admits(self, stream: int, number: int, packed: bytes) -> bool:
@@ -161,15 +179,18 @@ class Streams:
             if through == head:
                 replaced.append(cause)
             elif through > head and (cause, through) not in self._excused:
-                self._wait(stream, number, self.unmet(update.unpack_causes(packed)))
-                return False
+                if through < self._abandoned.get(cause, inf):
+                    self._wait(stream, number, update.unpack_causes(packed), (cause, through))
+                    return False
+                self._skipped[cause, through] = None
         for cause in replaced:
             if cause not in self.unstored_own:
                 self.frontier.pop(cause, None)
         self.causes[stream, number] = packed
         return True
 
-    def _wait(self, stream: int, number: int, causes: list[Head]) -> None:
+    def _wait(self, stream: int, number: int, causes: list[Head], first: Head) -> None:
+        causes = self.unmet([first, *(each for each in causes if each != first)])
         wait = self._end_wait(stream)
         if not wait or wait.number != number:
             self.new_waits.append(wait := Wait(number, causes))
@@ -187,7 +208,7 @@ class Streams:
     def _hold(self, stream: int, number: int, body: bytes) -> None:
         self._early.setdefault(stream, {})[number] = body
         self.early_bytes += len(body) + ENTRY_BYTES
-        while self.early_bytes > MOST_EARLY_BYTES:
+        while self.early_bytes > MOST_EARLY_BYTES or len(self.waits) > MOST_WAITS:
             # The oldest gap may never fill. Repair can bring all this again.
             self._drop_early(next(iter(self._early)))
 

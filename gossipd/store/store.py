@@ -24,6 +24,7 @@ from gossipd.wire.messages import PageAsk, Record, Want
 from gossipd.wire.update import KEY_VALUE_KINDS
 
 SUPPLY_BYTES = 256 * KIB
+QUICK_BYTES = 32 * KIB  # for missing causes, which are asked for again before more could arrive
 EXPIRY_SLACK_BYTES = 128 * KIB  # the log is trimmed in small steps, so that no read waits long
 HOLD_BACK_MS = 10_000  # retention eases for this long when a peer is catching up
 SAVE_TIME_MS = 600_000
@@ -254,8 +255,11 @@ class Store:
             return jobs.SpansRead(b"", 0, tuple(self._pages.floors().items()))
         bodies, size = [], 0
         for body in self.log.find(want.spans, with_causes):
+            size += len(body)
+            if not want.token and size > QUICK_BYTES:
+                break
             bodies.append(body)
-            if (size := size + len(body)) >= SUPPLY_BYTES:
+            if size >= SUPPLY_BYTES:
                 self._hold_until = at + HOLD_BACK_MS
                 break
         return jobs.SpansRead(bulk.pack(bodies), len(bodies), ())

@@ -446,6 +446,7 @@ class Found(NamedTuple):
     era: Era
     heads: tuple[Head, ...]
     lost: tuple[Head, ...]  # the causes in those streams that the sender went on without
+    waiting: tuple[int, ...]  # those streams whose next update waits there for its causes
 
 
 class Request(NamedTuple):

@@ -35,7 +35,19 @@ def test_no_seed_breaks_a_promise(first):
 
 @pytest.mark.parametrize(
     "seed",
-    [6095, 51054, 700161, 3000136, 3000872, 3001051, 3001133, 410000067, 410000577, 520000830],
+    [
+        6095,
+        51054,
+        700161,
+        3000136,
+        3000872,
+        3001051,
+        3001133,
+        410000067,
+        410000577,
+        520000830,
+        720002446,
+    ],
 )
 def test_a_seed_that_once_failed_passes(seed):
     assert play(seed).problem is None

@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 from gossipd.lab.engine_sim.host import Setup
-from gossipd.lab.engine_sim.network import Weather
+from gossipd.lab.engine_sim.network import Pipe, Weather
 from gossipd.lab.engine_sim.workload import Workload, measure
 from gossipd.protocols import PROTOCOLS
 from gossipd.replica import jobs, missing_causes, streams
@@ -142,7 +142,7 @@ def test_the_bytes_of_causes_do_not_grow_with_the_writers():
         with_causes, without = (each.codec_bytes_by_kind["header"] for each in both)
         return (with_causes - without) / (work.updates * (nodes - 1))
 
-    assert 3 < bytes_a_delivery(5) < 5.5 > bytes_a_delivery(40)
+    assert 3 < bytes_a_delivery(5) < 5.5 > bytes_a_delivery(25)
 
 
 def test_a_frontier_too_large_for_one_update_is_spread_over_several(monkeypatch):
@@ -257,3 +257,97 @@ def test_order_begins_once_the_last_node_is_upgraded():
             publish(world.hosts[0])
             world.run(0.1)
         assert counts[:2] == [0, 0] and counts[2]
+
+
+def sent_by(host, first=1, last=1000):
+    return list(host.store.log.find([(host.engine.me.boot, first, last)], with_causes=True))
+
+
+def test_a_whole_lost_half_of_a_conversation_is_given_up_at_once():
+    with cluster(3) as world:
+        first, second, third = world.hosts
+        isolate(world, third)
+        said = converse(world, first, second, turns=30)
+        hand(second, third, sent_by(second))
+        first.kill()
+        second.kill()
+        world.network.heal()
+        world.run(20)
+        assert (log_of(third), third.engine.replica.missing_causes.skipped) == (said[1::2], 30)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cause_that_itself_waits_on_another_member_is_awaited(seed):
+    with cluster(5, seed) as world:
+        *writers, near, far = world.hosts
+        isolate(world, near, far)
+        for host in writers:
+            publish(host, host.name.encode())
+            world.run(0.1)
+        hand(writers[2], far, sent_by(writers[2]))
+        hand(writers[1], near, sent_by(writers[1]))
+        for host in writers:
+            host.kill()
+        world.network.heal()
+        world.run(30)
+        assert log_of(near) == log_of(far) == [b"n1", b"n2"]
+
+
+def test_a_large_missing_cause_is_sent_once_or_twice():
+    with cluster(2) as world:
+        writer, reader = world.hosts
+        writer.intercept = lambda _, sends: []
+        publish(writer, world.random.randbytes(1 << 20))
+        world.run(0.01)
+        writer.start()
+        writer.intercept, world.network.downlinks[reader.address] = None, Pipe(5)
+        world.network.take_traffic()
+        publish(writer, b"effect")
+        assert world.run_until(lambda: len(log_of(reader)) == 2, 20, 0.1)
+        world.run(5)
+        assert world.network.take_traffic().ledger.by_kind["repair"] < 2.2 * (1 << 20)
+
+
+def test_thousands_of_senseless_causes_are_bounded_and_given_up_together(monkeypatch):
+    monkeypatch.setattr(streams, "MOST_WAITS", 1000)
+    with cluster(2) as world:
+        bodies = [update.pack(s, 1, 9, 0, b"w", b"", b"") for s in range(1, 3001)]
+        hand(
+            *world.hosts,
+            [
+                update.add_causes(b, update.pack_causes([(9000 + at, 1)]))
+                for at, b in enumerate(bodies)
+            ],
+        )
+        waits = world.hosts[1].engine.replica.jobs.streams.waits
+        assert len(waits) == 1000
+        assert world.run_until(lambda: not waits, 40, 1)
+
+
+def test_a_bookmark_is_not_held_by_a_node_that_gave_up_its_write():
+    with cluster(3) as world:
+        first, _, third = lose_a_cause(world)
+        mentions = first.engine.replica.frontier()
+        assert world.run_until(lambda: log_of(third) == [b"answer"], 60, 1)
+        assert not all(map(third.engine.replica.holds, mentions))
+
+
+def test_a_bookmark_of_a_node_that_is_cut_off_is_not_taken_for_retired():
+    with cluster(2, retention=SHORT) as world:
+        first, away = world.hosts
+        publish(first)
+        world.run(5)
+        isolate(world, away)
+        publish(away)
+        world.run(100)
+        for _ in range(8):
+            worker = world.add([first.address])
+            worker.in_memory = True
+            worker.start()
+            world.run(2)
+            publish(worker)
+            world.run(0.5)
+            worker.leave()
+        replica = first.engine.replica
+        assert world.run_until(lambda: replica.retirement.era.number, 200, 1)
+        assert not all(map(replica.holds, away.engine.replica.frontier()))

@@ -59,7 +59,8 @@ def _unrest(world: World) -> str | None:
             return f"{host.name} has queues that do not drain"
         if not replica.caught_up:
             return f"{host.name} has not caught up"
-        if not host.engine.cluster.time.is_sure:
+        time = host.engine.cluster.time
+        if not time.is_sure or host.now < time.keep_keys_until:
             return f"{host.name} still doubts the time"
         expiries = host.store.state.expiries.first_and_last()
         if expiries and expiries[0] < host.engine.cluster.time.read_ms(host.now) - OVERDUE_MS:

@@ -47,6 +47,9 @@ def test_no_seed_breaks_a_promise(first):
         410000577,
         520000830,
         720002446,
+        831004396,
+        831012558,
+        831013187,
     ],
 )
 def test_a_seed_that_once_failed_passes(seed):

@@ -30,7 +30,9 @@ SHORT_RETENTIONS = [Retention(3, 4096, 3600), Retention(2, 2048, 4)]
 # Of the seeds that write large updates: one that goes in pieces, and one that is also striped.
 LARGE, LARGE_SIZES = 0.2, [70_000, 600_000]
 EXPIRING = 0.5  # of the seeds: half of their puts have a time to live
-IN_MEMORY = 0.15  # of the first members, but for the founder
+# Of the first members, but for the founder. Not where keys expire: if the one node with a disk had
+# the wrong clock, no member could confirm the time after a restart of all.
+IN_MEMORY = 0.15
 RECYCLING = 0.06  # of the seeds: longer, with workers that come and go, so that streams are retired
 
 
@@ -103,7 +105,7 @@ class Episode:
         if self._expiring:
             self._choose_wrong_clock()
         for host in world.hosts[1:]:
-            host.in_memory = random.random() < IN_MEMORY
+            host.in_memory = random.random() < IN_MEMORY and not self._expiring
         demand(world.start(), "the cluster did not form")
         for host in world.hosts:
             self.history.watch(host)

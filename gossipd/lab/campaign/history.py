@@ -43,6 +43,7 @@ class History:
         self.replaced: dict[Id, bytes] = {}  # the value that a write's writer had, and overwrote
         self.subscribers: dict[str, Subscriber] = {}
         self.retired: dict[int, int] = {}  # the heads that some leader has retired
+        self._retired_in: dict[int, int] = {}  # by stream, the first era without it
         self._logged: dict[Database, set[Id]] = {}  # by disk
 
     def watch(self, host: Host) -> None:
@@ -57,6 +58,8 @@ class History:
             self._on_appended(host, job)
         elif type(job) is Retire and result:
             self.retired = self.with_retired(result.heads)
+            era = result.lineage.era.number
+            self._retired_in = dict.fromkeys(result.heads, era) | self._retired_in
 
     def with_retired(self, heads: Mapping[int, int]) -> dict[int, int]:
         return self.retired | {s: max(head, self.retired.get(s, 0)) for s, head in heads.items()}
@@ -83,7 +86,10 @@ class History:
 
     def forgive(self, survivors: list[Host]) -> None:
         """A disk was destroyed. What no other disk holds may be lost."""
-        heads = [_kept_by(host) for host in survivors] + [self.retired]
+        kept = [host for host in survivors if host.up or not host.in_memory]
+        era = max((host.engine.replica.retirement.era.number for host in kept), default=0)
+        self.retired = {s: head for s, head in self.retired.items() if self._retired_in[s] <= era}
+        heads = [_kept_by(host) for host in kept] + [self.retired]
         for stream, owed in self.owed.items():
             self.owed[stream] = min(owed, max((each.get(stream, 0) for each in heads), default=0))
 
@@ -136,5 +142,5 @@ class History:
 
 def _kept_by(host: Host) -> Mapping[int, int]:
     if host.in_memory:
-        return host.engine.replica.stored if host.up else {}
+        return host.engine.replica.stored
     return Log(host.database).heads()

@@ -48,8 +48,11 @@ def test_no_seed_breaks_a_promise(first):
         520000830,
         720002446,
         831004396,
+        831005048,
         831012558,
         831013187,
+        831015576,
+        831015852,
     ],
 )
 def test_a_seed_that_once_failed_passes(seed):

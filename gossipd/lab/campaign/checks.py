@@ -5,7 +5,7 @@ from gossipd.lab.campaign.expiry import Expiries
 from gossipd.lab.campaign.history import History, demand
 from gossipd.lab.engine_sim.cluster import World
 from gossipd.lab.engine_sim.host import Host
-from gossipd.membership.cluster_time import OVERDUE_MS
+from gossipd.membership.cluster_time import LONG_DOUBT_S, OVERDUE_MS
 from gossipd.replica.jobs import MOST_UNSTORED_BYTES
 from gossipd.replica.streams import MOST_EARLY_BYTES
 from gossipd.wire.update import PREFIX_BYTES, Fields, Kind
@@ -25,7 +25,7 @@ def check_queues(host: Host) -> None:
 
 def check_settled(world: World) -> None:
     """One cluster with equal data, whose traffic is back at idle."""
-    deadline = world.schedule.now + SETTLE_S
+    deadline, has_waited = world.schedule.now + SETTLE_S, False
     while True:
         world.settle(deadline - world.schedule.now)
         demand(world.disagreement() is None, f"no single cluster: {world.disagreement()}")
@@ -33,6 +33,10 @@ def check_settled(world: World) -> None:
         unrest = _unrest(world)
         if unrest is None:
             return
+        # If no member can confirm the time, they all doubt it for longer than anything else takes.
+        is_unsure = not any(host.engine.cluster.time.is_sure for host in world.replicas)
+        if is_unsure and not has_waited:
+            deadline, has_waited = deadline + LONG_DOUBT_S, True
         demand(world.schedule.now < deadline, f"not back at idle: {unrest}")
 
 

@@ -9,6 +9,7 @@ from gossipd.lab.engine_sim.host import FAILED, Host
 from gossipd.replica.jobs import Append, Job, Retire
 from gossipd.store.database import Database
 from gossipd.store.log import Log
+from gossipd.store.old_streams import OldStreams
 from gossipd.wire import update
 from gossipd.wire.update import Fields, Kind
 
@@ -87,7 +88,7 @@ class History:
     def forgive(self, survivors: list[Host]) -> None:
         """A disk was destroyed. What no other disk holds may be lost."""
         kept = [host for host in survivors if host.up or not host.in_memory]
-        era = max((host.engine.replica.retirement.era.number for host in kept), default=0)
+        era = max((_era_on(host.database) for host in kept), default=0)
         self.retired = {s: head for s, head in self.retired.items() if self._retired_in[s] <= era}
         heads = [_kept_by(host) for host in kept] + [self.retired]
         for stream, owed in self.owed.items():
@@ -144,3 +145,7 @@ def _kept_by(host: Host) -> Mapping[int, int]:
     if host.in_memory:
         return host.engine.replica.stored
     return Log(host.database).heads()
+
+
+def _era_on(disk: Database) -> int:
+    return OldStreams(disk, Log(disk), 0).lineage.era.number

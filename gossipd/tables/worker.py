@@ -8,7 +8,6 @@ import traceback
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import closing, suppress
-from functools import partial
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 from gossipd.errors import ClosedError, ConfigError, GossipError, MalformedError
@@ -18,7 +17,7 @@ from gossipd.tables.exchange.incoming import Logged
 from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.exchange.status import Report
 from gossipd.tables.file.queues import PartId
-from gossipd.tables.file.user_file import PATIENCE_S, FileIdentity, schema_version
+from gossipd.tables.file.user_file import PATIENCE_S, Callbacks, File, FileIdentity, schema_version
 from gossipd.tables.options import ExistingRowsError, Options
 from gossipd.tables.schema import bookkeeping
 from gossipd.tables.schema.sql import BusyError, connect, explained
@@ -195,7 +194,7 @@ class TableWorker:
     def _join(self, replica: FileReplica) -> None:
         while not replica.join():
             replica.work()
-        self._report(replica)
+        self._report(replica.file)
 
     def _main(self, ended: Future[None]) -> None:
         try:
@@ -209,11 +208,7 @@ class TableWorker:
     def _serve(self) -> None:
         try:
             with closing(self._open()) as replica:
-                replica.file.on_try = partial(self._tried_lock, replica)
-                replica.file.on_progress = self._moved
-                if self._options.whole:
-                    replica.file.before_refresh = partial(self._wait_out_migration, replica)
-                self._report(replica)
+                self._report(replica.file)
                 self._first_cursor.set_result(replica.cursor)
                 while not self._stopping.is_set():
                     self._turn(replica)
@@ -225,18 +220,21 @@ class TableWorker:
             raise
 
     def _open(self) -> FileReplica:
+        callbacks = Callbacks(self._tried_lock, self._wait_out_migration, self._moved)
         while not self._stopping.is_set():
             self._identity.check()
             try:
                 with explained(self._path):
-                    if self._is_retry and self._options.whole:
+                    if self._is_retry:
                         self._wait_out_migration(None)
-                    return FileReplica(self._options, stopping=self._stopping)
+                    return FileReplica(self._options, stopping=self._stopping, callbacks=callbacks)
             except BusyError as error:
                 self._note_busy(error)
         raise ClosedError("the node is stopping")
 
-    def _wait_out_migration(self, replica: FileReplica | None) -> None:
+    def _wait_out_migration(self, file: File | None) -> None:
+        if not self._options.whole:
+            return
         with closing(connect(self._path, PATIENCE_S)) as db:
             seen, changed_at = schema_version(db, True), time.monotonic()
             latest = changed_at + LONGEST_MIGRATION_S
@@ -246,9 +244,9 @@ class TableWorker:
                 self._moved_at = time.monotonic()
                 if (version := schema_version(db, True)) != seen:
                     seen, changed_at = version, self._moved_at
-                if replica and isinstance(replica.file.scope, WholeDatabase):
+                if file and isinstance(file.scope, WholeDatabase):
                     with suppress(BusyError), explained(self._path):
-                        replica.file.scope.blocks.rescue()
+                        file.scope.blocks.rescue()
 
     def _turn(self, replica: FileReplica) -> None:
         job = None
@@ -267,7 +265,7 @@ class TableWorker:
                 self._hand_over(replica)
         except BusyError as error:
             self._note_busy(error)
-        self._report_if_due(replica)
+        self._report_if_due(replica.file)
 
     def _do(self, replica: FileReplica, job: Callable[[FileReplica], T], done: Future[T]) -> None:
         if not done.set_running_or_notify_cancel():
@@ -297,7 +295,7 @@ class TableWorker:
             self._changed |= bool(self.report and self.report.has("file_restored"))
         if replica.has_work():
             if not replica.file.is_stale() and replica.outgoing.needs_view():  # which may take long
-                self._report(replica)
+                self._report(replica.file)
             replica.work()
             self._active_until = time.monotonic() + ACTIVE_S
             self._after_writing(replica, began)
@@ -335,13 +333,13 @@ class TableWorker:
     def _moved(self) -> None:
         self._moved_at = time.monotonic()
 
-    def _tried_lock(self, replica: FileReplica, error: BusyError | None) -> None:
+    def _tried_lock(self, file: File, error: BusyError | None) -> None:
         self._moved_at = time.monotonic()
         if error is None:
             self._busy = None
         else:
             self._note_busy(error)
-            self._report_if_due(replica)
+            self._report_if_due(file)
 
     def _note_busy(self, error: BusyError) -> None:
         self._moved_at = time.monotonic()
@@ -349,12 +347,12 @@ class TableWorker:
         self._changed = True
         self._stopping.wait(0.002)  # not every lock is one that SQLite waits for
 
-    def _report_if_due(self, replica: FileReplica) -> None:
+    def _report_if_due(self, file: File) -> None:
         if self._changed and time.monotonic() >= self._report_at:
-            self._report(replica)
+            self._report(file)
 
-    def _report(self, replica: FileReplica) -> None:
+    def _report(self, file: File) -> None:
         began = time.monotonic()
         with suppress(BusyError), explained(self._path):
-            self.report, self._changed = status.read(replica.file, self._waiting), False
+            self.report, self._changed = status.read(file, self._waiting), False
         self._report_at = began + max(REPORT_S, (time.monotonic() - began) / REPORT_SHARE)

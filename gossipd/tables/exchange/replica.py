@@ -12,7 +12,7 @@ from gossipd.tables.database.whole import WholeDatabase
 from gossipd.tables.exchange import conflicts
 from gossipd.tables.exchange.incoming import Incoming
 from gossipd.tables.exchange.outgoing import Outgoing
-from gossipd.tables.file.user_file import PATIENCE_S, File
+from gossipd.tables.file.user_file import PATIENCE_S, Callbacks, File
 from gossipd.tables.merge.change_format import CHUNK_ROWS
 from gossipd.tables.options import ExistingRowsError, Options
 from gossipd.tables.schema import bookkeeping, copies
@@ -25,10 +25,14 @@ class FileReplica:
     """For one thread. A method that meets a busy file raises, and may be called again."""
 
     def __init__(
-        self, options: Options, rng: Random | None = None, stopping: threading.Event | None = None
+        self,
+        options: Options,
+        rng: Random | None = None,
+        stopping: threading.Event | None = None,
+        callbacks: Callbacks | None = None,
     ) -> None:
         rng = rng or Random()
-        self.file = File(options, rng, stopping or threading.Event())
+        self.file = File(options, rng, stopping or threading.Event(), callbacks)
         self.outgoing = Outgoing(self.file, rng)
         self.incoming = Incoming(self.file, self.outgoing)
         self._quiet_version: tuple[int, int] | None = None

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from random import Random
+from typing import NamedTuple
 
 from gossipd.common.limits import MIB
 from gossipd.errors import ClosedError, StoreError
@@ -26,6 +27,15 @@ from gossipd.tables.schema.sql import BusyError, connect, explained, fold
 
 PATIENCE_S = 0.1  # for one try at the write lock; the caller tries again
 CHECKPOINT_COMMITS, CHECKPOINT_ROWS = 200, 40_000
+
+
+class Callbacks(NamedTuple):
+    """What a file tells its owner in the middle of a call."""
+
+    # Each try that a patient transaction makes at the lock: how it failed, or None.
+    on_try: Callable[["File", BusyError | None], None]
+    before_refresh: Callable[["File"], None]
+    on_progress: Callable[[], None]
 
 
 class FileIdentity:
@@ -64,7 +74,10 @@ class File:
 
     scope: NamedTables | WholeDatabase
 
-    def __init__(self, options: Options, rng: Random, stopping: threading.Event) -> None:
+    def __init__(
+        self, options: Options, rng: Random, stopping: threading.Event, callbacks: Callbacks | None
+    ) -> None:
+        self._callbacks = callbacks
         self.options, self.path, self._rng, self._stopping = options, options.path, rng, stopping
         self.names = list(dict.fromkeys(map(fold, options.tables))) or [EVERY_TABLE]
         self._format = WHOLE_FORMAT if options.whole else NAMED_FORMAT
@@ -72,10 +85,6 @@ class File:
         self.joined = False  # it has had what the cluster had, at some time since it was opened
         self._was_waiting = True  # as of the last commit, since a refused join is rolled back
         self._checkpointed = (0, 0)  # the commits, and the connection's changed rows
-        # Told of each try that a patient transaction makes at the lock: how it failed, or None.
-        self.on_try: Callable[[BusyError | None], None] = lambda error: None
-        self.before_refresh: Callable[[], None] = lambda: None
-        self.on_progress: Callable[[], None] = lambda: None
         with ExitStack() as undo:
             self._lock = undo.enter_context(closing(bookkeeping.lock(self.path)))
             self.db = self._connect()
@@ -128,14 +137,15 @@ class File:
                 with explained(self.path):
                     self.db.execute("BEGIN IMMEDIATE")
             except BusyError as error:
-                self.on_try(error)
+                self._tried(error)
         with self._committing():
-            self.on_try(None)
+            self._tried(None)
             yield
 
     def check_running(self) -> None:
         """Between the steps of long work."""
-        self.on_progress()
+        if self._callbacks:
+            self._callbacks.on_progress()
         if self._stopping.is_set():
             raise ClosedError("the node is stopping")
 
@@ -172,7 +182,8 @@ class File:
 
     def refresh(self) -> None:
         """Catch up with a new schema, on a new connection that has no temporary triggers."""
-        self.before_refresh()
+        if self._callbacks:
+            self._callbacks.before_refresh(self)
         db = self._connect()
         try:
             db.execute("BEGIN IMMEDIATE")
@@ -201,6 +212,10 @@ class File:
         finally:
             self.db.rollback()
         self._checkpointed = self.commits, changes
+
+    def _tried(self, error: BusyError | None) -> None:
+        if self._callbacks:
+            self._callbacks.on_try(self, error)
 
     def _attach(self) -> None:
         db = self.db

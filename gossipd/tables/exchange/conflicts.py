@@ -126,7 +126,10 @@ def _writing(file: File, incoming: Incoming) -> Iterator[None]:
     with incoming.merging() as ready:
         if not ready:
             raise BusyError(f"{file.path} is being written; try again")
-        yield
+        try:
+            yield
+        finally:
+            file.states.releases += 1  # what was learnt of parents may be rolled back
 
 
 def _losers(file: File, after: Place) -> Iterator[Loser]:
@@ -144,8 +147,10 @@ def _losers(file: File, after: Place) -> Iterator[Loser]:
             is_only_kept = tracked.name in kept or tracked.name in file.catalog.refusals
             if state.values is not None and not is_only_kept:
                 # It may have lost a key of its own before its parent did.
-                awaits = tracked.table and file.writer.parents.awaited(tracked, key, state)
-                yield Loser(tracked, key, state, AWAITS_PARENT if awaits else reason)
+                wanted = tracked.table and tracked.wanted(state)
+                verdict = wanted and file.writer.parents.judge(tracked, key, state, wanted)
+                cause = verdict.reason if verdict and not verdict.values else reason
+                yield Loser(tracked, key, state, cause)
 
 
 def _check_restorable(
@@ -191,13 +196,22 @@ def _discard(file: File, losers: list[Loser]) -> int:
                 doomed[link.child, key] = state
                 unvisited.append((link.child, key))
     for (tracked, key), state in doomed.items():
-        file.writer.publish(tracked, [(key, Row(0, rows.next_stamp(state, 0, 0), {}))])
+        file.writer.publish(tracked, [(key, _deleted(file, state))])
     return len(doomed)
 
 
+def _deleted(file: File, state: Row) -> Row:
+    stamp = rows.next_stamp(state, 0, 0)
+    return rows.ended(stamp) if file.options.whole else Row(0, stamp, {})
+
+
 def _restore(file: File, loser: Loser) -> int:
-    """A row that lost its key gets a new one. One that lost a UNIQUE value takes that back."""
-    waiting: list[tuple[Tracked, bytes, Values]] = [(loser.tracked, loser.key, {})]
+    """A row that lost its key gets a new one. One that lost a UNIQUE value takes that back.
+
+    An orphan goes to the row that now has its parent's key.
+    """
+    adopted = _adopted(file, loser) if loser.reason == parents.ORPHANED else {}
+    waiting = [(loser.tracked, loser.key, adopted)]
     new_keys: dict[tuple[Tracked, bytes], bytes] = {}
     held = _HeldChildren(file)
     while waiting:
@@ -210,7 +224,8 @@ def _restore(file: File, loser: Loser) -> int:
             referred = rows.unpack(place_of(tracked, key))
             has_moved = key != old_key and not link.unique
             cells = dict(zip(link.columns, referred, strict=True)) if has_moved else {}
-            waiting.append((link.child, child_key, cells | ({link.cell: key} if link.cell else {})))
+            hidden = {name: v for name, v in ((link.cell, key), (link.seen, None)) if name}
+            waiting.append((link.child, child_key, cells | hidden))
     file.writer.settle()
     home = _home(file, loser.tracked)
     assert home
@@ -220,6 +235,15 @@ def _restore(file: File, loser: Loser) -> int:
         cause = SHOWN_AS.get(reason, reason)
         raise ConfigError(f"this row cannot go back: {cause}; write it by hand, and discard this")
     return len(new_keys)
+
+
+def _adopted(file: File, orphan: Loser) -> Values:
+    cells = file.writer.parents.adoption(orphan.tracked, orphan.state)
+    if cells is None:
+        raise ConfigError(
+            "the row that this one refers to is gone; insert it again, or discard this"
+        )
+    return cells
 
 
 def _put_back(file: File, tracked: Tracked, key: bytes, changes: Values, may_move: bool) -> bytes:
@@ -252,7 +276,7 @@ def _put_back(file: File, tracked: Tracked, key: bytes, changes: Values, may_mov
     if (home, new_key) != (tracked, key):
         if not table.placed and file.states.get(home, new_key).state.values is not None:
             raise ConfigError("another row has this one's key; change that row, or discard this")
-        file.writer.publish(tracked, [(key, Row(0, rows.next_stamp(state, 0, 0), {}))])
+        file.writer.publish(tracked, [(key, _deleted(file, state))])
     newest = max(
         file.states.newest_rival(tracked, key), file.states.get(home, new_key).state.newest
     )

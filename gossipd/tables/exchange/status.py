@@ -15,6 +15,7 @@ from gossipd.tables.file.queues import PartId
 from gossipd.tables.file.user_file import File
 from gossipd.tables.merge.apply import UNWRITABLE
 from gossipd.tables.merge.change_format import Part
+from gossipd.tables.merge.parents import OLD_ORPHAN
 from gossipd.tables.merge.tracked import Chore
 from gossipd.tables.schema.sql import quote
 
@@ -181,6 +182,15 @@ def _other_problems(file: File, scope: WholeDatabase) -> Iterator[Problem]:
             f"two nodes that insert at once into {', '.join(map(repr, sorted(at_risk)))} may get "
             "the same key from SQLite, and then one row loses a conflict; declare the key "
             "INTEGER PRIMARY KEY AUTOINCREMENT, give each row its key, or insert on one node only",
+        )
+    query = "SELECT tbl, count(*) FROM _gossipd_held WHERE reason = ? GROUP BY tbl"
+    for table_id, count in file.db.execute(query, (OLD_ORPHAN,)).fetchall():
+        name = scope.name_of(file.catalog.by_id[table_id])
+        yield Problem(
+            "orphans",
+            f"{count:,} rows of {name!r} refer to rows that were deleted under an earlier release; "
+            "find them with `PRAGMA foreign_key_check`, and delete or change them",
+            name,
         )
     for name in scope.unknown_skips():
         message = f"--skip-table names {name!r}, which is no table; check its spelling"

@@ -10,10 +10,10 @@ from gossipd.errors import MalformedError
 from gossipd.tables.merge import rows
 from gossipd.tables.merge.catalog import Catalog
 from gossipd.tables.merge.change_format import CHUNK_ROWS, Section
-from gossipd.tables.merge.parents import Parents
+from gossipd.tables.merge.parents import DETACHED, ORPHANED, Gone, Parents, unique_values
 from gossipd.tables.merge.places import place_of
 from gossipd.tables.merge.row_states import Known, States
-from gossipd.tables.merge.rows import ASIDE, HIDDEN, Row, Values
+from gossipd.tables.merge.rows import ASIDE, ENDED, HIDDEN, Row, Values
 from gossipd.tables.merge.tracked import Tracked
 from gossipd.tables.schema.sql import Value, execute, is_broken_constraint, is_fault_of_file, quote
 from gossipd.tables.schema.table import Table
@@ -44,8 +44,8 @@ class Writer:
         tables = [tracked.table for tracked in catalog.usable.values() if tracked.table]
         self.triggers = UserTriggers(db, tables, catalog.refilling)
         self._rival: list[Value] | None = None
-        # The places whose children may have to go.
-        self._doubted: defaultdict[Tracked, set[bytes]] = defaultdict(set)
+        # The rows whose children may have to go.
+        self._doubted: defaultdict[Tracked, Gone] = defaultdict(dict)
         self._displacements: Counter[tuple[int, bytes]] = Counter()
         self._encoding = db.execute("PRAGMA encoding").fetchone()[0]
         db.create_function("gossipd_rival", -1, self._note_rival)
@@ -67,6 +67,11 @@ class Writer:
                     continue
                 is_as_sent = same_places and state is change
                 merged.append((key, packed if is_as_sent else tracked.pack(state)))
+                if tracked.children:
+                    had = unique_values(tracked, shown)
+                    is_changed = had and had != unique_values(tracked, tracked.values(state))
+                    if is_changed or change.died or ENDED in change.cells:
+                        self._doubt(tracked, key, had)
                 if shows and not self._show(tracked, key, key_values, Known(state, shown, held)):
                     states.hold(tracked, key, state, None)
         self._states.put(tracked, merged)
@@ -88,6 +93,8 @@ class Writer:
                 self._check_running()
             tracked = self._catalog.by_id[table_id]
             known = self._states.get(tracked, key)
+            if known.shown and known.state.is_deleted and tracked.children:
+                self._doubt(tracked, key, unique_values(tracked, known.shown))
             if not self._show(tracked, key, rows.unpack(key), known):
                 self._contest(tracked, key, known.state)
         self._doubt_children()
@@ -108,18 +115,21 @@ class Writer:
             else:
                 states.hold(tracked, key, state, shown, self._catalog.why_unusable(tracked))
             return True
-        wanted, reason, awaited = tracked.wanted(state), None, None
+        wanted, reason, verdict = tracked.wanted(state), None, None
         if wanted and not (reason := state.aside) and tracked.parents:
-            awaited = self.parents.awaited(tracked, key, state)
+            verdict = self.parents.judge(tracked, key, state, wanted)
+            wanted = verdict.values if verdict else wanted
         try:
-            exact = self._write(tracked, key_values, shown, None if reason or awaited else wanted)
+            exact = self._write(tracked, key_values, shown, None if reason else wanted)
             # The conversion to UTF-16 alters text that is not valid.
-            exact = exact and self._encoding == "UTF-8" and not (reason or awaited)
+            exact = exact and self._encoding == "UTF-8" and not (reason or verdict)
             if exact and (whole or state.cells.keys() <= table.defaults.keys()):
                 self._release(tracked, key, known)
                 return True
         except sqlite3.Error as error:
-            reason, awaited = self._reason(error), None
+            reason = self._reason(error)
+            is_refused = verdict and verdict.reason == DETACHED and is_broken_constraint(error)
+            verdict = verdict._replace(reason=ORPHANED) if verdict and is_refused else None
             clash = _is_clash(table, error)
             if wanted and (clash or (whole and is_broken_constraint(error))):
                 try:
@@ -132,8 +142,8 @@ class Writer:
 
         # Reading it back catches what SQLite alters in silence, such as a value of another type.
         now = self._read(tracked, key, key_values)
-        if awaited:
-            states.hold_for_parent(tracked, key, state, awaited)
+        if verdict:
+            states.hold_for_parent(tracked, key, state, now, verdict.reason, verdict.place)
         elif reason := reason or _shortfall(tracked, state, wanted, now, whole):
             states.hold(tracked, key, state, now, reason)
         else:
@@ -152,13 +162,17 @@ class Writer:
             # Its children stayed while it was due, and must not pass to the row in its place.
             place = place_of(tracked, key)
             if known.state.is_deleted and self._states.places.key_at(tracked, place):
-                self._doubted[tracked].add(place)
+                self._doubt(tracked, key)
 
     def _note_absence(self, tracked: Tracked, key: bytes, was_shown: bool) -> None:
         if was_shown:
             self._states.wake_rivals(tracked, [key])
         if tracked.children:
-            self._doubted[tracked].add(place_of(tracked, key))
+            self._doubt(tracked, key)
+
+    def _doubt(self, tracked: Tracked, key: bytes, had: Values | None = None) -> None:
+        gone, place = self._doubted[tracked], place_of(tracked, key)
+        gone[place] = gone.get(place) or had
 
     def _doubt_children(self) -> None:
         while self._doubted:
@@ -206,7 +220,7 @@ class Writer:
         places, place = self._states.places, rows.pack(key[:-1] or [inserted.lastrowid])
         places.take(tracked, place, key[-1])
         if tracked.children and set(places.claimants(tracked, place, 2)) - {rows.pack(key)}:
-            self._doubted[tracked].add(place)
+            self._doubted[tracked].setdefault(place)
 
     def _contest(self, tracked: Tracked, key: bytes, state: Row) -> None:
         """A row shows unless a newer row that shows has its place, or one of its UNIQUE values.
@@ -241,6 +255,8 @@ class Writer:
         """Take out the older rows in this one's way and put it in, or return a newer one's key."""
         wanted = tracked.wanted(state)
         assert wanted
+        if tracked.parents and (verdict := self.parents.judge(tracked, key, state, wanted)):
+            wanted = verdict.values or wanted
         while rival := self._find_rival(tracked, key, wanted):
             other = self._states.get(tracked, rival).state
             if other is rows.UNKNOWN or (other.newest, rival) >= (state.newest, key):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 from gossipd.tables.merge import rows
 from gossipd.tables.merge.catalog import Catalog
 from gossipd.tables.merge.change_format import CHUNK_ROWS, PART_BYTES, Section
-from gossipd.tables.merge.parents import Parents
+from gossipd.tables.merge.parents import Cells, Gone, Parents, unique_values
 from gossipd.tables.merge.places import birth_from, key_for
 from gossipd.tables.merge.row_states import Known, States
-from gossipd.tables.merge.rows import ASIDE, PROVISIONAL, UNKNOWN, Row, Values
+from gossipd.tables.merge.rows import ASIDE, ENDED, PROVISIONAL, UNKNOWN, Row, Values
 from gossipd.tables.merge.sightings import Sighting
 from gossipd.tables.merge.tracked import Chore, Tracked
 from gossipd.tables.schema.table import Sameness, Table
@@ -30,6 +30,7 @@ class Change(NamedTuple):
     packed_state: bytes
     due: bool  # the user's row may not be all that the state says
     is_new_here: bool
+    had: Values | None = None  # if it has ended: the UNIQUE values that children may refer to
 
 
 class Capture:
@@ -69,11 +70,13 @@ class Capture:
         tracked, states = self._tracked, self._states
         if states.has_losers(tracked):
             chunk = chunk + list(self._keep_losers_out(chunk))
+        gone: Gone = {each.sighting.place: each.had for each in chunk if each.had is not None}
         with states.places.gathering():
             for change in chunk if self._table.placed else ():
-                self._move(change)
+                self._move(change, gone)
         states.put(tracked, [(change.key, change.packed_state) for change in chunk])
-        for key, sighting, _, packed_state, due, _ in chunk:
+        self._parents.note_children(tracked, gone)
+        for key, sighting, _, packed_state, due, _, _ in chunk:
             if due:
                 states.hold(tracked, key, tracked.unpack(packed_state), sighting.values)
         sent = [(change.key, change.packed) for change in chunk if change.packed]
@@ -130,7 +133,10 @@ class Capture:
             due = self._parents.awaited(tracked, key, state) is not None
         packed = tracked.pack(change) if change else None
         packed_state = packed if packed and state is change else tracked.pack(state)
-        return Change(key, sighting, packed if is_sent else None, packed_state, due, is_new_here)
+        has_ended = tracked.children and is_sent and change and ENDED in change.cells
+        had = unique_values(tracked, known.shown) if has_ended else None
+        packed = packed if is_sent else None
+        return Change(key, sighting, packed, packed_state, due, is_new_here, had)
 
     def _adopt(self, state: Row, values: Values | None) -> Row | None:
         """A joiner's row that the cluster knows. Only a column that nobody else has is sent."""
@@ -148,18 +154,34 @@ class Capture:
         return known is not None and all(rows.same(values[id_], known[id_]) for id_ in compared)
 
     def _compare(self, known: Known, sighting: Sighting) -> Row | None:
-        tracked, table = self._tracked, self._table
+        tracked = self._tracked
         state, shown, held = known
         values, unseen = sighting.values, sighting.written_ms is None
         stamp = rows.next_stamp(state, sighting.written_ms or 0, self._tie)
         if values is None:
-            return None if unseen and shown is None else Row(0, stamp, {})
-        parents = self._parents.shown_for(tracked, values) if tracked.parents else {}
+            if unseen and shown is None:
+                return None
+            may_be_parent = self._catalog.whole and not tracked.is_keyless
+            return rows.ended(stamp) if may_be_parent else Row(0, stamp, {})
         if shown is None or sighting.inserted:
             if unseen and (state is UNKNOWN or (held and not self._catalog.whole)):
                 stamp = self._founding_stamp(values)
-            return rows.written(stamp, values | parents if parents else values, inserted=True)
+            change = rows.written(stamp, values, inserted=True)
+            if shown is not None and sighting.deleted and tracked.children:
+                change = Row(stamp, stamp - 1, change.cells | {ENDED: (stamp, None)})
+        else:
+            change = Row(0, 0, self._updated(state, shown, values, stamp, unseen))
+        if tracked.parents:
+            change.cells.update(self._parents.references(tracked, values, state, change.cells))
+        had = tracked.children and unique_values(tracked, shown)
+        if had and had != unique_values(tracked, values):
+            change.cells[ENDED] = stamp, None
+        return change if change.cells else None
 
+    def _updated(
+        self, state: Row, shown: Values, values: Values, stamp: int, unseen: bool
+    ) -> Cells:
+        tracked, table = self._tracked, self._table
         # A column that the state lacks is new, and its default is no change, unless it is a guess.
         before = table.defaults | shown
         written = [column for column in values if not rows.same(values[column], before[column])]
@@ -170,15 +192,7 @@ class Capture:
             filled = set(written) - shown.keys()
         if table.whole_row and not filled.issuperset(written):
             written, filled = list(values), set()
-        cells = {c: (state.died + 1 if c in filled else stamp, values[c]) for c in written}
-        for link in tracked.parents:
-            if link.cell in parents:
-                cell = state.cells.get(link.cell)
-                if own := [cells[column][0] for column in link.columns if column in cells]:
-                    cells[link.cell] = max(own), parents[link.cell]
-                elif cell is None or cell[1] != parents[link.cell]:
-                    cells[link.cell] = stamp if cell else state.died + 1, parents[link.cell]
-        return Row(0, 0, cells) if cells else None
+        return {c: (state.died + 1 if c in filled else stamp, values[c]) for c in written}
 
     def _founding_stamp(self, values: Values) -> int:
         chore = self._tracked.chore
@@ -192,14 +206,14 @@ class Capture:
             return catalog.first_rows_stamp if chore == Chore.FOUNDING else catalog.migration_stamp
         return rows.founding_stamp(values)
 
-    def _move(self, change: Change) -> None:
+    def _move(self, change: Change, gone: Gone) -> None:
         tracked, places, place = self._tracked, self._states.places, change.sighting.place
         if change.sighting.values is None:
             if places.key_at(tracked, place) == change.key:
                 places.vacate(tracked, place)
         elif change.is_new_here:
             if change.packed and tracked.children and places.claimants(tracked, place, 1):
-                self._parents.note_children(tracked, place)
+                gone.setdefault(place)  # its children now mean the new row
             places.take(tracked, place, rows.unpack(change.key)[-1])
 
     def _keep_losers_out(self, chunk: list[Change]) -> Iterator[Change]:

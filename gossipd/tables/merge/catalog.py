@@ -58,6 +58,10 @@ class Catalog:
             for tracked in self.usable.values():
                 if tracked.has_new_link:
                     self._states.doubt_all(tracked)
+        for tracked in self.usable.values():
+            if tracked.scanned_sql == tracked.old_layout != tracked.layout:
+                tracked.scanned_sql = tracked.layout
+                parents.Parents(self._db, self._states).doubt_dangling(tracked)
         self._install_triggers(dict(other_triggers or {}), watched)
         for tracked in self.usable.values():  # the new schema may have room for more
             self._states.retry_held(tracked)

@@ -12,6 +12,7 @@ from gossipd.tables.merge.tracked import ForeignKeyLink, Tracked
 from gossipd.tables.schema.sql import select_among
 
 AWAITS_PARENT = "a row that it refers to is held, or has not come yet"
+ANY_PARENT = b""  # as a place: more than one row decides what becomes of the held one
 _PARENT = b"^"  # as a held row's rival, it comes before the place of the parent that it awaits
 
 
@@ -113,8 +114,16 @@ class States:
             (tracked.id, key, reason is None, state.newest, rival, reason, packed),
         )
 
-    def hold_for_parent(self, tracked: Tracked, key: bytes, state: Row, place: bytes) -> None:
-        self.hold(tracked, key, state, None, AWAITS_PARENT, _PARENT + place)
+    def hold_for_parent(
+        self,
+        tracked: Tracked,
+        key: bytes,
+        state: Row,
+        shown: Values | None,
+        reason: str,
+        place: bytes,
+    ) -> None:
+        self.hold(tracked, key, state, shown, reason, _PARENT + place)
 
     def hide_all(self, tracked: Tracked) -> None:
         """Record that the user's table shows no row, and make them all due."""
@@ -161,10 +170,11 @@ class States:
         self.releases += 1
         for link in tracked.children:
             if self.has_losers(link.child):
-                self._wake(link.child, [_PARENT + place_of(tracked, key) for key in keys])
+                places = [ANY_PARENT, *(place_of(tracked, key) for key in keys)]
+                self._wake(link.child, [_PARENT + place for place in places])
 
     def wake_orphans(self, tracked: Tracked, place: bytes) -> None:
-        """The children of a deleted row stay out only while another row has its place."""
+        """An old release's orphans stay out only while another row has their parent's place."""
         for link in tracked.children:
             self._wake(link.child, [_PARENT + place])
 

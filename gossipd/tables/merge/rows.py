@@ -26,6 +26,9 @@ PROVISIONAL = 2  # the stamp of a joiner's old row, until it is known that the c
 
 HIDDEN = "\0"  # starts the name of a cell that is no column
 ASIDE = f"{HIDDEN}aside"  # why the row stays out until it is inserted again
+# Whoever deleted the row, or changed a value that others refer to, has vouched for the children
+# that it kept. Releases up to 0.2.0 did not, so their orphans cannot be told from intended ones.
+ENDED = f"{HIDDEN}ended"
 
 _LARGEST_KEPT_BUFFER = 1 << 20
 _STORAGE_CLASSES = {int, float, str, bytes, type(None)}
@@ -103,6 +106,11 @@ def next_stamp(state: Row, written_ms: int, tie: int) -> int:
 
 def written(stamp: int, values: Values, inserted: bool = False) -> Row:
     return Row(stamp * inserted, 0, {column: (stamp, value) for column, value in values.items()})
+
+
+def ended(stamp: int) -> Row:
+    """A delete that makes orphans of the children that its node had not seen."""
+    return Row(0, stamp, {ENDED: (stamp + 1, None)})
 
 
 def founding_stamp(values: Values) -> int:

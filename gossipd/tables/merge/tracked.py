@@ -26,8 +26,11 @@ class ForeignKeyLink(NamedTuple):
     child: "Tracked"
     parent: "Tracked"
     columns: tuple[str, ...]  # the child's, by id, in the order of the parent's
+    name: str  # the same on every node
     cell: str  # holds the key of the very row that was meant; empty if the columns tell
-    unique: tuple[str, ...] = ()  # the parent's columns, by id, unless they are its primary key
+    seen: str  # holds that row's age, as the child's writer saw it; empty if its key tells
+    unique: tuple[str, ...]  # the parent's columns, by id, unless they are its primary key
+    on_delete: str
 
 
 @dataclass(eq=False)
@@ -58,6 +61,13 @@ class Tracked:
 
     @property
     def layout(self) -> str:
+        assert self.table
+        names = [link.name for link in self.parents if not link.cell]
+        return self.old_layout + " ".join(["", "links", *names] if self.table.foreign_keys else [])
+
+    @property
+    def old_layout(self) -> str:
+        """As releases that left orphans recorded it."""
         assert self.table
         return self.table.sql + "".join([link.cell[1:] for link in self.parents])
 

@@ -59,7 +59,7 @@ def _inspect(db: sqlite3.Connection, asked: str, whole: bool) -> Table:
     }
     for_null = {c: defaults[c] for c in required if defaults.get(c) is not None}
 
-    foreign_keys = tuple(_foreign_keys(db, name))
+    foreign_keys = tuple(foreign_keys_of(db, name))
     assigns_keys, sameness = bool(key) and not keyed, Sameness.KEY
     if whole and not key:
         rowids = [each for each in ROWID_NAMES if each not in affinities]
@@ -152,15 +152,15 @@ def _check_writable(db: sqlite3.Connection, table: Table) -> None:
         db.execute(f"EXPLAIN {statement}").close()
 
 
-def _foreign_keys(db: sqlite3.Connection, table: str) -> Iterator[ForeignKey]:
+def foreign_keys_of(db: sqlite3.Connection, table: str) -> Iterator[ForeignKey]:
     found = db.execute(
-        """SELECT id, lower("table"), lower("from"), lower("to")
+        """SELECT id, lower("table"), lower("from"), lower("to"), on_delete, on_update
            FROM pragma_foreign_key_list(?) ORDER BY id, seq""",
         (table,),
     ).fetchall()
     for _, group in groupby(found, lambda each: each[0]):
-        _, parents, columns, parent_columns = zip(*group, strict=True)
-        yield ForeignKey(columns, parents[0], parent_columns)
+        _, parents, columns, parent_columns, on_delete, on_update = zip(*group, strict=True)
+        yield ForeignKey(columns, parents[0], parent_columns, on_delete[0], on_update[0])
 
 
 def _uniques(

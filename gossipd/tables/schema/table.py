@@ -41,6 +41,8 @@ class ForeignKey(NamedTuple):
     columns: tuple[str, ...]
     parent: str
     parent_columns: tuple[str | None, ...]  # None stands for the parent's key
+    on_delete: str
+    on_update: str
 
 
 @dataclass(frozen=True)

@@ -120,3 +120,63 @@ def test_rows_stay_with_their_own_parents_whatever_collides(world, rng):
                 agree(world).sql("SELECT 1 FROM people WHERE who = ?", conflict["values"]["who"])
                 != []
             ) == restore
+
+
+FORUM = """
+CREATE TABLE users (id INTEGER PRIMARY KEY {0}, who, nick UNIQUE);
+CREATE TABLE topics (id TEXT PRIMARY KEY, who, user INT REFERENCES users ON DELETE {1});
+CREATE TABLE posts (id INTEGER PRIMARY KEY AUTOINCREMENT, who,
+  topic TEXT REFERENCES topics ON DELETE {2}, reply INT REFERENCES posts ON DELETE {3});
+CREATE TABLE votes (post INT REFERENCES posts ON DELETE CASCADE, n INT, PRIMARY KEY (post, n));
+CREATE TABLE flags (post INT, n INT, FOREIGN KEY (post, n) REFERENCES votes ON DELETE {4});
+CREATE TABLE mail (id TEXT PRIMARY KEY, nick REFERENCES users (nick) ON DELETE {5});
+"""
+FORUM_WRITES = (
+    "INSERT INTO users (who, nick) VALUES ({who}, {n})",
+    "INSERT INTO topics SELECT {n}, {who}, id FROM users {some}",
+    "INSERT INTO posts (who, topic) SELECT who, id FROM topics {some}",
+    "INSERT INTO posts (who, topic, reply) SELECT who, topic, id FROM posts {some}",
+    "INSERT INTO votes SELECT id, {n} % 2 FROM posts {some}",
+    "INSERT INTO flags SELECT * FROM votes {some}",
+    "INSERT INTO mail SELECT {who}, nick FROM users {some}",
+) * 2 + (
+    "UPDATE users SET nick = {n} WHERE id = (SELECT id FROM users {some})",
+    "UPDATE topics SET user = (SELECT id FROM users {some}) WHERE id = {n}",
+    *(
+        f"DELETE FROM {table} WHERE rowid = (SELECT rowid FROM {table} {{some}})"
+        for table in ("users", "topics", "posts", "votes")
+    ),
+)
+
+
+def forum(rng, key):
+    return FORUM.format(key, *rng.choices(["CASCADE", "SET NULL", "NO ACTION"], k=5))
+
+
+def forum_write(rng, step):
+    some = f"LIMIT 1 OFFSET {rng.randrange(2)}"
+    return rng.choice(FORUM_WRITES).format(who=step, n=rng.randrange(5), some=some)
+
+
+def test_no_orphan_is_left_when_every_writer_has_foreign_keys_on(world, rng):
+    sites = cluster(world, 3, forum(rng, rng.choice(["", "AUTOINCREMENT"])))
+    for site in sites:
+        site.sql("PRAGMA foreign_keys = ON")
+    for step in range(200):
+        run(rng.choice(sites).db, forum_write(rng, step))
+        disturb(world, rng)
+    assert heal_and_add_a_node(world).sql("PRAGMA foreign_key_check") == []
+
+
+def test_one_writer_keeps_the_orphans_that_it_makes(world, rng):
+    schema = forum(rng, "").replace("AUTOINCREMENT", "")
+    writer, *_ = cluster(world, 3, schema)
+    with closing(sqlite3.connect(":memory:", isolation_level=None)) as plain:
+        plain.executescript(schema)
+        for step in range(200):
+            pragma, script = f"PRAGMA foreign_keys = {rng.randrange(2)}", forum_write(rng, step)
+            for db in (writer.db, plain):
+                db.execute(pragma)
+                run(db, script)
+            disturb(world, rng)
+        assert dump(heal_and_add_a_node(world).db) == dump(plain)

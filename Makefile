@@ -4,7 +4,7 @@ IS_NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
 # A .venv that is missing, half made, or made by an old Python is made again.
 VENV := $(shell $(BIN)/python -c 'import pip; $(IS_NEW_ENOUGH)' 2>/dev/null || echo new-venv)
 
-.PHONY: demo test slow lint bench campaign faults frameworks soak fuzz kubernetes clean new-venv
+.PHONY: demo test slow lint bench campaign faults frameworks soak fuzz kubernetes sqlite clean new-venv
 
 demo: .venv/.installed
 	$(BIN)/gossipd demo
@@ -52,8 +52,12 @@ KUBERNETES_PROGRAMS ?= .kubernetes
 kubernetes: .venv/.installed-dev
 	KUBERNETES_PROGRAMS=$(KUBERNETES_PROGRAMS) $(BIN)/pytest -s tests/deploy/kubernetes/story.py
 
+# A current SQLite, for the tests that use it beside Python's own.
+sqlite:
+	micromamba create --yes --quiet --prefix $(CURDIR)/.sqlite --override-channels -c conda-forge 'sqlite>=3.51'
+
 clean:
-	rm -rf .venv dist
+	rm -rf .venv .sqlite dist
 
 new-venv:
 	@$(PYTHON) -c '$(IS_NEW_ENOUGH)' 2>/dev/null || { \

@@ -43,6 +43,13 @@ SIGN_UP = """
 DUMP = """
 File.open(ARGV[1], "w") { |f| ActiveRecord::SchemaDumper.dump(ActiveRecord::Base.connection, f) }
 """
+TASKS = """
+require "active_record/tasks/database_tasks"
+tasks = ActiveRecord::Tasks::DatabaseTasks
+tasks.root = Dir.pwd
+"""
+DUMP_SQL = 'tasks.structure_dump({adapter: "sqlite3", database: ARGV[0]}, ARGV[1])'
+TRUNCATE_ALL = "ActiveRecord::Base.connection.then { |c| c.truncate_tables(*c.tables) }"
 GROUPS = """SELECT users.name, groups.name FROM users JOIN groups_users ON user_id = users.id
             JOIN groups ON group_id = groups.id"""
 
@@ -101,3 +108,31 @@ def test_dumping_and_loading_the_schema_harms_no_data(cluster, tmp_path, careful
     b.sql("INSERT INTO groups (name) VALUES ('afterwards')")
     cluster.agree()
     assert (sorted(a.sql(GROUPS)), a.one("SELECT count(*) FROM groups")) == (expected, 3)
+
+
+def test_structure_sql_has_the_apps_schema_and_nothing_of_gossipds(cluster, tmp_path):
+    need(shutil.which("sqlite3"), "needs sqlite3")
+    a, _, _ = cluster
+    ruby(a, FIRST)
+    a.sql("CREATE TRIGGER own AFTER INSERT ON users BEGIN\n SELECT 1;\n END")
+    plain, replicated = tmp_path / "plain.sql", tmp_path / "structure.sql"
+    ruby(a, TASKS + DUMP_SQL, plain)
+    ruby(a.start(), manual_example("structure_dump") + TASKS + DUMP_SQL, replicated)
+    assert replicated.read_text() == plain.read_text()
+
+
+def test_truncate_all_is_undone(cluster):
+    a, b, _ = cluster
+    a.start()
+    b.start()
+    ruby(a, FIRST + SIGN_UP, "left")
+    cluster.agree()
+    expected = a.dump()
+    ruby(b, TRUNCATE_ALL)
+    wait_until(lambda: b.dump() == expected)
+    b.wait_ready().sql("DELETE FROM groups_users")
+    cluster.agree()
+    b.stop()
+    b.start()
+    assert (b.sql(GROUPS), a.one("SELECT count(*) FROM users")) == ([], 100)
+    assert a.problems() == b.problems() == {}

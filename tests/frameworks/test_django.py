@@ -240,3 +240,10 @@ def test_the_example_shows_an_entry_on_every_server():
         finally:
             process.terminate()
     assert process.returncode == 0
+
+
+def test_the_manuals_inspectdb_lists_only_the_apps_tables(cluster, project, capfd):
+    a, _, _ = cluster
+    a.sql("CREATE TABLE legacy (id INTEGER PRIMARY KEY)")
+    project.manage(a.start(), "shell", "-c", manual_example("inspectdb"))
+    assert re.findall(r"db_table = '(.*)'", capfd.readouterr().out) == ["legacy"]

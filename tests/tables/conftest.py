@@ -16,6 +16,7 @@ from gossipd.tables.options import Options
 from gossipd.tables.schema import bookkeeping
 from gossipd.tables.schema.sql import connect, fold, quote
 from tests.tables.nodes import KINDS, Members
+from tests.tables.programs import defensive
 
 
 class Fuse:
@@ -43,7 +44,7 @@ class Site:
         self.connect()
 
     def connect(self):
-        self.db = connect(self.path, 0)
+        self.db = defensive(connect(self.path, 0))
         self.db.execute("PRAGMA synchronous = OFF")
         # The triggers' clock, so that a seed gives the same run every time.
         self.db.create_function("julianday", 1, lambda _: self._now())

@@ -58,6 +58,11 @@ def drop(db: sqlite3.Connection, each: objects.Statement) -> None:
         )
 
 
+def fill_index(db: sqlite3.Connection, virtual: objects.Statement) -> None:
+    index = quote(virtual.name)
+    db.execute(f"INSERT INTO main.{index} ({index}) VALUES ('rebuild')")
+
+
 class _Rebuild:
     def __init__(
         self,
@@ -203,9 +208,8 @@ class _Rebuild:
             if source := objects.indexed_table(each):
                 is_behind = name in newly_fed or {each.object, self._tables.get(source)} & emptied
                 if is_behind and (source in self._tables or fed_by):
-                    index = quote(each.name)
                     with self._or_stuck(each):
-                        self._db.execute(f"INSERT INTO {index} ({index}) VALUES ('rebuild')")
+                        fill_index(self._db, each)
             elif (
                 fed_by and not fed_by & self._local and (group := {each.object} | fed_by) & emptied
             ):

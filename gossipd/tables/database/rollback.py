@@ -8,7 +8,7 @@ from pathlib import Path
 from gossipd.errors import ConfigError
 from gossipd.tables.database import peers_sql, rebuilding
 from gossipd.tables.schema import bookkeeping, objects
-from gossipd.tables.schema.objects import TABLE, WITH_ROWS, Found
+from gossipd.tables.schema.objects import TABLE, VIRTUAL, WITH_ROWS, Found
 from gossipd.tables.schema.sql import connect, fold, is_fault_of_file, quote
 
 
@@ -56,7 +56,8 @@ def _replace(db: sqlite3.Connection, wanted: list[Found], skipped: set[str]) -> 
     tables = [each.name for each in wanted if each.kind == TABLE]
     tables += [n for n in objects.shadow_tables(db, "old") if n.rpartition("_")[0] not in kept]
     for name in tables:
-        columns = ", ".join(quote(column.name) for column in objects.columns(db, name))
+        rowid = ["_rowid_"] * objects.has_own_rowid(db, name)  # an index may go by it
+        columns = ", ".join([*(quote(each.name) for each in objects.columns(db, name)), *rowid])
         db.execute(f"DELETE FROM main.{quote(name)}")
         db.execute(
             f"INSERT INTO main.{quote(name)} ({columns}) SELECT {columns} FROM old.{quote(name)}"
@@ -64,3 +65,7 @@ def _replace(db: sqlite3.Connection, wanted: list[Found], skipped: set[str]) -> 
     for each in wanted:
         if each.kind not in WITH_ROWS:
             peers_sql.create(db, each)
+    for each in objects.read(db):
+        source = each.kind == VIRTUAL and objects.indexed_table(each)
+        if source and (source in kept) != (each.on in kept):  # only one of the two went back
+            rebuilding.fill_index(db, each)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 from gossipd.errors import ConfigError
-from gossipd.tables.database import joining, key_blocks, rebuilding, renames, resets
+from gossipd.tables.database import extensions, joining, key_blocks, rebuilding, renames, resets
 from gossipd.tables.database.definition import Definition, Installed
 from gossipd.tables.database.key_blocks import KeyBlocks
 from gossipd.tables.database.noticing import Noticing
@@ -35,6 +35,8 @@ class WholeDatabase:
         self.keys = {EVERY_TABLE: ""}
         self.failures: dict[str, str] = {}  # by object: why it cannot be as the cluster has it
         self.unkept_indexes: list[str] = []
+        self.extension_tables: list[str] = []  # virtual tables of modules that gossipd lacks
+        self.extension_parts: list[str] = []  # their shadow tables
         self.blocks = KeyBlocks(db, (), 0, True)
         self._joining: str | None = bookkeeping.get(db, "joining")
         self._may_claim, self.is_due = False, not self._joining
@@ -85,6 +87,11 @@ class WholeDatabase:
         versions = self.facts.history.versions.get(table.object, {}).values()
         return any(fold(each.name) in self._skipped for each in (table, *versions))
 
+    def skipped_names(self) -> list[str]:
+        """The tables that a rollback leaves as they are."""
+        skipped = [each.name for each, _ in self.installed.values() if self.is_skipped(each)]
+        return [*self._skipped, *skipped, *self.extension_tables, *self.extension_parts]
+
     def unknown_skips(self) -> list[str]:
         known = {fold(each.name) for each in self.facts.history.all()} if self._skipped else set()
         return sorted(self._skipped - known) if known else []
@@ -96,7 +103,9 @@ class WholeDatabase:
     def apply(self) -> None:
         """Make the file match the definitions that count. Its rows must have been captured."""
         self.is_due = self.is_bare = False
-        catalog, wanted = self._catalog, self.facts.history.wanted
+        catalog, sent_parts = self._catalog, self._sent_parts()
+        wanted = {i: each for i, each in self.facts.history.wanted.items() if i not in sent_parts}
+        catalog.unshown |= sent_parts
         unwatched = {*catalog.refusals, *(each.name for each in catalog.to_scan())}
         outcome = rebuilding.rebuild(
             self._db, self.installed, wanted, self._local | unwatched, self
@@ -154,8 +163,14 @@ class WholeDatabase:
     def _notice(self) -> None:
         db, found = self._db, objects.read(self._db)
         before = {id_: each.definition for id_, each in self.installed.items()}
+        texts = {each.sql for each in found}
+        for id_, (each, _) in self.facts.history.wanted.items():
+            if each.sql in texts and extensions.is_extension(each):  # only an app can make it
+                before.setdefault(id_, each)
         noticing = Noticing(db, self._states, self.facts.history, before, self._followed)
         current = noticing.current(found, self._progress)
+        for id_ in self._take_out_parts(current):
+            before.pop(id_, None)
         for id_, each in current.items():
             if id_ in self._followed and each is not before.get(id_) and self._has_other_key(each):
                 current[id_] = each._replace(key_changes=each.key_changes + 1)
@@ -163,7 +178,7 @@ class WholeDatabase:
         changes += [before[id_].dropped(self._progress) for id_ in before if id_ not in current]
         rolled_back = bookkeeping.take(db, "rolled back")
         tables = {tracked: before[id_] for id_, tracked in self._followed.items() if id_ in before}
-        is_empty = resets.is_empty(db, found, self._skipped)
+        is_empty = resets.is_empty(db, list(current.values()), self._skipped)
         if not rolled_back and resets.was_wiped(db, self._states, noticing, tables, is_empty):
             self.copy_to_keep = None if is_empty else copies.RESTORED
             self._start_afresh(current)
@@ -172,6 +187,16 @@ class WholeDatabase:
             self._start_afresh(current)
         else:
             self._install(current, changes)
+
+    def _take_out_parts(self, current: dict[str, Definition]) -> list[str]:
+        parts = extensions.parts(current.values(), self.facts.history)
+        self.extension_tables = [e.name for e in current.values() if extensions.is_extension(e)]
+        self.extension_parts = [each.name for each in parts.values() if each.kind == TABLE]
+        return [current.pop(id_).object for id_ in parts]
+
+    def _sent_parts(self) -> set[str]:
+        history = self.facts.history
+        return set(extensions.parts([each for each, _ in history.wanted.values()], history))
 
     def _install(self, current: dict[str, Definition], changes: list[Definition]) -> None:
         self.publish(changes)
@@ -207,14 +232,18 @@ class WholeDatabase:
     def _adopt(self, damaged: bool) -> bool:
         db, options, history = self._db, self._options, self.facts.history
         bookkeeping.take(db, "joining")
-        self._joining, self._catalog.shows_any = None, True
+        self._joining, self._catalog.shows_any, self._catalog.is_mending = None, True, damaged
         found, founds = objects.read(db), not history.versions and not options.read_only
         current, changes = joining.recognise(db, self._states, history, found)
+        parts = self._take_out_parts(current)
+        changes = [each for each in changes if each.object not in parts]
         if options.existing_rows == "replace" and not (founds or damaged):
             self.copy_to_keep = copies.BEFORE_JOIN
             self._start_afresh(current)
             return False
         if damaged and not founds:  # the migration has failed half way, so it is undone
+            if not resets.is_empty(db, list(current.values()), self._skipped):
+                self.copy_to_keep = copies.RESTORED  # it may have writes that were never sent
             new = [each for each in changes if each.object not in history.versions]
             changes = [each for each in new if not resets.is_empty(db, [each], ())]
         self._install(current, [] if options.read_only else changes)
@@ -259,14 +288,14 @@ class WholeDatabase:
                     catalog.refusals[id_] = f"{refusal}, or give it to --skip-table"
         for id_ in was_local & tables.keys():
             catalog.find(id_, tables[id_].key_text).chore = Chore.ADOPTING
-        catalog.unshown = {DEFINITIONS, LANES, *self._local}
+        catalog.unshown = {DEFINITIONS, LANES, *self._local, *self._sent_parts()}
         catalog.follow(tables, dict(_schema_triggers(definitions)), watched)
         for id_ in was_local & tables.keys():
             self._prepare_adoption(catalog.usable[id_])
             if any(self._states.each(catalog.usable[id_])):
                 self.copy_to_keep = copies.BEFORE_JOIN
         for tracked in catalog.by_id.values():
-            if tracked.name in self._local:
+            if tracked.name in catalog.unshown:
                 self._states.release_all(tracked)
         refused = {id_: each for id_, each in self._followed.items() if id_ in catalog.refusals}
         self._followed = refused | catalog.usable

@@ -52,8 +52,13 @@ class Outgoing:
         Returns whether the batch is sealed.
         """
         file = self._file
+        if file.has_unnoted_writes():
+            with file.transaction():
+                pass
         with file.frozen() as view:
-            return not file.is_stale(view) and self._capture(view, file.patient_transaction)
+            if file.is_stale(view) or file.has_unnoted_writes(view):
+                return False
+            return self._capture(view, file.patient_transaction)
 
     def adopt_under_lock(self) -> dict[str, int]:
         """Returns how many rows each table has that the cluster never had."""

@@ -52,6 +52,8 @@ class FileReplica:
             return False
         if (
             file.is_stale()
+            or file.has_unnoted_writes()
+            or bookkeeping.is_damaged(file.db)
             or file.scope.is_due
             or self.outgoing.has_work()
             or file.states.any_due()
@@ -109,7 +111,7 @@ class FileReplica:
                 refusal.file_is_new = is_new
                 raise refusal
             if strangers and isinstance(file.scope, WholeDatabase):
-                file.scope.copy_to_keep = copies.BEFORE_JOIN
+                file.scope.copy_to_keep = file.scope.copy_to_keep or copies.BEFORE_JOIN
             if not self.outgoing.needs_view():
                 with file.changing_user_rows():
                     file.apply_definitions()
@@ -156,7 +158,8 @@ class FileReplica:
             raise ConfigError("this node's file has not joined yet; wait until the node is ready")
         self.catch_up()
         losers = conflicts.every_loser(file)
-        roll_back(file.path, copy, options.skip_tables, PATIENCE_S)
+        assert isinstance(file.scope, WholeDatabase)
+        roll_back(file.path, copy, file.scope.skipped_names(), PATIENCE_S)
         while True:  # it has been made, so a busy file must not have it made again
             with suppress(BusyError), explained(file.path):
                 self.catch_up()

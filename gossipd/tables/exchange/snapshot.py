@@ -54,6 +54,7 @@ def read(file: File, name: str, key_text: str, after: bytes, offset: int) -> Sli
     if tracked is None:
         return None
     section = file.states.page(tracked, after)
+    file.check_records()
     page = pack(change_format.cut([section])) if section.rows else b""
     return Slice(len(page), zlib.crc32(page), page[offset : offset + SLICE_BYTES])
 

@@ -165,9 +165,10 @@ def _other_problems(file: File, scope: WholeDatabase) -> Iterator[Problem]:
     for copy in [] if scope.is_waiting else restores.kept_copies(file.path):
         yield Problem(
             "file_restored",
-            f"{file.path} was restored, replaced or made anew, so the node has kept a copy, and "
-            "brings the file up to date with the cluster; if every node should have that copy's "
-            f"rows instead, run `gossipd rollback {copy}`; in either case, then delete the copy",
+            f"{file.path} was restored, replaced, damaged or made anew, so the node has kept a "
+            "copy, and brings the file up to date with the cluster; if every node should have "
+            f"that copy's rows instead, run `gossipd rollback {copy}`; in either case, then delete "
+            "the copy",
             str(copy),
         )
     tables = [each.table for each in file.catalog.usable.values() if each.table]
@@ -195,6 +196,15 @@ def _other_problems(file: File, scope: WholeDatabase) -> Iterator[Problem]:
     for name in scope.unknown_skips():
         message = f"--skip-table names {name!r}, which is no table; check its spelling"
         yield Problem("unknown_table", message, name)
+    for each, _ in scope.installed.values():
+        if each.name in scope.extension_tables and not scope.is_skipped(each):
+            parts = ", ".join(scope.extension_parts) or "its own tables"
+            yield Problem(
+                "schema_differs",
+                f"table {each.name!r} needs an extension that gossipd lacks, so its rows stay on "
+                f"this node, as do those of {parts}; give it to --skip-table to accept that",
+                each.name,
+            )
     for name in scope.unkept_indexes:
         yield Problem(
             "schema_differs",

@@ -21,9 +21,10 @@ from gossipd.tables.merge.apply import Writer
 from gossipd.tables.merge.catalog import Catalog
 from gossipd.tables.merge.row_states import States
 from gossipd.tables.options import Options
-from gossipd.tables.schema import bookkeeping, objects
+from gossipd.tables.schema import bookkeeping, objects, triggers
 from gossipd.tables.schema.bookkeeping import NAMED_FORMAT, WHOLE_FORMAT
-from gossipd.tables.schema.sql import BusyError, connect, explained, fold
+from gossipd.tables.schema.mirrors import Mirrors
+from gossipd.tables.schema.sql import BusyError, connect, explained, fold, forget_statistics
 
 PATIENCE_S = 0.1  # for one try at the write lock; the caller tries again
 CHECKPOINT_COMMITS, CHECKPOINT_ROWS = 200, 40_000
@@ -84,6 +85,7 @@ class File:
         self.commits = 0
         self.joined = False  # it has had what the cluster had, at some time since it was opened
         self._was_waiting = True  # as of the last commit, since a refused join is rolled back
+        self._planned_at: tuple[int, ...] = ()  # the version at which statistics were forgotten
         self._checkpointed = (0, 0)  # the commits, and the connection's changed rows
         with ExitStack() as undo:
             self._lock = undo.enter_context(closing(bookkeeping.lock(self.path)))
@@ -122,10 +124,20 @@ class File:
     def version(self, db: sqlite3.Connection | None = None) -> tuple[int, ...]:
         return schema_version(db or self.db, self.options.whole)
 
+    def has_unnoted_writes(self, db: sqlite3.Connection | None = None) -> bool:
+        """To virtual tables. The next `transaction` notes them."""
+        return not self.is_stale(db) and bool(self._mirrors.changed(db or self.db))
+
     @contextmanager
     def transaction(self) -> Iterator[None]:
+        self._forget_statistics()
         self.db.execute("BEGIN IMMEDIATE")
         with self._committing():
+            self.check_records()
+            for id_ in () if self.is_stale() else self._mirrors.note():
+                if self.options.read_only:  # what a scan finds is undone, and not sent
+                    self.db.execute(f"DELETE FROM {triggers.CAPTURED} WHERE tbl = {id_}")
+                    self.catalog.by_id[id_].scanned_sql = None
             yield
 
     @contextmanager
@@ -140,6 +152,7 @@ class File:
                 self._tried(error)
         with self._committing():
             self._tried(None)
+            self.check_records()
             yield
 
     def check_running(self) -> None:
@@ -156,6 +169,7 @@ class File:
         yield
         self.writer.triggers.restore_raising()
         self.catalog.refilling.clear()
+        self._mirrors.accept()
         self._note_version()
 
     def apply_definitions(self) -> None:
@@ -175,7 +189,9 @@ class File:
     @contextmanager
     def frozen(self) -> Iterator[sqlite3.Connection]:
         """A view of the file that stays as it is now, and blocks no writer."""
+        self._forget_statistics()
         with closing(connect(self.path, PATIENCE_S)) as view:
+            forget_statistics(view)
             view.execute("BEGIN")
             self.version(view)
             yield view
@@ -193,6 +209,7 @@ class File:
         self.db.close()
         self.db = db
         with self._committing():
+            self.check_records()
             intact = bookkeeping.is_intact(db, self.path, self._format)
             if not intact or bookkeeping.get(db, "cursor") != self.progress.saved_cursor:
                 raise StoreError(f"{self.path} was restored while in use; opening it again")
@@ -217,6 +234,20 @@ class File:
         if self._callbacks:
             self._callbacks.on_try(self, error)
 
+    def check_records(self) -> None:
+        """So that nothing is ever concluded from what is left of them."""
+        if bookkeeping.is_damaged(self.db):
+            raise StoreError(
+                f"a program has emptied or dropped gossipd's own tables in {self.path}; "
+                "the node makes them again from the cluster"
+            )
+
+    def _forget_statistics(self) -> None:
+        """SQLite may have read them again when the schema changed."""
+        if self._planned_at != self._version:
+            forget_statistics(self.db)
+            self._planned_at = self._version
+
     def _attach(self) -> None:
         db = self.db
         # Without WAL, gossipd's reading would block the user's writes, and its writing their reads.
@@ -234,7 +265,8 @@ class File:
     def _create_records(self, journal_mode: str) -> None:
         db, options = self.db, self.options
         damaged = bookkeeping.added(db) and bookkeeping.stored_format(db, self.path) != NAMED_FORMAT
-        was_members = options.data_dir and (options.data_dir / NOTE_NAME).exists()
+        note = options.data_dir and options.data_dir / NOTE_NAME
+        was_members = note.exists() if note else bookkeeping.was_emptied(db)
         bookkeeping.create(db, self.path, self._format, journal_mode)
         if options.whole and objects.read(db):
             bookkeeping.put(
@@ -247,8 +279,10 @@ class File:
         self.catalog = Catalog(db, self.states, self.options)
         self.outbox, self.inbox = UnsentParts(db, self._rng), Inbox(db)
         self._version: tuple[int, ...] = ()
+        statements = self.version()[0] - (bookkeeping.get(db, "schema version") or 0)
+        bookkeeping.guard(db, self._format)
+        triggers.drop_outdated(db)
         if self.options.whole:
-            statements = self.version()[0] - (bookkeeping.get(db, "schema version") or 0)
             self.scope = WholeDatabase(db, self.catalog, self.states, self.outbox.add, statements)
             if self.joined:
                 self.scope.join()
@@ -262,6 +296,9 @@ class File:
                 self.writer.settle()
 
     def _make_writer(self) -> None:
+        self._mirrors = Mirrors(
+            self.db, {t.id: t.table for t in self.catalog.usable.values() if t.table}
+        )
         self.writer = Writer(
             self.db, self.catalog, self.states, self.outbox.add, self.check_running
         )
@@ -281,6 +318,7 @@ class File:
             self.catalog.save()
             self.progress.save(self.db)
             self.odometer.count(self.db)
+            bookkeeping.excuse_own_deletes(self.db)
             self.db.execute("COMMIT")
         except BaseException:
             self.db.rollback()
@@ -298,6 +336,7 @@ class File:
             db.execute("PRAGMA synchronous = NORMAL")
             db.execute(f"PRAGMA journal_size_limit = {64 * MIB}")
             db.execute("PRAGMA wal_autocheckpoint = 0")
+            forget_statistics(db)
         except sqlite3.Error:
             db.close()
             raise

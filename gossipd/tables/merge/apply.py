@@ -285,7 +285,7 @@ class Writer:
         )
         asking = f" ON CONFLICT DO UPDATE SET {names[0]} = {names[0]} WHERE gossipd_rival({typed})"
         self._rival = None
-        sql = table.insert_one + ("" if table.shadow else asking)
+        sql = table.insert_one + ("" if table.index_query else asking)
         cursor = self.triggers.write(table, sql, list(wanted.values()))
         if self._rival is None:
             if table.placed:
@@ -318,7 +318,7 @@ def _fits(table: Table, key: list[Value]) -> bool:
 
 
 def _is_clash(table: Table, error: sqlite3.Error) -> bool:
-    if table.shadow:
+    if table.index_query:
         return is_broken_constraint(error)
     if error.sqlite_errorcode == sqlite3.SQLITE_CONSTRAINT_PRIMARYKEY:
         return table.placed

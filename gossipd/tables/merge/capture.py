@@ -106,9 +106,12 @@ class Capture:
         if sighting.inserted:  # only rows with one key need to differ
             return key_for(tracked, place, self._salt ^ (sighting.written_ms or 0) % (1 << 48))
         # No trigger saw the insert. Copies of one file, and equal migrations, give the same birth.
-        for key in self._states.places.claimants(tracked, place, MOST_CLAIMANTS):
+        claimants = self._states.places.claimants(tracked, place, MOST_CLAIMANTS)
+        for key in claimants:
             if self._is_same(self._states.get(tracked, key).state, values):
                 return key
+        if claimants and self._catalog.is_mending and tracked.chore == Chore.ADOPTING:
+            return claimants[0]  # it has been changed or deleted on another node
         birth = birth_from(place, *values.values())
         while table.sameness is Sameness.NO_KEY and self._states.places.address(tracked, [birth]):
             birth = birth_from(birth)

@@ -32,6 +32,7 @@ class Catalog:
         self.refusals: dict[str, str] = {}
         self.unshown: set[str] = set()  # tables whose changes are only kept
         self.shows_any = True
+        self.is_mending = False  # the file is a member's, and has lost its records
         self.refilling: set[str] = set()  # by their own names, until the next commit
         # The stamps for rows that no trigger saw inserted: a migration's, and a joiner's.
         self.migration_stamp, self.joiners_stamp = 1 << 32, PROVISIONAL + 1
@@ -114,8 +115,9 @@ class Catalog:
         db = self._db
         present = dict(
             db.execute(
-                "SELECT name, sql FROM sqlite_schema WHERE type = 'trigger' AND name GLOB ?",
-                (PREFIX + "*",),
+                "SELECT name, sql FROM sqlite_schema WHERE type = 'trigger' AND name GLOB :own"
+                " AND tbl_name NOT GLOB :own",
+                {"own": PREFIX + "*"},
             )
         )
         for tracked in self.by_id.values():
@@ -134,7 +136,7 @@ class Catalog:
                 for name in own.keys() & present.keys():
                     db.execute(f"DROP TRIGGER {name}")
                     del present[name]
-            if not own.items() <= present.items():  # so some writes may have gone unseen
+            if not (own and own.items() <= present.items()):  # so writes may have gone unseen
                 tracked.scanned_sql = None
                 self._widen_captured(len(tracked.table.key))
             if tracked.name in watched and not tracked.chore:

@@ -30,7 +30,7 @@ def noted(db: sqlite3.Connection, tracked: Tracked) -> Iterator[Sighting]:
     assert table
     keys = [f"k{at}" for at in range(len(table.key))]
     slots = [f"{key} COLLATE {by}" for key, by in zip(keys, table.collations, strict=True)]
-    joined = zip(table.key, keys if table.shadow else slots, strict=True)
+    joined = zip(table.key, keys if table.index_query else slots, strict=True)
     flags = f"{_INSERTED} * (total(inserted) > 0) + {_DELETED} * (count(*) > count(inserted))"
     query = f"""
         SELECT c.at, c.flags + {_PRESENT} * (t.{quote(table.key[0].name)} NOT NULL),

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 from gossipd.errors import ConfigError, StoreError
 from gossipd.tables.schema import inspection
-from gossipd.tables.schema.sql import PREFIX, Value, connect, explained, quote
+from gossipd.tables.schema.sql import PREFIX, Value, connect, explained, is_fault_of_file, quote
 from gossipd.tables.schema.table import Table
 
 NAMED_FORMAT, WHOLE_FORMAT = 1, 2  # of a file with --table, and without
 OLDEST_SQLITE = (3, 37)
+EMPTIED = "emptied"  # in the meta table: a program has deleted some of the records
 PATIENCE_S = 10.0  # with a locked file, at the start and in `detach`
 
 # No AUTOINCREMENT: it would leave sqlite_sequence behind, which cannot be dropped.
@@ -66,7 +67,7 @@ def check(path: Path, names: Sequence[str]) -> list[Table]:
                 f"{path} is replicated as a whole; leave out --table, "
                 f"or run `gossipd detach {path}` first"
             )
-        if names and found is None and added(db):
+        if names and found is None and added(db) and not was_emptied(db):
             raise ConfigError(
                 f"{path} has gossipd's triggers or tables without its records, as when only the "
                 f"schema is copied; run `gossipd detach {path}` first"
@@ -90,12 +91,50 @@ def stored_format(db: sqlite3.Connection, path: Path) -> int | None:
 
 
 def is_intact(db: sqlite3.Connection, path: Path, format_: int) -> bool:
-    """False too if a migration tool has dropped one of gossipd's tables, or made its own."""
+    """False too if a migration tool has emptied or dropped one of gossipd's tables."""
     query = "SELECT sql FROM sqlite_schema WHERE type = 'table' AND name GLOB ?"
     # The table of notes gains a column for each further column of a key.
     present = {sql.split(", k1")[0].rstrip(")") for (sql,) in db.execute(query, (PREFIX + "*",))}
     wanted = {sql.rstrip(")") for sql in _statements(format_) if sql.startswith("CREATE TABLE")}
-    return stored_format(db, path) == format_ and wanted <= present
+    return stored_format(db, path) == format_ and wanted <= present and not is_damaged(db)
+
+
+def guard(db: sqlite3.Connection, format_: int) -> None:
+    """Put back any index that was dropped, and have each table tell of deletes from it."""
+    for statement in _statements(format_):
+        if statement.startswith("CREATE INDEX"):
+            db.execute(statement.replace("INDEX", "INDEX IF NOT EXISTS", 1))
+    for kind, name in added(db):
+        if kind == "table" and name != f"{PREFIX}meta":
+            trigger = quote(f"{name}_guard")
+            db.execute(
+                f"CREATE TRIGGER IF NOT EXISTS {trigger} AFTER DELETE ON {quote(name)}"
+                f" BEGIN INSERT OR IGNORE INTO _gossipd_meta VALUES ('{EMPTIED}', 1); END"
+            )
+
+
+def excuse_own_deletes(db: sqlite3.Connection) -> None:
+    """At the end of a transaction that found no damage at its start."""
+    db.execute(f"DELETE FROM _gossipd_meta WHERE name = '{EMPTIED}'")
+
+
+def is_damaged(db: sqlite3.Connection) -> bool:
+    """It is cheap. A dropped table shows as a new schema, for `is_intact` to look at."""
+    return _signs(db) != [("format",)]
+
+
+def was_emptied(db: sqlite3.Connection) -> bool:
+    return (EMPTIED,) in _signs(db)
+
+
+def _signs(db: sqlite3.Connection) -> list[tuple[str]]:
+    try:
+        query = f"SELECT name FROM _gossipd_meta WHERE name IN ('format', '{EMPTIED}')"
+        return db.execute(query).fetchall()
+    except sqlite3.Error as error:
+        if is_fault_of_file(error):
+            raise
+        return []
 
 
 def create(db: sqlite3.Connection, path: Path, format_: int, journal_mode: str) -> None:

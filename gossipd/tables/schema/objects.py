@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
+from gossipd.errors import ConfigError
 from gossipd.tables.schema import create_statements, inspection
 from gossipd.tables.schema.sql import (
     PREFIX,
@@ -11,6 +12,7 @@ from gossipd.tables.schema.sql import (
     execute,
     fold,
     is_fault_of_file,
+    quote,
     tokens,
     unquote,
 )
@@ -23,13 +25,13 @@ TABLE, VIRTUAL, INDEX, VIEW, TRIGGER, PRAGMA = KINDS = (
 WITH_ROWS = (TABLE, VIRTUAL)
 PRAGMAS = ("user_version", "application_id")
 
-# By module that stores rows: the ordinary table that every write shows in, and its rowid column.
+# By module that stores rows: the shadow table in which a write shows, and how to read it there.
 SHADOWS = {
-    "fts3": ("content", "docid"),
-    "fts4": ("content", "docid"),
-    "fts5": ("content", "id"),
-    "rtree": ("rowid", "rowid"),
-    "rtree_i32": ("rowid", "rowid"),
+    "fts3": ("segdir", "SELECT root FROM {}"),
+    "fts4": ("segdir", "SELECT root FROM {}"),
+    "fts5": ("data", "SELECT block FROM {} WHERE id IN (1, 10)"),  # its totals and its segments
+    "rtree": ("node", "SELECT data FROM {}"),
+    "rtree_i32": ("node", "SELECT data FROM {}"),
 }
 # Those that only read others. Any module that is in neither list might reach outside the file.
 READING_MODULES = ("fts5vocab", "fts4aux", "fts3tokenize")
@@ -161,10 +163,20 @@ def indexed_table(virtual: Statement) -> str | None:
 def virtual_table(db: sqlite3.Connection, virtual: Statement) -> Table:
     """For one that `holds_rows`."""
     module, _ = create_statements.module_of(virtual.sql)
-    suffix, rowid = SHADOWS[module]
-    names = [column.name for column in columns(db, virtual.name)]
+    suffix, query = SHADOWS[module]
+    query = query.format(quote(f"{virtual.name}_{suffix}"))
+    if not (names := [column.name for column in columns(db, virtual.name)]):
+        raise ConfigError(
+            f"cannot replicate table {virtual.name!r}: the node's SQLite cannot open it; "
+            "use only tokenizers and options that it has"
+        )
     if not module.startswith("rtree"):  # whose first column is its rowid
         names.insert(0, "rowid")
+    elif "+" in tokens(virtual.sql):  # auxiliary columns are not in the tree
+        query += "".join(
+            f" UNION ALL SELECT CAST(quote({quote(name)}) AS BLOB) FROM {quote(virtual.name)}"
+            for name in names[3:]
+        )
     return Table(
         name=virtual.name,
         sql=virtual.sql,
@@ -174,5 +186,5 @@ def virtual_table(db: sqlite3.Connection, virtual: Statement) -> Table:
         key=(KeyColumn(names[0], "binary", "numeric", False),),
         whole_row=True,
         sameness=Sameness.INSERT,
-        shadow=(f"{virtual.name}_{suffix}", rowid),
+        index_query=query,
     )

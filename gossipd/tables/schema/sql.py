@@ -72,6 +72,23 @@ def connect(path: Path, patience_s: float) -> sqlite3.Connection:
     return db
 
 
+def forget_statistics(db: sqlite3.Connection) -> None:
+    """Have this connection plan as if ANALYZE had never run, until it reads the schema again.
+
+    Statistics from a nearly empty file make SQLite scan. The app's connections keep theirs.
+    """
+    query = "SELECT name FROM sqlite_schema WHERE name IN ('sqlite_stat1', 'sqlite_stat4')"
+    if tables := db.execute(query).fetchall():
+        db.execute("BEGIN IMMEDIATE")
+        try:
+            for (name,) in tables:
+                db.execute(f"DELETE FROM {name}")
+            db.execute("PRAGMA writable_schema = RESET")
+            db.execute(query).fetchall()  # it reads the schema again
+        finally:
+            db.rollback()
+
+
 def execute(db: sqlite3.Connection, sql: str, values: Sequence[Value]) -> sqlite3.Cursor:
     """Like `db.execute`, but also for what it will not bind: text that is not UTF-8, and more
     values than the connection allows, as a row of a very wide table has."""

@@ -65,7 +65,7 @@ class Table:
     has_conflict_clause: bool = False
     autoincrement: bool = False
     sameness: Sameness = Sameness.KEY
-    shadow: tuple[str, str] | None = None  # of a virtual table: where writes show, and the rowid
+    index_query: str = ""  # of a virtual table: it reads blobs that change when rows are written
     guessed: frozenset[str] = frozenset()  # ids whose default is not in the schema
     aliases: dict[str, str] = field(default_factory=dict)  # other nodes' ids for these columns
 
@@ -101,7 +101,7 @@ class Table:
 
     @cached_property
     def where_key(self) -> str:
-        if self.shadow:  # a module may not look a row up by a rowid that has a collation
+        if self.index_query:  # a module may not look a row up by a rowid that has a collation
             return f"{self.key_names} = ?"
         return " AND ".join(f"{quote(c.name)} = ? COLLATE {c.collation}" for c in self.key)
 

@@ -4,9 +4,10 @@ They record keys and times but no values, so they stay right when columns come a
 `inserted` is 1 for an insert, NULL for a delete, and 0 for any other row that may have changed.
 """
 
-from dataclasses import replace
+import sqlite3
+from itertools import pairwise
 
-from gossipd.tables.schema.sql import PREFIX, fold, literal, quote
+from gossipd.tables.schema.sql import PREFIX, fold, literal, quote, tokens, unquote
 from gossipd.tables.schema.table import Table, Unique
 
 CAPTURED = "_gossipd_captured"
@@ -15,8 +16,8 @@ REFUSING = f"{PREFIX}refuse_"  # triggers that stop users' writes, and let gossi
 
 def for_table(table: Table, table_id: int) -> dict[str, str]:
     """CREATE TRIGGER statements, by trigger name."""
-    if table.shadow:
-        table = _shadow_of(table)
+    if table.index_query:  # it has a mirror instead
+        return {}
     name = quote(table.name)
     slots = ", ".join(f"k{at}" for at in range(len(table.key)))
     note = f"INSERT INTO {CAPTURED} (tbl, at, inserted, {slots})"
@@ -53,10 +54,11 @@ def for_table(table: Table, table_id: int) -> dict[str, str]:
 
 
 def read_only(table: Table, table_id: int) -> dict[str, str]:
-    name = table.shadow[0] if table.shadow else table.name
+    if table.index_query:
+        return {}
     message = f"gossipd keeps this file --read-only; write to table {table.name} on another node"
     return dict(
-        refusing(f"{table_id}_{event.lower()}", f"{event} ON {quote(name)}", message)
+        refusing(f"{table_id}_{event.lower()}", f"{event} ON {quote(table.name)}", message)
         for event in ("INSERT", "UPDATE", "DELETE")
     )
 
@@ -65,6 +67,16 @@ def refusing(label: str, event: str, message: str, condition: str = "1") -> tupl
     """A trigger's name, and its CREATE TRIGGER statement."""
     body = f"SELECT RAISE(ABORT, {literal(message)}) WHERE {condition};"
     return REFUSING + label, f"CREATE TRIGGER {REFUSING}{label} BEFORE {event} BEGIN {body} END"
+
+
+def drop_outdated(db: sqlite3.Connection) -> None:
+    """Under `legacy_alter_table`, a renamed table's triggers still read it by its old name."""
+    query = "SELECT name, tbl_name, sql FROM sqlite_schema WHERE type = 'trigger' AND name GLOB ?"
+    for name, table, sql in db.execute(query, (PREFIX + "*",)).fetchall():
+        words = tokens(sql) if " FROM " in sql else []
+        read = {unquote(b) for a, b in pairwise(words) if a == "FROM" and b[0] == '"'}
+        if read - {fold(table)}:
+            db.execute(f"DROP TRIGGER {quote(name)}")
 
 
 def _displaced(table: Table, unique: Unique) -> str:
@@ -79,13 +91,6 @@ def _displaced(table: Table, unique: Unique) -> str:
     stand_ins = ", ".join(f"NULL AS {quote(column)}" for column in sorted(unique.mentioned)) or "1"
     key = ", ".join(f"(SELECT {quote(column.name)} {found})" for column in table.key)
     return f"{key} FROM (SELECT {stand_ins}) AS new WHERE EXISTS (SELECT 1 {found})"
-
-
-def _shadow_of(table: Table) -> Table:
-    """A virtual table can have no triggers, but the ordinary table that holds its rows can."""
-    assert table.shadow
-    name, rowid = table.shadow
-    return replace(table, name=name, key=(table.key[0]._replace(name=rowid),))
 
 
 def _key(table: Table, row: str) -> str:

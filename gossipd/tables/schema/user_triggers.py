@@ -8,7 +8,7 @@ had its say where the statement was made, and does not run.
 import sqlite3
 from collections.abc import Collection, Sequence
 
-from gossipd.tables.schema import create_statements
+from gossipd.tables.schema import create_statements, mirrors
 from gossipd.tables.schema.sql import PREFIX, Value, execute, fold, quote
 from gossipd.tables.schema.table import Table
 from gossipd.tables.schema.triggers import CAPTURED, REFUSING
@@ -62,7 +62,10 @@ class UserTriggers:
         """Run a statement that may change one row of a replicated table."""
         self._permitted = table.name in self._guarded
         self._is_refill = table.name in self._refilling
-        return execute(self._db, sql, values)
+        cursor = execute(self._db, sql, values)
+        if table.index_query:
+            mirrors.copy_row(self._db, table, values[0 if sql == table.insert_one else -1])
+        return cursor
 
     def lift_raising(self) -> None:
         """Within a transaction, so no one else sees them gone and a crash brings them back."""
@@ -105,7 +108,7 @@ def _skip_own_triggers(
     action: int, table: str | None, _: str | None, __: str | None, trigger: str | None
 ) -> int:
     """An applied change is not to echo back, or be refused. Asked once, as a statement compiles."""
-    if action == sqlite3.SQLITE_INSERT and table == CAPTURED and trigger:
+    if action == sqlite3.SQLITE_INSERT and table in (CAPTURED, f"{PREFIX}meta") and trigger:
         return sqlite3.SQLITE_IGNORE
     if action == sqlite3.SQLITE_SELECT and trigger and trigger.startswith(REFUSING):
         return sqlite3.SQLITE_IGNORE

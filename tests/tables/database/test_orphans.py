@@ -5,6 +5,7 @@ import pytest
 from gossipd.errors import ConfigError
 from gossipd.tables.merge import rows
 from gossipd.tables.merge.tracked import Tracked
+from gossipd.tables.schema import bookkeeping
 from tests.tables.database.support import agree, cluster, rebuild
 
 BLOG = """
@@ -151,6 +152,7 @@ def test_orphans_of_an_earlier_release_are_reported_and_stay(world, blog, monkey
         for site in (a, b):
             site.stop()
             site.sql("DELETE FROM _gossipd_held")
+            bookkeeping.excuse_own_deletes(site.db)
     for site in (a, b):
         assert "1 rows of 'comments'" in site.start().problems()["orphans"]
     assert len(agree(world).sql("PRAGMA foreign_key_check")) == 1

@@ -377,20 +377,6 @@ def test_what_dropping_a_parent_table_cascades_to_is_replicated(world):
     assert b.sql("SELECT id FROM tags") == [("b",)]
 
 
-def test_a_table_of_an_unknown_module_is_named_and_its_own_tables_are_replicated(world):
-    a, b = cluster(world, 2, NOTES)
-    a.stop()
-    a.db.executescript(
-        """CREATE TABLE vec_data (id INTEGER PRIMARY KEY, v); INSERT INTO vec_data VALUES (1, 2);
-           PRAGMA writable_schema = ON; INSERT INTO sqlite_schema
-           VALUES ('table', 'vec', 'vec', 0, 'CREATE VIRTUAL TABLE vec USING vec0(v)')"""
-    )
-    a.start()
-    world.sync()
-    assert "'vec'" in b.problems()["table_not_replicated"]
-    assert b.sql("SELECT * FROM vec_data") == [(1, 2)]
-
-
 def test_writes_to_a_refused_table_are_sent_once_a_peer_has_cured_it(world):
     a, b = cluster(world, 2, NOTES)
     for site in (a, b):

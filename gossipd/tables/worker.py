@@ -292,7 +292,8 @@ class TableWorker:
             self._note_at = began + NOTE_S
             replica.file.note_progress()
             # The user ends this problem by deleting a file.
-            self._changed |= bool(self.report and self.report.has("file_restored"))
+            passing = ("file_restored", "overwrites")  # they end without a change to the file
+            self._changed |= bool(self.report and any(map(self.report.has, passing)))
         if replica.has_work():
             if not replica.file.is_stale() and replica.outgoing.needs_view():  # which may take long
                 self._report(replica.file)

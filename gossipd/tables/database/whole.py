@@ -329,12 +329,7 @@ class WholeDatabase:
     def _rematch(self, tables: Iterable[Tracked]) -> None:
         for tracked in tables:
             if tracked.table and tracked.is_keyless:
-                notes = f"FROM {triggers.CAPTURED} WHERE tbl = {tracked.id}"
-                others = self._db.execute(
-                    f"SELECT 1 {notes} AND inserted IS NOT 0 LIMIT 1"
-                ).fetchall()
-                self._db.execute(f"DELETE {notes}")  # they have the old rowids
-                self._states.places.rematch(tracked, only_updates=not others)
+                self._states.places.rematch(tracked)
                 tracked.scanned_sql = None
 
     def _choose_blocks(self) -> None:

@@ -10,7 +10,7 @@ from gossipd.tables.exchange import snapshot
 from gossipd.tables.exchange.outgoing import PARTS_IN_FLIGHT, Outgoing
 from gossipd.tables.file.coverage import Coverage, Span
 from gossipd.tables.file.user_file import File
-from gossipd.tables.merge import change_format
+from gossipd.tables.merge import change_format, overwrites
 from gossipd.tables.merge.change_format import CHUNK_ROWS, Part, Section
 from gossipd.tables.schema.sql import BusyError, explained
 
@@ -61,6 +61,7 @@ class Incoming:
         with self.merging() as ready:
             if ready:
                 self._merge([page])
+                overwrites.note_snapshot(self._file.db)
                 snapshot.save_bookmark(self._file, name, mark)
         return ready
 

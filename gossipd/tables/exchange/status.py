@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 from gossipd.common.problems import Problem
 from gossipd.errors import MalformedError
@@ -13,6 +13,7 @@ from gossipd.tables.exchange.incoming import Logged
 from gossipd.tables.file import restores
 from gossipd.tables.file.queues import PartId
 from gossipd.tables.file.user_file import File
+from gossipd.tables.merge import overwrites, sightings
 from gossipd.tables.merge.apply import UNWRITABLE
 from gossipd.tables.merge.change_format import Part
 from gossipd.tables.merge.parents import OLD_ORPHAN
@@ -26,6 +27,7 @@ class Status(TypedDict):
     backlog: int  # changed rows on their way out of the file or into it
     held: int  # rows that the table cannot show as the cluster has them
     problem: str | None
+    overwrites: NotRequired[dict[str, int]]  # by column, once there are any
 
 
 class Report(NamedTuple):
@@ -54,6 +56,7 @@ def read(file: File, waiting: Iterable[Logged] = ()) -> Report:
         report = _of_whole(file, file.scope, backlog, held)
     else:
         report = _of_named(file, backlog, held)
+    _add_overwrites(file, report)
     chores = {each.chore for each in file.catalog.usable.values()}
     is_sending = not chores.isdisjoint((Chore.OFFERING, Chore.FOUNDING))
     return report._replace(
@@ -62,6 +65,23 @@ def read(file: File, waiting: Iterable[Logged] = ()) -> Report:
         is_unproven=file.is_unproven,
         next_part=file.outbox.oldest(),
     )
+
+
+def _add_overwrites(file: File, report: Report) -> None:
+    for each in overwrites.counts(file.db):
+        tracked = file.catalog.by_id[each.table_id]
+        name = file.scope.name_of(tracked) if file.options.whole else tracked.name
+        column = tracked.table and tracked.table.names.get(each.column_id)
+        if not column or name not in report.tables:
+            continue
+        report.tables[name].setdefault("overwrites", {})[column] = each.total
+        if each.keeps_happening(sightings.now_ms(file.db)):
+            message = (
+                f"nodes keep updating column {column!r} of the same rows of {name!r} at the same "
+                f"time, and {each.total:,} such updates have been dropped; if it is a counter or "
+                "a stock, send its writes to one node"
+            )
+            report.problems.append(Problem("overwrites", message, f"{name}.{column}"))
 
 
 def _of_named(file: File, backlog: Counter[str], held: dict[str, _Held]) -> Report:

@@ -10,10 +10,12 @@ from gossipd.errors import MalformedError
 from gossipd.tables.merge import rows
 from gossipd.tables.merge.catalog import Catalog
 from gossipd.tables.merge.change_format import CHUNK_ROWS, Section
+from gossipd.tables.merge.local_children import LocalChildren
+from gossipd.tables.merge.overwrites import Overwrites
 from gossipd.tables.merge.parents import DETACHED, ORPHANED, Gone, Parents, unique_values
 from gossipd.tables.merge.places import place_of
 from gossipd.tables.merge.row_states import Known, States
-from gossipd.tables.merge.rows import ASIDE, ENDED, HIDDEN, Row, Values
+from gossipd.tables.merge.rows import ASIDE, ENDED, HIDDEN, REPLACED, Row, Values
 from gossipd.tables.merge.tracked import Tracked
 from gossipd.tables.schema.sql import Value, execute, is_broken_constraint, is_fault_of_file, quote
 from gossipd.tables.schema.table import Table
@@ -43,6 +45,8 @@ class Writer:
         self.parents = Parents(db, states)
         tables = [tracked.table for tracked in catalog.usable.values() if tracked.table]
         self.triggers = UserTriggers(db, tables, catalog.refilling)
+        self._local = LocalChildren(db, self.triggers, tables if catalog.whole else ())
+        self._taken_out: dict[tuple[Tracked, bytes], Values] = {}  # of rows with local children
         self._rival: list[Value] | None = None
         # The rows whose children may have to go.
         self._doubted: defaultdict[Tracked, Gone] = defaultdict(dict)
@@ -58,13 +62,19 @@ class Writer:
             raise MalformedError
         same_places, shows = section.columns == tracked.columns, self._catalog.shows(tracked)
         merged, states = [], self._states
+        overwrites = Overwrites(self._db, tracked)
+        has_local_children = tracked.table and self._local.refer_to(tracked.table)
         before = states.get_many(tracked, [key for key, _ in section.rows])
         with states.places.gathering():
             for (key, packed), (key_values, change), (old, shown, held) in zip(
                 section.rows, changes, before, strict=True
             ):
+                if REPLACED in change.cells:
+                    overwrites.check(old, change)
                 if (state := rows.merge(old, change)) is old:
                     continue
+                if has_local_children:
+                    self._follow_locally(tracked, key, Known(old, shown, held), state)
                 is_as_sent = same_places and state is change
                 merged.append((key, packed if is_as_sent else tracked.pack(state)))
                 if tracked.children:
@@ -75,6 +85,7 @@ class Writer:
                 if shows and not self._show(tracked, key, key_values, Known(state, shown, held)):
                     states.hold(tracked, key, state, None)
         self._states.put(tracked, merged)
+        overwrites.save()
         self._doubt_children()
 
     def publish(self, tracked: Tracked, changes: Iterable[tuple[bytes, Row]]) -> None:
@@ -98,6 +109,23 @@ class Writer:
             if not self._show(tracked, key, rows.unpack(key), known):
                 self._contest(tracked, key, known.state)
         self._doubt_children()
+        # Only now, since a row may be out for a moment while rows exchange UNIQUE values.
+        while self._taken_out and not self._states.any_due():
+            (tracked, key), values = self._taken_out.popitem()
+            if tracked.table and self._states.get(tracked, key).shown is None:
+                self._local.follow(tracked.table, values, None)
+
+    def _follow_locally(self, tracked: Tracked, key: bytes, before: Known, state: Row) -> None:
+        """Before the write, whose triggers may give a new row with the same key local children."""
+        assert tracked.table
+        old = tracked.wanted(before.state)
+        if old and not (before.shown is None and self._states.reason(tracked, key)):
+            is_gone = state.died >= before.state.born
+            self._local.follow(tracked.table, old, None if is_gone else tracked.wanted(state))
+
+    def _note_taken_out(self, tracked: Tracked, key: bytes, state: Row) -> None:
+        if tracked.table and self._local.refer_to(tracked.table) and (had := tracked.wanted(state)):
+            self._taken_out[tracked, key] = had
 
     def _due(self) -> Iterator[tuple[int, bytes]]:
         yield from self._states.due()
@@ -137,6 +165,8 @@ class Writer:
                 except sqlite3.Error as second:
                     reason, clash = self._reason(second), False
                 if clash:
+                    if shown is not None:
+                        self._note_taken_out(tracked, key, state)
                     states.wake_rivals(tracked, [key])
                     return False
 
@@ -150,6 +180,8 @@ class Writer:
             self._release(tracked, key, known)
             return True
         if now is None:
+            if shown is not None:
+                self._note_taken_out(tracked, key, state)
             self._note_absence(tracked, key, was_shown=shown is not None)
         return True
 
@@ -263,6 +295,7 @@ class Writer:
                 return rival
             self._write(tracked, rows.unpack(rival), {}, None)
             self._states.hold(tracked, rival, other, None)
+            self._note_taken_out(tracked, rival, other)
             self._states.wake_rivals(tracked, [rival])
         self._states.hold(tracked, key, state, wanted)  # due once more, to be read back
         return None

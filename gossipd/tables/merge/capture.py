@@ -5,7 +5,7 @@ from itertools import chain
 from operator import length_hint
 from typing import NamedTuple
 
-from gossipd.tables.merge import rows
+from gossipd.tables.merge import overwrites, rows
 from gossipd.tables.merge.catalog import Catalog
 from gossipd.tables.merge.change_format import CHUNK_ROWS, PART_BYTES, Section
 from gossipd.tables.merge.parents import Cells, Gone, Parents, unique_values
@@ -131,6 +131,8 @@ class Capture:
             change, due, is_sent = _NEVER_WAS if state is UNKNOWN else None, True, False
         elif change.born == PROVISIONAL:
             is_sent = False
+        if change and not (change.born or change.died or unseen):
+            change = overwrites.with_base(state, change)
         state = rows.merge(state, change) if change else state
         if self._parent_may_be_held and not due:
             due = self._parents.awaited(tracked, key, state) is not None
@@ -170,7 +172,7 @@ class Capture:
             if unseen and (state is UNKNOWN or (held and not self._catalog.whole)):
                 stamp = self._founding_stamp(values)
             change = rows.written(stamp, values, inserted=True)
-            if shown is not None and sighting.deleted and tracked.children:
+            if shown is not None and sighting.deleted and self._catalog.whole:
                 change = Row(stamp, stamp - 1, change.cells | {ENDED: (stamp, None)})
         else:
             change = Row(0, 0, self._updated(state, shown, values, stamp, unseen))

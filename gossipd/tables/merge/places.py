@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from gossipd.tables.merge.rows import Values, pack, unpack
 from gossipd.tables.merge.tracked import Tracked
 from gossipd.tables.schema.sql import Value, quote, select_among
+from gossipd.tables.schema.triggers import CAPTURED
 
 _LIST_OF_ONE, _LIST_OF_TWO = 0x91, b"\x92"  # as msgpack starts them
 
@@ -100,22 +101,30 @@ class Places:
         )
         return [key for (key,) in found]
 
-    def rematch(self, tracked: Tracked, only_updates: bool) -> None:
+    def rematch(self, tracked: Tracked) -> None:
         """After a rebuild or a VACUUM has changed the rowids, find each row again by its values.
 
-        If as many are left over on each side, they were changed, and have kept their order.
+        Of the rest, the notes say which were deleted and how many are new. If the numbers then
+        agree, the others were changed. They have kept their order, and the new ones come last.
         """
         db, table = self._db, tracked.table
         assert table
+        notes = f"FROM {CAPTURED} WHERE tbl = {tracked.id}"
         self._list_unmatched(tracked, with_place=True)
+        deleted = f"SELECT k0 {notes} AND inserted IS NULL"
+        db.execute(f"UPDATE _gossipd_unmatched SET gone = 1 WHERE was_at IN ({deleted})")
+        last = f"SELECT inserted, max(seq) {notes} AND inserted IS NOT 0 GROUP BY k0"
+        (inserted,) = db.execute(f"SELECT count(inserted) FROM ({last})").fetchone()
+        db.execute(f"DELETE {notes}")  # they have the old rowids
         self.clear(tracked)
-        new_rows = self._match_by_values(tracked)
-        (old_rows,) = db.execute("SELECT count(*) FROM _gossipd_unmatched").fetchone()
+        changed = self._match_by_values(tracked) - inserted
+        (kept,) = db.execute("SELECT count(*) FROM _gossipd_unmatched WHERE NOT gone").fetchone()
         query = f"SELECT {table.key_names} FROM {quote(table.name)} ORDER BY 1"
-        places = map(pack, db.execute(query) if only_updates and new_rows == old_rows else ())
+        places = map(pack, db.execute(query) if changed == kept else ())
         free = (place for place in places if not self.key_at(tracked, place))
-        for (birth,) in db.execute("SELECT birth FROM _gossipd_unmatched ORDER BY was_at"):
-            self.take(tracked, next(free, pack([f"gone {birth}"])), birth)  # no rowid is text
+        for birth, gone in db.execute("SELECT birth, gone FROM _gossipd_unmatched ORDER BY was_at"):
+            place = None if gone else next(free, None)
+            self.take(tracked, place or pack([f"gone {birth}"]), birth)  # no rowid is text
         list(free)  # a table cannot be dropped while a query is open
         db.execute("DROP TABLE _gossipd_unmatched")
 
@@ -142,8 +151,8 @@ class Places:
         db, table = self._db, tracked.table
         assert table
         db.execute(
-            "CREATE TEMP TABLE _gossipd_unmatched (hash, birth, was_at, PRIMARY KEY (hash, birth))"
-            " WITHOUT ROWID"
+            "CREATE TEMP TABLE _gossipd_unmatched"
+            " (hash, gone, birth, was_at, PRIMARY KEY (hash, gone, birth)) WITHOUT ROWID"
         )
         for key, state, shown in db.execute(
             "SELECT key, state, shown FROM _gossipd_rows LEFT JOIN _gossipd_held USING (tbl, key)"
@@ -156,7 +165,7 @@ class Places:
             )
             if values and bool(address) == with_place:
                 row = _content(tracked, values), *unpack(key), *(address or [None])
-                db.execute("INSERT INTO _gossipd_unmatched VALUES (?, ?, ?)", row)
+                db.execute("INSERT INTO _gossipd_unmatched VALUES (?, 0, ?, ?)", row)
 
     def _match_by_values(self, tracked: Tracked) -> int:
         """Returns how many rows are left without a state."""
@@ -167,8 +176,9 @@ class Places:
             if self.key_at(tracked, pack(rowid)):
                 continue
             found = self._db.execute(
-                "DELETE FROM _gossipd_unmatched WHERE hash = ?1 AND birth ="
-                " (SELECT min(birth) FROM _gossipd_unmatched WHERE hash = ?1) RETURNING birth",
+                "DELETE FROM _gossipd_unmatched WHERE hash = ?1 AND (gone, birth) = (SELECT"
+                " gone, birth FROM _gossipd_unmatched WHERE hash = ?1 ORDER BY 1, 2 LIMIT 1)"
+                " RETURNING birth",
                 (_content(tracked, values),),
             ).fetchall()
             if found:

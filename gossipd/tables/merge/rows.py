@@ -29,6 +29,7 @@ ASIDE = f"{HIDDEN}aside"  # why the row stays out until it is inserted again
 # Whoever deleted the row, or changed a value that others refer to, has vouched for the children
 # that it kept. Releases up to 0.2.0 did not, so their orphans cannot be told from intended ones.
 ENDED = f"{HIDDEN}ended"
+REPLACED = f"{HIDDEN}replaced"  # in an update: the stamp of the newest value that it replaced
 
 _LARGEST_KEPT_BUFFER = 1 << 20
 _STORAGE_CLASSES = {int, float, str, bytes, type(None)}

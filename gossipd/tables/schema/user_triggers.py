@@ -47,7 +47,7 @@ class UserTriggers:
             )
             for table in create_statements.tables_written(sql)
         }
-        if theirs:
+        if written:
             self._install_guards([table for table in tables if fold(table.name) in written])
         if theirs and refilling:
             self._mute(written - names)
@@ -66,6 +66,11 @@ class UserTriggers:
         if table.index_query:
             mirrors.copy_row(self._db, table, values[0 if sql == table.insert_one else -1])
         return cursor
+
+    def write_local(self, sql: str, values: Sequence[Value]) -> sqlite3.Cursor:
+        """Run a statement that changes a table which is not replicated."""
+        self._permitted = self._is_refill = False
+        return execute(self._db, sql, values)
 
     def lift_raising(self) -> None:
         """Within a transaction, so no one else sees them gone and a crash brings them back."""

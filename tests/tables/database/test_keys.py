@@ -186,3 +186,14 @@ def test_deleting_a_grant_does_not_bring_its_twin_back(world, tables, note):
     world.sync()
     world.add(schema, tables).join()
     assert agree(world).rows("grants") == []
+
+
+@pytest.mark.parametrize("more", ["", "INSERT INTO t VALUES ('new')"])
+@pytest.mark.parametrize("first", ["a", "c"])
+def test_a_row_without_a_key_is_still_itself_after_a_vacuum(world, first, more):
+    a, b = cluster(world, 2, f"CREATE TABLE t (n); INSERT INTO t VALUES ('{first}'), ('b'), ('c')")
+    a.db.executescript(
+        f"DELETE FROM t WHERE rowid = 1; UPDATE t SET n = 'B' WHERE n = 'b'; {more}; VACUUM"
+    )
+    b.sql("DELETE FROM t WHERE n = 'b'")
+    assert agree(world).rows("t") == ["('c',)", *["('new',)"] * bool(more)]

@@ -16,6 +16,7 @@ from tests import release
 from tests.faults.crowd import GONE, Crowd
 from tests.processes import PATIENCE_S
 from tests.support import wait_until
+from tests.tables.programs import shell
 
 NEW = {}
 TOPIC = "writes"
@@ -255,6 +256,27 @@ def test_what_a_release_stored_opens_whole(
     joiner = daemons.start("--join", new.address, *flags)
     wait_until(lambda: has_notes(copy) and notes(copy) == rows, PATIENCE_S)
     wait_until(lambda: joiner.status()["state_hash"] == new.status()["state_hash"], PATIENCE_S)
+
+
+@pytest.mark.slow
+def test_an_upgrade_opens_a_file_with_a_full_text_table_to_current_programs(
+    daemons, tmp_path, last
+):
+    path, other = tmp_path / "app.db", tmp_path / "other.db"
+    sql(path, "CREATE VIRTUAL TABLE notes USING fts5(text)")
+    flags = "--data", tmp_path / "data", "--sqlite", path
+    first = await_ready(daemons.start(*flags, env=last))
+    joining = "--join", first.address, "--data", tmp_path / "peer", "--sqlite", other
+    peer = await_ready(daemons.start(*joining, env=last))
+    write(None, "row", "before", path)
+    assert first.stop() == 0
+    write(None, "row", "while down", path)
+    await_ready(daemons.start("--join", peer.address, *flags))
+    shell(path, "INSERT INTO notes VALUES ('upgraded')")
+    wait_until(lambda: len(notes(other)) == 3, PATIENCE_S)
+    sql(other, "DELETE FROM notes WHERE text = 'before'")
+    wait_until(lambda: notes(path) == [("upgraded",), ("while down",)], PATIENCE_S)
+    assert shell(path, "SELECT text FROM notes('down')") == ["while down"]
 
 
 def test_a_cluster_of_the_first_release_is_stopped_and_upgraded_together(

@@ -91,6 +91,7 @@ class File:
             self._lock = undo.enter_context(closing(bookkeeping.lock(self.path)))
             self.db = self._connect()
             undo.callback(lambda: self.db.close())
+            self._mirrors = Mirrors(self.db, {})
             self._attach()
             undo.pop_all()
         # It may be another cluster's replica, whose drops and deletes must not spread here.
@@ -126,7 +127,9 @@ class File:
 
     def has_unnoted_writes(self, db: sqlite3.Connection | None = None) -> bool:
         """To virtual tables. The next `transaction` notes them."""
-        return not self.is_stale(db) and bool(self._mirrors.changed(db or self.db))
+        return bool(
+            self._mirrors and not self.is_stale(db) and self._mirrors.changed(db or self.db)
+        )
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -134,7 +137,7 @@ class File:
         self.db.execute("BEGIN IMMEDIATE")
         with self._committing():
             self.check_records()
-            for id_ in () if self.is_stale() else self._mirrors.note():
+            for id_ in self._mirrors.note() if self._mirrors and not self.is_stale() else ():
                 if self.options.read_only:  # what a scan finds is undone, and not sent
                     self.db.execute(f"DELETE FROM {triggers.CAPTURED} WHERE tbl = {id_}")
                     self.catalog.by_id[id_].scanned_sql = None
@@ -265,8 +268,7 @@ class File:
     def _create_records(self, journal_mode: str) -> None:
         db, options = self.db, self.options
         damaged = bookkeeping.added(db) and bookkeeping.stored_format(db, self.path) != NAMED_FORMAT
-        note = options.data_dir and options.data_dir / NOTE_NAME
-        was_members = note.exists() if note else bookkeeping.was_emptied(db)
+        was_members = options.data_dir and (options.data_dir / NOTE_NAME).exists()
         bookkeeping.create(db, self.path, self._format, journal_mode)
         if options.whole and objects.read(db):
             bookkeeping.put(
@@ -322,6 +324,7 @@ class File:
             self.db.execute("COMMIT")
         except BaseException:
             self.db.rollback()
+            self._mirrors.doubt()
             raise
         self.odometer.committed()
         self._was_waiting = self.scope.is_waiting

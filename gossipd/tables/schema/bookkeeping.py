@@ -120,21 +120,21 @@ def excuse_own_deletes(db: sqlite3.Connection) -> None:
 
 def is_damaged(db: sqlite3.Connection) -> bool:
     """It is cheap. A dropped table shows as a new schema, for `is_intact` to look at."""
-    return _signs(db) != [("format",)]
+    return _signs(db) != (1, 0)
 
 
 def was_emptied(db: sqlite3.Connection) -> bool:
-    return (EMPTIED,) in _signs(db)
+    return bool(_signs(db)[1])
 
 
-def _signs(db: sqlite3.Connection) -> list[tuple[str]]:
+def _signs(db: sqlite3.Connection) -> tuple[int, ...]:
+    has = "EXISTS (SELECT 1 FROM _gossipd_meta WHERE name = ?)"
     try:
-        query = f"SELECT name FROM _gossipd_meta WHERE name IN ('format', '{EMPTIED}')"
-        return db.execute(query).fetchall()
+        return tuple(db.execute(f"SELECT {has}, {has}", ("format", EMPTIED)).fetchone())
     except sqlite3.Error as error:
         if is_fault_of_file(error):
             raise
-        return []
+        return 0, 0
 
 
 def create(db: sqlite3.Connection, path: Path, format_: int, journal_mode: str) -> None:

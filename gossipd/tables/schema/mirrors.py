@@ -28,6 +28,9 @@ class Mirrors:
             db.execute(f"INSERT INTO {_mirror(table)} {table.select_all}")
         self.accept()
 
+    def __bool__(self) -> bool:
+        return bool(self._tables)
+
     def changed(self, db: sqlite3.Connection) -> list[int]:
         """The ids of the tables that have writes without a note."""
         return [i for i, table in self._tables.items() if _digest(db, table) != self._digests[i]]
@@ -52,6 +55,10 @@ class Mirrors:
             db.execute(f"INSERT INTO {mirror} {table.select_all} WHERE {key} {noted}")
             self._digests[id_] = _digest(db, table)
         return changed
+
+    def doubt(self) -> None:
+        """A rollback has taken notes with it."""
+        self._digests = dict.fromkeys(self._tables, b"")
 
     def accept(self) -> None:
         """The mirrors have all that this transaction has written."""

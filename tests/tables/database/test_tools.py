@@ -28,6 +28,15 @@ def names(site, kind, pattern="*"):
     return [name for (name,) in site.sql(query, kind, pattern) if name != "sqlite_sequence"]
 
 
+def members(world, tables=()):
+    """The second's data directory tells it that the file is its own."""
+    first = world.add(SCHEMA, tables).join()
+    second = world.add(SCHEMA if tables else "", tables)
+    second.join(data_dir=world.directory, existing_rows="merge" if tables else "refuse")
+    second.replica.file.note_progress()
+    return first, second
+
+
 def truncate_all(site):
     for name in names(site, "table"):
         site.sql(f"DELETE FROM {name}")
@@ -43,10 +52,8 @@ def reopen(site):
 
 @pytest.mark.parametrize("verb", ["DELETE FROM", "DROP TABLE"])
 @pytest.mark.parametrize("record", RECORDS)
-def test_damage_to_any_record_is_mended_and_deletes_no_row(world, tmp_path, verb, record):
-    a = world.add(SCHEMA, ()).join()
-    b = world.add(tables=()).join(data_dir=tmp_path, existing_rows="refuse")
-    b.replica.file.note_progress()
+def test_damage_to_any_record_is_mended_and_deletes_no_row(world, verb, record):
+    a, b = members(world)
     b.db.executescript("DELETE FROM log; INSERT INTO users (name) VALUES ('unsent')")
     b.sql(f"{verb} _gossipd_{record}")
     reopen(b)
@@ -58,7 +65,7 @@ def test_damage_to_any_record_is_mended_and_deletes_no_row(world, tmp_path, verb
 @pytest.mark.parametrize("tables", [(), ("users", "tags")])
 @pytest.mark.parametrize("stopped", [False, True])
 def test_a_file_whose_every_table_is_emptied_is_filled_again(world, tables, stopped):
-    a, b = (world.add(SCHEMA, tables).join() for _ in range(2))
+    a, b = members(world, tables)
     expected = dump(a.db)
     if stopped:
         b.stop()
@@ -74,7 +81,7 @@ def test_a_file_whose_every_table_is_emptied_is_filled_again(world, tables, stop
 
 
 def test_a_damaged_file_that_was_behind_brings_no_row_back(world):
-    a, b = cluster(world, 2, SCHEMA)
+    a, b = members(world)
     a.db.executescript("INSERT INTO users (name) VALUES ('cy'), ('di')")
     world.sync()
     a.db.executescript(
@@ -90,7 +97,7 @@ def test_a_damaged_file_that_was_behind_brings_no_row_back(world):
 
 
 def test_writes_that_were_lost_with_the_records_are_kept_in_a_copy(world):
-    _, b = cluster(world, 2, SCHEMA)
+    _, b = members(world)
     b.db.executescript("UPDATE tags SET code = 'unsent'; DELETE FROM _gossipd_captured")
     assert "file_restored" in reopen(b).problems()
     b.replica.roll_back(Path(f"{b.path}.restored"))

@@ -1,7 +1,7 @@
 """Full-text tables, R-trees, and the tables of extensions that gossipd lacks."""
 
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
 import sqlite_vec
@@ -9,6 +9,7 @@ import sqlite_vec
 from gossipd.tables.database import extensions
 from gossipd.tables.exchange.outgoing import LOCKED_CAPTURE_ROWS
 from gossipd.tables.schema import copies
+from gossipd.tables.schema.sql import BusyError
 from tests.tables.database.support import agree, cluster
 from tests.tables.programs import shell
 
@@ -62,6 +63,14 @@ def test_an_arriving_row_does_not_overwrite_one_that_has_not_been_noted(world):
     deliver(a, b)
     assert len(agree(world).rows("s")) == 2
     assert len(a.conflicts()) == 1
+
+
+def test_a_write_is_not_forgotten_with_a_transaction_that_was_rolled_back(world):
+    a, b = cluster(world, 2, SEARCH)
+    a.sql("INSERT INTO s VALUES ('new')")
+    with suppress(BusyError), a.replica.file.transaction():
+        raise BusyError
+    assert agree(world).rows("s") == b.rows("s") == ["('new',)", "('old',)"]
 
 
 @pytest.mark.parametrize("rows", [1, LOCKED_CAPTURE_ROWS + 1])

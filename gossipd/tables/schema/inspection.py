@@ -178,7 +178,7 @@ def _uniques(
     ).fetchall()
     for index, sql in indexes:
         terms, where = create_statements.index_parts(sql) if sql else ([], [])
-        tests = [f"({' '.join(where)})"] if where else []
+        tests = []
         named = text.named(where)
         for at, column, collation in db.execute(
             "SELECT seqno, lower(name), coll FROM pragma_index_xinfo(?) WHERE key", (index,)
@@ -199,6 +199,9 @@ def _uniques(
                     new = f"coalesce({new}, {default})"
                 tests.append(f"{quote(column)} = {new} COLLATE {quote(collation)}")
             named |= inputs
+        if where or len(tests) > 3:  # SQLite then weighs the index by its statistics, and may scan
+            tests = [f"likelihood({test}, 0.000001)" for test in tests]
+        tests = [f"({' '.join(where)})"] * bool(where) + tests
         # Before an update, SQLite works out NEW's generated columns from only those it sees used.
         sources = text.sources(named)
         tests += [f"typeof(NEW.{quote(column)}) != ''" for column in sorted(sources - named)]

@@ -161,6 +161,18 @@ def test_statistics_from_a_nearly_empty_file_add_no_steps(world, monkeypatch, ro
     assert a.rows("sqlite_stat1") == a.rows("kept")  # the app keeps its statistics
 
 
+@pytest.mark.parametrize("rows", [1, 2])
+@pytest.mark.parametrize("index", ["(a)", "(b, a)", "(a, b, c, d)", "(-a)", "(a) WHERE b = 1"])
+def test_statistics_do_not_make_the_triggers_scan(world, index, rows):
+    (a,) = cluster(world, 1, f"CREATE TABLE t (a, b, c, d); CREATE UNIQUE INDEX i ON t {index}")
+    insert, steps = "INSERT INTO t VALUES (?, 1, 1, 1)", []
+    a.db.executemany(insert, [(-n,) for n in range(rows)])
+    a.sql("ANALYZE")
+    a.db.set_progress_handler(lambda: steps.append(1), 500)
+    a.db.executemany(insert, [(n,) for n in range(1, 501)])
+    assert len(steps) < 150  # for each row
+
+
 @pytest.mark.parametrize("table", ["users", "tags"])
 def test_a_table_with_a_unique_column_is_renamed_in_the_legacy_way(world, table):
     a, b = cluster(world, 2, SCHEMA)

@@ -205,6 +205,7 @@ class Node:
 
             replicator = TableReplicator(settings, self._owns_process)
             await replicator.check()
+            replicator.serve(runtime)
         if settings.api:
             from gossipd.api.server import ApiServer
 
@@ -214,7 +215,7 @@ class Node:
         await runtime.start()
         on_stop.push_async_callback(runtime.stop)
         if settings.sqlite:
-            await replicator.start(runtime)
+            await replicator.start()
             on_stop.push_async_callback(replicator.stop)
             runtime.tables = replicator
             runtime.report_problems_of(replicator.problems)

@@ -43,5 +43,6 @@ async def status(runtime: Runtime) -> dict[str, Any]:
         "payload_bytes_received": runtime.received_bytes,
         **figures,
         "queues": queues,
+        "lag_s": round(runtime.tables.lag_s, 3) if runtime.tables else 0.0,
         "tables": runtime.tables.status() if runtime.tables else {},
     }

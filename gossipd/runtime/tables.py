@@ -15,6 +15,10 @@ class Tables(Protocol):
     def refusal(self) -> ConfigError | None:
         """Why the file may not join. Nothing is replicated from then on."""
 
+    @property
+    def lag_s(self) -> float:
+        """The age of the oldest write that has yet to leave the file, or to reach it."""
+
     def status(self) -> dict[str, dict[str, Any]]: ...
 
     async def take_in_commits(self) -> None:

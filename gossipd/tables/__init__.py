@@ -5,7 +5,7 @@ values, and when each was written. Comparing the two gives a *change*. Changes t
 of whole transactions, cut into *parts*. Merging ignores order and repeats, so sending again is
 safe.
 
-Read `replicator.py` first: it joins the file, which `worker.py` keeps on a thread, to the log.
-`log_follower.py` keeps the log's order. The folders build on each other in this order: `schema/`,
-`merge/`, `database/`, `file/`, `exchange/`.
+Read `machine.py` first: it is the state machine that joins the file to the log. `keeper.py` runs
+its jobs on the file, and `replicator.py` drives it on a real node. The folders build on each other
+in this order: `schema/`, `merge/`, `database/`, `file/`, `exchange/`.
 """

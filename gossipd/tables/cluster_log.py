@@ -1,6 +1,5 @@
 """All that replicated tables need of a node: its log, and a way to ask a peer."""
 
-import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
 from typing import Protocol
 
@@ -9,12 +8,13 @@ from gossipd.data.log_reader import Entry
 from gossipd.data.writes import Write
 from gossipd.wire.messages import Record
 
-POLL_S = 0.05
 
+class Cluster(Protocol):
+    """What the state machine may read at any time."""
 
-class ClusterLog(Protocol):
-    stream: int  # of this node's own updates
-    watchdog: Watchdog
+    @property
+    def stream(self) -> int:
+        """Of this node's own updates."""
 
     @property
     def id(self) -> int:
@@ -43,6 +43,17 @@ class ClusterLog(Protocol):
     def floors(self) -> dict[int, int]:
         """By stream, the last update that is no longer in the log, or never was."""
 
+    def peers(self) -> list[Record]:
+        """The other live members that hold data."""
+
+    def departed_members(self) -> list[Record]: ...
+
+
+class ClusterLog(Cluster, Protocol):
+    """What its driver needs besides."""
+
+    watchdog: Watchdog
+
     async def write(self, writes: Iterable[Write]) -> int:
         """Returns once they are stored here."""
 
@@ -56,14 +67,6 @@ class ClusterLog(Protocol):
     async def holds_between(self, after: str | None, through: str) -> bool:
         """Whether a follower at `after` has more to get before it has passed `through`."""
 
-    def peers(self) -> list[Record]:
-        """The other live members that hold data."""
-
     def serve(self, service: str, handler: Callable[[int, bytes], Awaitable[bytes]]) -> None: ...
 
     async def ask(self, member_id: int, service: str, body: bytes, timeout_s: float) -> bytes: ...
-
-
-async def until_caught_up(cluster: ClusterLog) -> None:
-    while not (cluster.joined and cluster.caught_up):
-        await asyncio.sleep(POLL_S)

@@ -4,9 +4,6 @@ A joiner's file is judged against the cluster's rows, so those must have come. A
 asks its peers, and waits for any that is sending its first rows, or is ahead of it in the queue.
 """
 
-import asyncio
-import random
-import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -14,11 +11,10 @@ import msgpack
 
 from gossipd.common.problems import Problem
 from gossipd.errors import GossipError
-from gossipd.tables.cluster_log import ClusterLog
+from gossipd.tables.agenda import Agenda, Steps, run
 from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.exchange.status import Report
 from gossipd.tables.options import Options
-from gossipd.tables.worker import Worker
 from gossipd.wire import validation
 from gossipd.wire.messages import Record
 
@@ -44,17 +40,17 @@ _read_answer = validation.reader(Answer)
 
 class FirstRows:
     def __init__(
-        self, cluster: ClusterLog, options: Options, has_seeds: bool, report: Callable[[], Report]
+        self, agenda: Agenda, options: Options, has_seeds: bool, report: Callable[[], Report]
     ) -> None:
-        self._cluster, self._options, self._has_seeds = cluster, options, has_seeds
-        self._report = report
+        self._cluster, self._options, self._has_seeds = agenda.cluster, options, has_seeds
+        self._agenda, self._report = agenda, report
         self._phase, self._head = QUEUED, 0
         self._of_other_kind: set[int] = set()  # boots
-        cluster.serve(SERVICE, self._answer)
+        self._awaited: dict[int, str] = {}  # by id: peers that went while they were sending
 
-    async def is_from_elsewhere(self) -> bool:
+    def is_from_elsewhere(self) -> Steps[bool]:
         """Whether the file is a replica of another database than the one that this cluster has."""
-        asked = await asyncio.gather(*map(self._ask, self._some_peers()))
+        asked = yield from self._agenda.together(map(self._ask, self._some_peers()))
         theirs = {node for answer in asked if answer for node in answer.lineage}
         if not theirs and self._report().has("file_restored"):  # it replaced this node's own
             theirs = {self._cluster.id}
@@ -62,25 +58,39 @@ class FirstRows:
 
     def opened(self, is_new: bool) -> None:
         if self._phase == QUEUED and not self._report().has_old_rows:
-            self._phase = SENDING if is_new and self._options.founder else DONE
+            is_sending = self._options.founder if is_new else self._report().next_part
+            self._phase = SENDING if is_sending else DONE
 
-    async def wait_for_peers(self) -> None:
-        patient_until = time.monotonic() + QUEUE_PATIENCE_S
-        await asyncio.gather(*(self._wait_for(peer, patient_until) for peer in self._some_peers()))
+    def wait_for_peers(self) -> Steps[None]:
+        until = self._agenda.now + QUEUE_PATIENCE_S
+        self._awaited.clear()
+        yield from self._agenda.together(self._wait_for(peer, until) for peer in self._some_peers())
 
-    async def send_own(self, worker: Worker) -> None:
+    def send_own(self) -> Steps[None]:
         if self._phase != DONE:
             self._phase = SENDING
-            while (last := await worker.run(FileReplica.last_old_part)) is None:
-                await asyncio.sleep(POLL_S)
-            while not await worker.run(FileReplica.has_sent, last):
-                await asyncio.sleep(POLL_S)
+            while (last := (yield from run(FileReplica.last_old_part))) is None:
+                yield self._agenda.after(POLL_S)
+            while not (yield from run(FileReplica.has_sent, last)):
+                yield self._agenda.after(POLL_S)
             self._phase, self._head = DONE, self._cluster.heads().get(self._cluster.stream, 0)
+
+    def answer(self) -> bytes:
+        whole, stream, lineage = self._options.whole, self._cluster.stream, self._report().lineage
+        answer = Answer(whole, self._phase, self._has_seeds, stream, self._head, lineage)
+        return msgpack.packb(answer)
 
     def give_up(self) -> None:
         self._phase = DONE
 
     def problems(self) -> Iterator[Problem]:
+        for name in self._awaited.values():
+            yield Problem(
+                "table_behind",
+                f"{name} went away while it was sending the first rows; start it again, or give "
+                "up its rows with `gossipd forget`",
+                name,
+            )
         peers = self._cluster.peers() if self._of_other_kind else []
         if names := sorted(peer.name for peer in peers if peer.boot in self._of_other_kind):
             ours, theirs = ("without", "with") if self._options.whole else ("with", "without")
@@ -92,31 +102,38 @@ class FirstRows:
 
     def _some_peers(self) -> list[Record]:
         peers = self._cluster.peers()
-        return random.sample(peers, min(len(peers), MOST_ASKED))
+        return self._agenda.random.sample(peers, min(len(peers), MOST_ASKED))
 
-    async def _wait_for(self, peer: Record, patient_until: float) -> None:
-        cluster = self._cluster
-        while answer := await self._ask(peer):
-            if answer.whole != self._options.whole:
+    def _wait_for(self, peer: Record, patient_until: float) -> Steps[None]:
+        agenda, cluster, was_sending = self._agenda, self._cluster, False
+        while True:
+            answer = yield from self._ask(peer)
+            self._awaited.pop(peer.id, None)
+            if answer is None:
+                known = [
+                    each for each in (*cluster.peers(), *agenda.absent()) if each.id == peer.id
+                ]
+                if not (was_sending and known):
+                    return
+                peer, self._awaited[peer.id] = known[0], peer.name
+            elif answer.whole != self._options.whole:
                 self._of_other_kind.add(peer.boot)
                 return
-            if answer.phase == DONE and cluster.heads().get(answer.stream, 0) >= answer.head:
+            elif answer.phase == QUEUED:
+                is_ahead = (answer.has_seeds, peer.id) < (self._has_seeds, cluster.id)
+                is_first = self._phase == QUEUED and not (is_ahead or was_sending)
+                if is_first or agenda.now > patient_until:
+                    return
+            elif answer.phase == DONE and cluster.heads().get(answer.stream, 0) >= answer.head:
                 return
-            is_ahead = (answer.has_seeds, peer.id) < (self._has_seeds, cluster.id)
-            is_first = self._phase == QUEUED and not is_ahead
-            if answer.phase == QUEUED and (is_first or time.monotonic() > patient_until):
-                return
-            await asyncio.sleep(POLL_S)
+            else:
+                was_sending = was_sending or answer.phase == SENDING
+            yield agenda.after(POLL_S)
 
-    async def _ask(self, peer: Record) -> Answer | None:
+    def _ask(self, peer: Record) -> Steps[Answer | None]:
         try:
-            body = await self._cluster.ask(peer.id, SERVICE, b"", ANSWER_S)
+            body = yield from self._agenda.ask(peer, SERVICE, b"", ANSWER_S)
             answer: Answer = _read_answer(validation.unpack(body))
         except GossipError:  # it has died, or replicates no tables
             return None
         return answer
-
-    async def _answer(self, asker: int, body: bytes) -> bytes:
-        whole, stream, lineage = self._options.whole, self._cluster.stream, self._report().lineage
-        answer = Answer(whole, self._phase, self._has_seeds, stream, self._head, lineage)
-        return msgpack.packb(answer)

@@ -1,5 +1,6 @@
 """What to replicate, and how: the node's settings as the tables need them."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -17,6 +18,7 @@ class Options(NamedTuple):
     node_id: int = 0
     founder: bool = True  # the node joins nobody, and its log is empty
     data_dir: Path | None = None
+    julian_day: Callable[[str], float] | None = None  # a simulation's clock, in place of SQLite's
 
     @property
     def whole(self) -> bool:

@@ -1,4 +1,4 @@
-"""Runs the `TableWorker` of an embedded node in a child process.
+"""Runs the `FileThread` of an embedded node in a child process.
 
 POSIX drops all of a process's locks on a file when any of its descriptors for that file closes, and
 one process's locks never exclude each other. So a host program that copies the file, or opens it
@@ -14,22 +14,20 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from itertools import count
+from functools import partial
 from pathlib import Path
-from typing import IO, Any, Concatenate, ParamSpec, TypeVar
+from typing import IO, Any, TypeVar
 
-from gossipd.errors import ClosedError, StoreError
-from gossipd.tables.exchange.incoming import Logged
-from gossipd.tables.exchange.replica import FileReplica
-from gossipd.tables.exchange.status import Report
+from gossipd.errors import ClosedError, ConfigError, StoreError
+from gossipd.tables.agenda import Then, result_of
 from gossipd.tables.file.user_file import FileIdentity
+from gossipd.tables.keeper import Commits, Job
 from gossipd.tables.options import Options
-from gossipd.tables.worker import TableWorker, portable
+from gossipd.tables.worker import FileThread, portable
 
 T = TypeVar("T")
-P = ParamSpec("P")
 
 NEWS_S = 0.2
 SILENCE_S = 1.0  # the child speaks this often without news, so that a stopped one is noticed
@@ -43,72 +41,25 @@ def is_possible() -> bool:
 
 async def call(function: Callable[..., T], *args: object) -> T:
     """In a process that ends afterwards."""
-    child = _Child(lambda news: None)
+    child = _Child(lambda commits: None)
     try:
-        result: T = await child.ask("call", function, *args)
+        result: T = result_of(await child.outcome("call", partial(function, *args)))
         return result
     finally:
         await child.end()
 
 
-class WorkerProcess:
-    def __init__(self, identity: FileIdentity, options: Options, is_retry: bool) -> None:
-        self.report: Report | None = None
-        self.locked_out: str | None = None
-        self.is_occupied = False
-        self._stuck_s = 0
-        self._child = _Child(self._take_news)
-        self._child.tell("open", identity, options, is_retry)
-
-    @property
-    def stuck_s(self) -> float:
-        return max(self._stuck_s, self._child.silent_s)
-
-    async def opened(self) -> str | None:
-        cursor: str | None = await self._child.ask("opened")
-        return cursor
-
-    async def run(
-        self, job: Callable[Concatenate[FileReplica, P], T], *args: P.args, **kwargs: P.kwargs
-    ) -> T:
-        result: T = await self._child.ask("run", job, *args, **kwargs)
-        return result
-
-    async def apply(self, updates: Sequence[Logged]) -> None:
-        await self._child.ask("apply", updates)
-
-    async def join(self) -> None:
-        await self._child.ask("join")
-
-    async def parts(self) -> list[bytes]:
-        bodies: list[bytes] = await self._child.ask("parts")
-        return bodies
-
-    async def take_in(self) -> None:
-        await self._child.ask("take_in")
-
-    async def watch(self) -> None:
-        await self._child.ask("watch")
-
-    async def close(self) -> None:
-        try:
-            with suppress(StoreError, ClosedError):
-                await self._child.ask("close")
-        finally:
-            await self._child.end()
-
-    def _take_news(self, news: Any) -> None:
-        self.report, self.locked_out, self._stuck_s, self.is_occupied = news
-
-
 class _Child:
     """Threads read and write its pipes, since not every event loop can."""
 
-    def __init__(self, on_news: Callable[[Any], None]) -> None:
-        self._loop, self._on_news = asyncio.get_running_loop(), on_news
-        self._tokens = count(1)
-        self._asked: dict[int, asyncio.Future[Any]] = {}
-        self._outgoing: queue.Queue[bytes] = queue.Queue()  # one for each caller
+    def __init__(self, on_commits: Callable[[Commits], None]) -> None:
+        self.locked_out: str | None = None
+        self._stuck_s = 0
+        self._loop, self._on_commits = asyncio.get_running_loop(), on_commits
+        self._asked: dict[
+            str, Then
+        ] = {}  # by the kind of question, of which there is one at a time
+        self._outgoing: queue.Queue[bytes] = queue.Queue()
         self._heard_at = time.monotonic()
         self._ended: Exception | None = None
         self._threads: list[threading.Thread] = []
@@ -130,25 +81,23 @@ class _Child:
             thread.start()
 
     @property
-    def silent_s(self) -> float:
-        return 0.0 if self._ended else time.monotonic() - self._heard_at
+    def stuck_s(self) -> float:
+        return 0.0 if self._ended else max(self._stuck_s, time.monotonic() - self._heard_at)
 
-    def tell(self, method: str, *args: object) -> None:
-        self._outgoing.put(pickle.dumps((0, method, args, {})))
-
-    async def ask(self, method: str, /, *args: object, **kwargs: object) -> Any:
-        if self._ended:
-            raise self._ended
-        token = next(self._tokens)
-        self._outgoing.put(pickle.dumps((token, method, args, kwargs)))
-        self._asked[token] = self._loop.create_future()
+    def ask(self, kind: str, question: object, then: Then) -> None:
         try:
-            return await self._asked[token]
-        except asyncio.CancelledError:
-            self.tell("cancel", token)
-            raise
-        finally:
-            del self._asked[token]
+            self._outgoing.put(pickle.dumps((kind, question)))
+        except (AttributeError, TypeError, pickle.PicklingError) as error:
+            self._loop.call_soon(then, ConfigError(f"a job cannot go to another process: {error}"))
+            return
+        self._asked[kind] = then
+        if self._ended:
+            self._loop.call_soon(self._receive, kind, self._ended)
+
+    async def outcome(self, kind: str, question: object) -> Any:
+        outcomes: asyncio.Queue[Any] = asyncio.Queue(1)
+        self.ask(kind, question, outcomes.put_nowait)
+        return await outcomes.get()
 
     async def end(self) -> None:
         """By force, since a child that is stopped or hangs would keep the file's locks."""
@@ -177,79 +126,87 @@ class _Child:
         with suppress(RuntimeError):  # the loop has closed
             self._loop.call_soon_threadsafe(self._lost, status)
 
-    def _receive(self, token: int, failed: bool, result: Any, news: Any) -> None:
-        if news:
-            self._on_news(news)
-        if (asked := self._asked.get(token)) and not asked.done():
-            (asked.set_exception if failed else asked.set_result)(result)
+    def _receive(self, kind: str, content: Any) -> None:
+        if kind == "news":
+            self.locked_out, self._stuck_s = content
+        elif kind == "commits":
+            self._on_commits(content)
+        elif then := self._asked.pop(kind, None):
+            then(content)
 
     def _lost(self, status: int) -> None:
-        self._ended = self._ended or StoreError(
-            f"the process that works on the SQLite file ended with status {status}; "
-            "the node starts another"
-        )
-        for token in self._asked:
-            self._receive(token, True, self._ended, None)
+        if not self._ended:
+            self._ended = StoreError(
+                f"the process that works on the SQLite file ended with status {status}; "
+                "the node starts another"
+            )
+            self._on_commits(Commits(False))  # so that a job comes, and fails
+        for kind in list(self._asked):
+            self._receive(kind, self._ended)
+
+
+class WorkerProcess(_Child):
+    def __init__(
+        self,
+        identity: FileIdentity,
+        options: Options,
+        is_retry: bool,
+        on_commits: Callable[[Commits], None],
+    ) -> None:
+        super().__init__(on_commits)
+        self._outgoing.put(pickle.dumps(("open", (identity, options, is_retry))))
+
+    def run(self, job: Job, then: Then) -> None:
+        self.ask("job", job, then)
+
+    async def close(self) -> None:
+        try:
+            await self.outcome("close", None)
+        finally:
+            await self.end()
 
 
 def serve() -> None:
     """The child. It outlives the signals to its group, so that the node can stop in order."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
-    asyncio.run(_Server().run())
+    speaking = threading.Lock()
 
+    def say(kind: str, content: object = None) -> None:
+        try:
+            with speaking:
+                _send(sys.stdout.buffer, pickle.dumps((kind, content)))
+        except Exception:
+            os._exit(1)
 
-class _Server:
-    def __init__(self) -> None:
-        self._worker: TableWorker | None = None
-        self._tasks: dict[int, asyncio.Task[None]] = {}
-        self._news: object = None
-        self._spoke_at = 0.0
-
-    async def run(self) -> None:
-        loop, parent = asyncio.get_running_loop(), os.getppid()
-        threading.Thread(target=self._read, args=[loop], daemon=True).start()
+    def give_news(thread: FileThread) -> None:
+        parent, said, due_at = os.getppid(), None, 0.0
         while os.getppid() == parent:  # the host's forks may keep the pipe open after its death
-            await asyncio.sleep(NEWS_S)
-            self._reply(0, False, None)
+            news = thread.locked_out, int(thread.stuck_s)
+            if news != said or time.monotonic() >= due_at:
+                say("news", news)
+                said, due_at = news, time.monotonic() + SILENCE_S
+            time.sleep(NEWS_S)
         os._exit(0)
 
-    def _read(self, loop: asyncio.AbstractEventLoop) -> None:
-        try:
-            while True:
-                loop.call_soon_threadsafe(self._receive, *pickle.load(sys.stdin.buffer))
-        finally:
-            os._exit(0)  # as a crash would, if the worker has not been closed
-
-    def _receive(self, token: int, method: str, args: Any, kwargs: Any) -> None:
-        if method == "open":
-            self._worker = TableWorker(*args)
-        elif method != "cancel":
-            self._tasks[token] = asyncio.create_task(self._answer(token, method, args, kwargs))
-        elif args[0] in self._tasks:
-            self._tasks[args[0]].cancel()
-
-    async def _answer(self, token: int, method: str, args: Any, kwargs: Any) -> None:
-        try:
-            if method == "call":
-                self._reply(token, False, args[0](*args[1:]))
-            else:
-                self._reply(token, False, await getattr(self._worker, method)(*args, **kwargs))
-        except Exception as error:
-            self._reply(token, True, portable(error))
-        finally:
-            del self._tasks[token]
-
-    def _reply(self, token: int, failed: bool, result: object) -> None:
-        own, now = self._worker, time.monotonic()
-        news = own and (own.report, own.locked_out, int(own.stuck_s), own.is_occupied)
-        is_new = news != self._news
-        if token or is_new or now >= self._spoke_at + SILENCE_S:
+    try:
+        kind, content = pickle.load(sys.stdin.buffer)
+        if kind == "call":
             try:
-                _send(sys.stdout.buffer, pickle.dumps((token, failed, result, is_new and news)))
-            except OSError:
-                os._exit(0)
-            self._news, self._spoke_at = news, now
+                say(kind, content())
+            except Exception as error:
+                say(kind, portable(error))
+            return
+        identity, options, is_retry = content
+        thread = FileThread(
+            identity, options, is_retry, partial(say, "commits"), partial(say, "close")
+        )
+        threading.Thread(target=give_news, args=[thread], daemon=True).start()
+        while True:
+            kind, content = pickle.load(sys.stdin.buffer)
+            thread.run(content, partial(say, kind)) if kind == "job" else thread.stop()
+    finally:
+        os._exit(0)  # as a crash would, if the file has not been closed
 
 
 def _send(pipe: IO[bytes], message: bytes) -> None:

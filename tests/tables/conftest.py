@@ -135,7 +135,7 @@ class Site:
         offered = snapshot.offer(source, name, key_text)
         for table in snapshot.contents(source) if name == "*" else [(name, key_text)]:
             after = b""
-            while data := snapshot.read(source, *table, after, 0).data:
+            while data := snapshot.read(source, *table, after):
                 page = snapshot.open_page(data)
                 after = page.rows[-1][0]
                 mark = snapshot.Bookmark(key_text, offered, after)

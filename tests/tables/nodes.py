@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, closing
 
 import gossipd
 from gossipd.node import Daemon
+from gossipd.tables import agenda
 from tests.support import eventually
 
 KINDS = {"thread": Daemon, "process": gossipd.Node}
@@ -31,6 +32,9 @@ class Member:
     def sql(self, statement, *values):
         with self.connect() as db:
             return db.execute(statement, values).fetchall()
+
+    async def run(self, job, *args, **kwargs):
+        return await self.tables.use(agenda.run(job, *args, **kwargs))
 
     def insert(self, id_, size=1):
         self.sql("INSERT INTO items VALUES (?, randomblob(?))", id_, size)

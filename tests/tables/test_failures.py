@@ -5,6 +5,7 @@ import os
 import queue
 import signal
 import threading
+import time
 from contextlib import suppress
 
 import pytest
@@ -12,7 +13,9 @@ import pytest
 from gossipd.common import watchdog
 from gossipd.errors import ConfigError
 from gossipd.tables import replicator, worker
+from gossipd.tables.exchange import snapshot_jobs
 from gossipd.tables.first_rows import FirstRows
+from gossipd.tables.machine import Replication
 from gossipd.tables.schema.sql import BusyError
 from gossipd.tables.snapshot_transfer import TableSnapshots
 from tests.support import eventually
@@ -48,13 +51,13 @@ async def recover(*members):
 
 async def test_a_job_gets_its_keyword_arguments(members):
     a = await members.add()
-    assert await a.tables._worker.run(nodes.echo, 1, method=2) == ((1,), {"method": 2})
+    assert await a.run(nodes.echo, 1, method=2) == ((1,), {"method": 2})
 
 
 async def test_a_job_that_raises(pair, caplog):
     a, b = pair
     with pytest.raises(worker.BugError):
-        await b.tables._worker.run(nodes.fail, StopIteration)  # which no future can carry
+        await b.run(nodes.fail, StopIteration)  # which no future can carry
     await b.reports("part_failed", "StopIteration")
     assert "in fail\n" in caplog.text
     write_on(a, b)
@@ -65,7 +68,7 @@ async def test_a_job_that_raises(pair, caplog):
 @pytest.mark.parametrize("error", [KeyError("odd"), ConfigError("odd"), BusyError("odd")])
 async def test_changes_that_are_rolled_back_do_not_count_as_applied(pair, error):
     a, b = pair
-    await b.tables._worker.run(nodes.fail_next_commit, error)
+    await b.run(nodes.fail_next_commit, error)
     write_on(a)
     await b.reports("tables_stopped", "odd")
     write_on(b)
@@ -74,7 +77,7 @@ async def test_changes_that_are_rolled_back_do_not_count_as_applied(pair, error)
 
 async def test_a_job_that_hangs(pair, tmp_path):
     a, b = pair
-    job = asyncio.create_task(b.tables._worker.run(nodes.hang, tmp_path / "go on"))
+    job = asyncio.create_task(b.run(nodes.hang, tmp_path / "go on"))
     await b.reports("disk_stalled")
     write_on(a, b)
     (tmp_path / "go on").touch()
@@ -99,7 +102,7 @@ async def test_a_thread_that_never_wakes_from_its_wait_for_a_job(pair):
 @only_process
 async def test_a_child_that_is_killed(pair):
     a, b = pair
-    child = await b.tables._worker.run(nodes.pid)
+    child = await b.run(nodes.pid)
     write_on(a, b)
     os.kill(child, signal.SIGKILL)
     await b.reports("tables_stopped", "status -9")
@@ -109,7 +112,7 @@ async def test_a_child_that_is_killed(pair):
 @only_process
 async def test_a_child_that_is_stopped_shows_and_does_not_outlive_its_node(pair):
     a, b = pair
-    child = await b.tables._worker.run(nodes.pid)
+    child = await b.run(nodes.pid)
     os.kill(child, signal.SIGSTOP)
     await b.reports("disk_stalled")
     os.kill(child, signal.SIGCONT)
@@ -130,19 +133,19 @@ async def test_a_child_that_is_stopped_shows_and_does_not_outlive_its_node(pair)
 async def test_a_job_that_cannot_cross_the_pipe_fails_its_caller(members):
     a = await members.add()
     with pytest.raises(Exception, match="local object"):
-        await a.tables._worker.run(lambda replica: None)
-    assert await a.tables._worker.run(nodes.echo) == ((), {})
+        await a.run(lambda replica: None)
+    assert await a.run(nodes.echo) == ((), {})
 
 
 @pytest.mark.parametrize(
     ("owner", "method"),
     [
-        (replicator.TableReplicator, "_write"),
-        (TableSnapshots, "fill_gaps"),
+        (Replication, "_write"),
+        (TableSnapshots, "_fill_gaps"),
         (FirstRows, "send_own"),
     ],
 )
-async def test_a_task_that_raises(members, monkeypatch, owner, method):
+async def test_a_procedure_that_raises(members, monkeypatch, owner, method):
     a = await members.add()
     with monkeypatch.context() as patch:
         patch.setattr(owner, method, lambda *_: 1 / 0)
@@ -155,23 +158,17 @@ async def test_a_task_that_raises(members, monkeypatch, owner, method):
 
 async def test_changes_that_are_not_sent_for_whatever_reason(members):
     a = await members.add()
-    await a.tables._worker.run(nodes.lose_parts)
+    await a.run(nodes.lose_parts)
     write_on(a)
     await a.reports("part_stalled", "sending")
 
 
 @only_thread
-async def test_changes_that_are_not_applied_for_whatever_reason(pair):
+async def test_changes_that_are_not_applied_for_whatever_reason(pair, monkeypatch):
     a, b = pair
-    go_on, apply = asyncio.Event(), b.tables._worker.apply
-
-    async def apply_later(updates):
-        await go_on.wait()
-        await apply(updates)
-
-    b.tables._worker.apply = apply_later
-    write_on(a)
-    await b.reports("part_stalled", "applying")
-    go_on.set()
+    with monkeypatch.context() as patch:
+        patch.setattr(snapshot_jobs, "apply", lambda replica, updates: time.sleep(0.01) or 0)
+        write_on(a)
+        await b.reports("part_stalled", "applying")
     write_on(b)
     await recover(a, b)

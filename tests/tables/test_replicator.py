@@ -12,7 +12,7 @@ import pytest
 
 import gossipd
 from gossipd.node import Daemon
-from gossipd.tables import worker
+from gossipd.tables import snapshot_transfer, worker
 from gossipd.tables.exchange import snapshot
 from gossipd.tables.file import user_file
 from tests.embedded import gossip_ends
@@ -133,7 +133,7 @@ async def test_a_node_without_tables_passes_changes_on(sites):
 
 
 async def test_a_new_node_takes_a_snapshot(sites, logged, monkeypatch):
-    monkeypatch.setattr(snapshot, "SLICE_BYTES", 10_000)
+    monkeypatch.setattr(snapshot_transfer, "SLICE_BYTES", 10_000)
     a, b, _ = sites
     await a.start(**SHORT_LOG)
     a.sql(FILL, 2500)
@@ -212,9 +212,9 @@ async def test_a_snapshot_that_is_cut_off_goes_on_from_where_it_was(sites, monke
     await a.push_out_of_log()
     asked, read = [], snapshot.read
 
-    def refuse_the_second_page(opened, name, key_text, after, offset):
+    def refuse_the_second_page(opened, name, key_text, after):
         asked.append(after)
-        return None if len(asked) == 2 else read(opened, name, key_text, after, offset)
+        return None if len(asked) == 2 else read(opened, name, key_text, after)
 
     monkeypatch.setattr(snapshot, "read", refuse_the_second_page)
     await b.start(a)

@@ -6,8 +6,8 @@ import gc
 import pytest
 
 from gossipd.errors import ClosedError, ConfigError, GossipError
-from gossipd.tables import worker
 from gossipd.tables.exchange import snapshot_jobs
+from gossipd.tables.keeper import Keeper
 from gossipd.tables.snapshot_transfer import TableSnapshots
 from tests.embedded import gossip_ends
 from tests.support import eventually
@@ -48,9 +48,9 @@ async def test_a_read_after_waiting_is_never_stale(members):
 @only_thread
 async def test_no_poll_is_waited_for_and_calls_share_the_work(members, monkeypatch):
     a, b = await members.add(), await members.add()
-    looks, take_in = [], worker.TableWorker._take_in
-    monkeypatch.setattr(worker.TableWorker, "_take_in", lambda *all: looks.append(take_in(*all)))
-    monkeypatch.setattr(worker.TableWorker, "_look", lambda *_: None)
+    looks, take_in = [], snapshot_jobs.take_in
+    monkeypatch.setattr(snapshot_jobs, "take_in", lambda *all: looks.append(take_in(*all)))
+    monkeypatch.setattr(Keeper, "_look", lambda *_: None)
     a.insert("new")
     await asyncio.gather(*(a.tables.take_in_commits() for _ in range(50)))
     assert len(looks) == 1
@@ -78,7 +78,7 @@ async def test_a_locked_file_holds_up_only_what_needs_the_lock(members):
 async def test_other_updates_are_not_waited_for_while_the_worker_is_busy(members, tmp_path):
     a = await members.add()
     await a.catch_up_with(a)
-    job = asyncio.create_task(a.tables._worker.run(nodes.hang, tmp_path / "go on"))
+    job = asyncio.create_task(a.run(nodes.hang, tmp_path / "go on"))
     for _ in range(3):
         await a.node.kv.put("key", b"value")
         await asyncio.wait_for(a.tables.wait_applied(a.runtime.cursor), 10)
@@ -141,10 +141,10 @@ async def test_a_file_that_falls_behind_its_log_is_not_ready_until_it_is_in_orde
     a, b = await members.add(**SHORT_LOG), await members.add(**SHORT_LOG)
     page, pages, is_cut = TableSnapshots._page, [], True
 
-    async def break_off(self, peer, question):
+    def break_off(self, peer, question):
         if question.after and is_cut:
             raise GossipError("cut off")
-        pages.append(await page(self, peer, question))
+        pages.append((yield from page(self, peer, question)))
         return pages[-1]
 
     monkeypatch.setattr(TableSnapshots, "_page", break_off)
@@ -173,11 +173,11 @@ async def test_a_transaction_that_crosses_a_snapshot_is_whole_once_the_node_is_r
     a = await members.add(**SHORT_LOG)
     a.sql(FILL)
     await push_out_of_log(a)
-    read, write, may_send = snapshot_jobs.read, a.tables._write, asyncio.Event()
+    read, write, may_send = snapshot_jobs.read, a.runtime.write, asyncio.Event()
 
-    def change_between_pages(replica, name, key_text, after, offset):
-        piece = read(replica, name, key_text, after, offset)
-        if piece.page_bytes > 3000 and not after:
+    def change_between_pages(replica, name, key_text, after):
+        piece = read(replica, name, key_text, after)
+        if len(piece) > 3000 and not after:
             a.sql("UPDATE items SET data = 1")
             replica.catch_up()
         return piece
@@ -187,9 +187,11 @@ async def test_a_transaction_that_crosses_a_snapshot_is_whole_once_the_node_is_r
         return await write(bodies)
 
     monkeypatch.setattr(snapshot_jobs, "read", change_between_pages)
-    a.tables._write = write_later
+    a.runtime.write = write_later
     b = await members.add(ready=False)
-    await eventually(lambda: b.tables._snapshots.taking and a.tables._intakes_asked > 1)
+    await eventually(
+        lambda: b.tables._machine.snapshots.taking and a.tables._machine.intakes_asked > 1
+    )
     assert not await b.node.wait_ready(0.3)
     may_send.set()
     assert await b.node.wait_ready(30)

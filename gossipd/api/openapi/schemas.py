@@ -117,6 +117,7 @@ STATUS = record(
         "updates_received": typed("integer", "Updates received since the start, once each."),
         "drops": counts("Messages dropped, by reason."),
         "queues": counts("Items or bytes that wait, by queue."),
+        "lag_s": typed("number", "The age of the oldest row change that still waits here."),
         "tables": typed("object", "How each replicated table is, by name."),
     },
 )

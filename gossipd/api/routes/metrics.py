@@ -44,6 +44,7 @@ GAUGES = {
     "members": ("members", "state", "Known members, this one included."),
     "keys": ("keys", None, "Keys in this node's copy."),
     "log_bytes": ("log_bytes", None, "The size of the log."),
+    "lag_seconds": ("lag_s", None, "The age of the oldest row change that still waits here."),
     "queue_depth": ("queue_depth", "queue", "Items that wait."),
     "queue_bytes": ("queue_bytes", "queue", "Bytes that wait."),
     "clock_offset_seconds": ("clock_offset_s", None, "The round clock's error when last checked."),

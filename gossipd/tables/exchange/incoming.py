@@ -42,7 +42,8 @@ class Incoming:
         try:
             with explained(self._file.path), self.merging() as ready:
                 spans: list[Span] = []
-                while ready and taken < len(updates) and rows < CHUNK_ROWS:
+                share = self._outgoing.take_share() if ready else 0
+                while taken < len(updates) and rows < share:
                     try:
                         rows += self._take(updates[taken], spans)
                     except MalformedError:

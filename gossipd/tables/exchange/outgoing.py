@@ -1,10 +1,12 @@
 """Turns what the user's programs wrote into parts for the log."""
 
 import sqlite3
+from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from random import Random
 
+from gossipd.common.limits import MIB
 from gossipd.tables.exchange import eras
 from gossipd.tables.file.coverage import Coverage
 from gossipd.tables.file.queues import PartId
@@ -19,7 +21,12 @@ from gossipd.tables.schema import bookkeeping
 
 # Up to this many captured writes are read under the write lock; more, from a frozen view.
 LOCKED_CAPTURE_ROWS = 2 * CHUNK_ROWS
-PARTS_IN_FLIGHT = 16
+# An app that writes faster than a view is read would never let a change in. So what it writes
+# during a large capture, or just after, is read under the lock too, which slows the app down.
+PRESSED_CAPTURE_ROWS, PRESSED_MS = 50 * CHUNK_ROWS, 500
+PARTS_IN_FLIGHT = 16  # handed out at a time
+MOST_IN_FLIGHT, MOST_BYTES_IN_FLIGHT = 256, MIB  # until some have come back
+MOST_MARKS = 1024
 
 Locking = Callable[[], AbstractContextManager[None]]
 
@@ -27,7 +34,12 @@ Locking = Callable[[], AbstractContextManager[None]]
 class Outgoing:
     def __init__(self, file: File, rng: Random) -> None:
         self._file, self._rng = file, rng
-        self._in_flight: set[PartId] = set()
+        self._in_flight: dict[PartId, int] = {}  # each with its size
+        self.awaited: PartId | None = None
+        self._captured_rows = 0  # since the last `take_share`
+        self._pressed_ms = range(0)  # the time of the last large capture, and a moment more
+        # For each capture: the end of the outbox before it, and the time of its oldest write.
+        self._written = deque([(0, sightings.now_ms(file.db))])
         self._announced: dict[int, bytes] = {}  # by table id, the last key
         self._offered: dict[int, bytes] = {}
         self._at_start = {name: Coverage(c) for name, c in file.progress.coverage.items()}
@@ -39,7 +51,11 @@ class Outgoing:
 
     def needs_view(self) -> bool:
         """Whether there is too much to read while holding the write lock."""
-        return self._file.catalog.needs_scan or self._captured() > LOCKED_CAPTURE_ROWS
+        count = self._captured()
+        if self._file.catalog.needs_scan or count > PRESSED_CAPTURE_ROWS:
+            return True
+        is_large = count > LOCKED_CAPTURE_ROWS
+        return is_large and (sightings.oldest_note_ms(self._file.db) or 0) not in self._pressed_ms
 
     def capture_under_lock(self) -> None:
         while self._captured():  # capturing a parent may note its children
@@ -74,17 +90,44 @@ class Outgoing:
 
     def take(self) -> list[bytes]:
         """Updates to write to the log, each handed out once. More follow as they come back."""
+        if not self._has_room():
+            return []
         found = self._file.outbox.peek(PARTS_IN_FLIGHT, self._in_flight)
-        self._in_flight.update((part.batch, part.place) for part in found)
+        self._in_flight |= {(part.batch, part.place): len(part.data) for part in found}
         return [part.encode() for part in found]
 
-    def is_untaken(self, part: PartId | None) -> bool:
-        return part is not None and part not in self._in_flight and self._file.outbox.has(part)
+    def has_untaken(self) -> bool:
+        return self._has_room() and self._is_untaken(self._file.outbox.newest())
+
+    def is_taken_in(self) -> bool:
+        """Whether the awaited part has been handed out."""
+        if not self._is_untaken(self.awaited):
+            self.awaited = None
+        return self.awaited is None
+
+    def unsent_since(self) -> float | None:
+        """When the oldest write that has not been handed out was made."""
+        oldest, marks = self._file.outbox.oldest_seq(self._in_flight), self._written
+        if oldest is None:
+            if not self._file.outbox.last():  # what is added next has no capture's time
+                self._written.clear()
+            ms = sightings.oldest_note_ms(self._file.db)
+            return None if ms is None else ms / 1000
+        if not marks:
+            marks.append((0, sightings.now_ms(self._file.db)))
+        while len(marks) > 1 and marks[1][0] < oldest:
+            marks.popleft()
+        return marks[0][1] / 1000
 
     def came_back(self, part: Part) -> bool:
         """Note a part that is in the log, and return whether it was waiting in the outbox."""
-        self._in_flight.discard((part.batch, part.place))
+        self._in_flight.pop((part.batch, part.place), None)
         return self._file.outbox.remove(part)
+
+    def take_share(self) -> int:
+        """How many rows to apply now: as many as were captured, so that neither way starves."""
+        rows, self._captured_rows = self._captured_rows, 0
+        return max(CHUNK_ROWS, min(rows, PRESSED_CAPTURE_ROWS // 2))
 
     def send_again(self) -> None:
         """The log has passed over some updates, so those in flight may never come back."""
@@ -125,6 +168,13 @@ class Outgoing:
                 tracked.chore = Chore.NONE
             return
 
+    def _has_room(self) -> bool:
+        sizes = self._in_flight.values()
+        return len(sizes) < MOST_IN_FLIGHT and sum(sizes) < MOST_BYTES_IN_FLIGHT
+
+    def _is_untaken(self, part: PartId | None) -> bool:
+        return part is not None and part not in self._in_flight and self._file.outbox.has(part)
+
     def _paged(self) -> Iterator[Tracked]:
         file = self._file
         for tracked in file.catalog.by_id.values():
@@ -150,6 +200,19 @@ class Outgoing:
         return count or 0
 
     def _capture(self, db: sqlite3.Connection, locked: Locking) -> bool:
+        file, count = self._file, self._captured()
+        began = sightings.oldest_note_ms(db) or sightings.now_ms(file.db)
+        if not (end := file.outbox.last()):
+            self._written.clear()
+        if len(self._written) < MOST_MARKS:
+            self._written.append((end, began))
+        is_sealed = self._capture_all(db, locked)
+        self._captured_rows += count
+        if count > LOCKED_CAPTURE_ROWS:
+            self._pressed_ms = range(began, sightings.now_ms(file.db) + PRESSED_MS)
+        return is_sealed
+
+    def _capture_all(self, db: sqlite3.Connection, locked: Locking) -> bool:
         """Parents go first, so that a child can say which row it refers to.
 
         A migration's definitions are in the outbox, and go in one batch with the rows it changed.

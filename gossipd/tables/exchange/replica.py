@@ -160,11 +160,15 @@ class FileReplica:
         losers = conflicts.every_loser(file)
         assert isinstance(file.scope, WholeDatabase)
         roll_back(file.path, copy, file.scope.skipped_names(), PATIENCE_S)
-        while True:  # it has been made, so a busy file must not have it made again
-            with suppress(BusyError), explained(file.path):
-                self.catch_up()
-                conflicts.set_aside(file, self.incoming, losers)
-                return
+        file.is_migrating_itself = True
+        try:
+            while True:  # it has been made, so a busy file must not have it made again
+                with suppress(BusyError), explained(file.path):
+                    self.catch_up()
+                    conflicts.set_aside(file, self.incoming, losers)
+                    return
+        finally:
+            file.is_migrating_itself = False
 
     def catch_up(self) -> None:
         """With what has been written here so far."""

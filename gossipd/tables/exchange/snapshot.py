@@ -4,11 +4,9 @@ Pages are read at different times, which is safe: states only grow, so together 
 least what the peer's coverage said when the first was read.
 """
 
-import zlib
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from gossipd.common.limits import MIB
 from gossipd.errors import MalformedError
 from gossipd.tables.database.whole import EVERY_TABLE
 from gossipd.tables.exchange import eras
@@ -18,8 +16,6 @@ from gossipd.tables.merge import change_format
 from gossipd.tables.merge.rows import pack, unpack
 from gossipd.tables.merge.tracked import Tracked
 from gossipd.tables.schema import bookkeeping
-
-SLICE_BYTES = 4 * MIB  # a page is larger only if one row is
 
 
 class Slice(NamedTuple):
@@ -48,15 +44,14 @@ def contents(file: File) -> list[tuple[str, str]]:
     return [(each.name, each.key_text) for each in file.scope.tables_under(EVERY_TABLE)]
 
 
-def read(file: File, name: str, key_text: str, after: bytes, offset: int) -> Slice | None:
+def read(file: File, name: str, key_text: str, after: bytes) -> bytes | None:
     """An empty page ends the table. None if this file has no such table."""
     tracked = _served(file, name, key_text)
     if tracked is None:
         return None
     section = file.states.page(tracked, after)
     file.check_records()
-    page = pack(change_format.cut([section])) if section.rows else b""
-    return Slice(len(page), zlib.crc32(page), page[offset : offset + SLICE_BYTES])
+    return pack(change_format.cut([section])) if section.rows else b""
 
 
 def open_page(page: bytes) -> change_format.Section:

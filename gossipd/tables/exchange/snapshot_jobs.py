@@ -1,18 +1,65 @@
-"""What snapshots and catching up ask of the worker. A job has a name, to go to another process."""
+"""What the state machine asks of the file. A job has a name, to go to another process."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
-from gossipd.tables.exchange import eras, snapshot
+from gossipd.tables.exchange import eras, snapshot, status
+from gossipd.tables.exchange.incoming import Logged
 from gossipd.tables.exchange.replica import FileReplica
-from gossipd.tables.exchange.snapshot import Bookmark, Slice
+from gossipd.tables.exchange.snapshot import Bookmark
 from gossipd.tables.file.coverage import Coverage, Span
 from gossipd.tables.merge.change_format import Section
+from gossipd.tables.schema import bookkeeping
+
+DOUBT = "doubt"  # in the file's records, from a gap in the log until the file is whole again
+
+
+def cursor(replica: FileReplica) -> str | None:
+    return replica.cursor
+
+
+def report(replica: FileReplica, waiting: Mapping[str, int]) -> status.Report:
+    found = status.read(replica.file, waiting)
+    return found._replace(unsent_since=replica.outgoing.unsent_since())
+
+
+def work(replica: FileReplica) -> None:
+    if replica.has_work():
+        replica.work()
+
+
+def apply(replica: FileReplica, updates: Sequence[Logged]) -> int:
+    """It tries again at once, before the app can get far ahead once more."""
+    if taken := replica.incoming.apply(updates):
+        return taken
+    replica.work()
+    return replica.incoming.apply(updates)
+
+
+def take_in(replica: FileReplica) -> None:
+    while replica.has_work() and not replica.work():
+        pass
+    replica.outgoing.awaited = replica.file.outbox.newest()
+
+
+def join(replica: FileReplica) -> None:
+    while not replica.join():
+        replica.work()
+
+
+def note_doubt(replica: FileReplica, is_doubted: bool) -> None:
+    file = replica.file
+    if bool(bookkeeping.get(file.db, DOUBT)) != is_doubted:
+        with file.transaction():
+            bookkeeping.put(file.db, DOUBT, 1 if is_doubted else None)
 
 
 def gaps(
     replica: FileReplica, floors: Mapping[int, int], era: int
-) -> dict[tuple[str, str], Coverage]:
-    return snapshot.gaps(replica.file, floors, era)
+) -> tuple[dict[tuple[str, str], Coverage], set[str], bool]:
+    """Also the tables that show part of a snapshot, and whether the gaps may be new."""
+    found = snapshot.gaps(replica.file, floors, era)
+    torn = {name for name, _ in found if snapshot.bookmark(replica.file, name)}
+    return found, torn, bool(bookkeeping.get(replica.file.db, DOUBT))
 
 
 def offer(replica: FileReplica, name: str, key_text: str) -> list[Span]:
@@ -23,8 +70,8 @@ def contents(replica: FileReplica) -> list[tuple[str, str]]:
     return snapshot.contents(replica.file)
 
 
-def read(replica: FileReplica, name: str, key_text: str, after: bytes, offset: int) -> Slice | None:
-    return snapshot.read(replica.file, name, key_text, after, offset)
+def read(replica: FileReplica, name: str, key_text: str, after: bytes) -> bytes | None:
+    return snapshot.read(replica.file, name, key_text, after)
 
 
 def bookmark(replica: FileReplica, name: str) -> Bookmark | None:

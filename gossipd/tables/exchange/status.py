@@ -1,21 +1,17 @@
 """What waits in the file, table by table, and what is wrong with it."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, NotRequired, TypedDict
 
 from gossipd.common.problems import Problem
-from gossipd.errors import MalformedError
 from gossipd.tables.database.whole import WholeDatabase
 from gossipd.tables.exchange import conflicts
-from gossipd.tables.exchange.incoming import Logged
 from gossipd.tables.file import restores
 from gossipd.tables.file.queues import PartId
 from gossipd.tables.file.user_file import File
 from gossipd.tables.merge import overwrites, sightings
 from gossipd.tables.merge.apply import UNWRITABLE
-from gossipd.tables.merge.change_format import Part
 from gossipd.tables.merge.parents import OLD_ORPHAN
 from gossipd.tables.merge.tracked import Chore
 from gossipd.tables.schema.sql import quote
@@ -37,6 +33,7 @@ class Report(NamedTuple):
     lineage: tuple[int, ...] = ()
     is_unproven: bool = False
     next_part: PartId | None = None  # the oldest that is unsent
+    unsent_since: float | None = None  # the time of the oldest write that the log lacks
 
     def has(self, code: str) -> bool:
         return any(each.code == code for each in self.problems)
@@ -49,9 +46,9 @@ class _Held(NamedTuple):
     unwritable: str | None = None
 
 
-def read(file: File, waiting: Iterable[Logged] = ()) -> Report:
-    """`waiting` are the updates that have been read from the log, but not yet applied."""
-    backlog, held = _backlog(file, waiting), _held(file)
+def read(file: File, waiting: Mapping[str, int] | None = None) -> Report:
+    """`waiting` counts the rows that the log has and the file lacks."""
+    backlog, held = _backlog(file, waiting or {}), _held(file)
     if isinstance(file.scope, WholeDatabase):
         report = _of_whole(file, file.scope, backlog, held)
     else:
@@ -99,14 +96,10 @@ def _of_named(file: File, backlog: Counter[str], held: dict[str, _Held]) -> Repo
     return report
 
 
-def _backlog(file: File, waiting: Iterable[Logged]) -> Counter[str]:
+def _backlog(file: File, waiting: Mapping[str, int]) -> Counter[str]:
     tables = file.catalog.by_id
     backlog = file.outbox.rows() + file.inbox.rows()
-    for update in waiting:
-        with suppress(MalformedError):
-            part = update.data and Part.decode(update.data)
-            if part and not file.outbox.has((part.batch, part.place)):
-                backlog.update(part.rows)
+    backlog.update(waiting)
     for table_id, count in file.db.execute(
         "SELECT tbl, count(*) FROM _gossipd_captured GROUP BY 1"
     ):

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from random import Random
 
 from gossipd.tables.file.coverage import Coverage, Span
@@ -44,21 +44,18 @@ class UnsentParts:
             if total > 1:
                 self._db.execute("INSERT INTO _gossipd_finished VALUES (?)", (batch,))
 
-    def peek(self, limit: int, skip: set[PartId]) -> list[Part]:
+    def peek(self, limit: int, skip: Collection[PartId]) -> list[Part]:
         """The oldest parts, but for those whose batch and place are in `skip`."""
-        listed = self._db.execute(
-            "SELECT seq, batch, place FROM _gossipd_outbox WHERE +batch NOT NULL"
-            " ORDER BY seq LIMIT ?",
-            (limit,),
-        ).fetchall()
         found = []
-        for seq, batch, place in listed:
-            if (batch, place) not in skip:
-                total, rows, data = self._db.execute(
-                    "SELECT total, rows, data FROM _gossipd_outbox WHERE seq = ?", (seq,)
-                ).fetchone()
-                found.append(Part(batch, place, total, unpack(rows), data))
+        for seq, batch, place in self._listed(limit, skip):
+            total, rows, data = self._db.execute(
+                "SELECT total, rows, data FROM _gossipd_outbox WHERE seq = ?", (seq,)
+            ).fetchone()
+            found.append(Part(batch, place, total, unpack(rows), data))
         return found
+
+    def oldest_seq(self, skip: Collection[PartId]) -> int | None:
+        return next((seq for seq, _, _ in self._listed(1, skip)), None)
 
     def oldest(self) -> PartId | None:
         return self._first_by("seq")
@@ -83,6 +80,14 @@ class UnsentParts:
 
     def rows(self) -> Counter[str]:
         return _rows(self._db, "_gossipd_outbox")
+
+    def _listed(self, limit: int, skip: Collection[PartId]) -> list[tuple[int, int, int]]:
+        listed = self._db.execute(
+            "SELECT seq, batch, place FROM _gossipd_outbox WHERE +batch NOT NULL"
+            " ORDER BY seq LIMIT ?",
+            (limit + len(skip),),
+        )
+        return [each for each in listed if each[1:] not in skip][:limit]
 
     def _first_by(self, order: str) -> PartId | None:
         query = f"SELECT batch, place FROM _gossipd_outbox WHERE +batch NOT NULL ORDER BY {order}"

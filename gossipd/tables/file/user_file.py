@@ -28,13 +28,14 @@ from gossipd.tables.schema.sql import BusyError, connect, explained, fold, forge
 
 PATIENCE_S = 0.1  # for one try at the write lock; the caller tries again
 CHECKPOINT_COMMITS, CHECKPOINT_ROWS = 200, 40_000
+WAL_BYTES = 64 * MIB
 
 
 class Callbacks(NamedTuple):
     """What a file tells its owner in the middle of a call."""
 
     # Each try that a patient transaction makes at the lock: how it failed, or None.
-    on_try: Callable[["File", BusyError | None], None]
+    on_try: Callable[[BusyError | None], None]
     before_refresh: Callable[["File"], None]
     on_progress: Callable[[], None]
 
@@ -83,10 +84,11 @@ class File:
         self.names = list(dict.fromkeys(map(fold, options.tables))) or [EVERY_TABLE]
         self._format = WHOLE_FORMAT if options.whole else NAMED_FORMAT
         self.commits = 0
+        self.is_migrating_itself = False  # so the new schema is known to be complete
         self.joined = False  # it has had what the cluster had, at some time since it was opened
         self._was_waiting = True  # as of the last commit, since a refused join is rolled back
         self._planned_at: tuple[int, ...] = ()  # the version at which statistics were forgotten
-        self._checkpointed = (0, 0)  # the commits, and the connection's changed rows
+        self._checkpointed = (0, 0, 0)  # the commits, the connection's changed rows, the WAL's size
         with ExitStack() as undo:
             self._lock = undo.enter_context(closing(bookkeeping.lock(self.path)))
             self.db = self._connect()
@@ -201,7 +203,7 @@ class File:
 
     def refresh(self) -> None:
         """Catch up with a new schema, on a new connection that has no temporary triggers."""
-        if self._callbacks:
+        if self._callbacks and not self.is_migrating_itself:
             self._callbacks.before_refresh(self)
         db = self._connect()
         try:
@@ -221,9 +223,14 @@ class File:
     def checkpoint_if_due(self) -> None:
         """Under the write lock: in SQLite before 3.51.3, a checkpoint that races with another
         connection's commit can damage the file."""
-        commits, rows = self._checkpointed
-        changes = self.db.total_changes
-        if self.commits - commits < CHECKPOINT_COMMITS and abs(changes - rows) < CHECKPOINT_ROWS:
+        commits, rows, size = self._checkpointed
+        changes, wal_bytes = self.db.total_changes, 0
+        with suppress(OSError):
+            wal_bytes = os.stat(f"{self.path}-wal").st_size
+        is_few = (
+            self.commits - commits < CHECKPOINT_COMMITS and abs(changes - rows) < CHECKPOINT_ROWS
+        )
+        if is_few and (wal_bytes <= WAL_BYTES or wal_bytes == size):
             return
         self.db.execute("BEGIN IMMEDIATE")
         try:
@@ -231,11 +238,11 @@ class File:
                 other.execute("PRAGMA wal_checkpoint(PASSIVE)")
         finally:
             self.db.rollback()
-        self._checkpointed = self.commits, changes
+        self._checkpointed = self.commits, changes, wal_bytes
 
     def _tried(self, error: BusyError | None) -> None:
         if self._callbacks:
-            self._callbacks.on_try(self, error)
+            self._callbacks.on_try(error)
 
     def check_records(self) -> None:
         """So that nothing is ever concluded from what is left of them."""
@@ -337,7 +344,9 @@ class File:
             db.execute("PRAGMA foreign_keys = OFF")
             # No sync under the lock. A commit lost to a power cut is redone from the log.
             db.execute("PRAGMA synchronous = NORMAL")
-            db.execute(f"PRAGMA journal_size_limit = {64 * MIB}")
+            db.execute(f"PRAGMA journal_size_limit = {WAL_BYTES}")
+            if self.options.julian_day:
+                db.create_function("julianday", 1, self.options.julian_day)
             db.execute("PRAGMA wal_autocheckpoint = 0")
             forget_statistics(db)
         except sqlite3.Error:

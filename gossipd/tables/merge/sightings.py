@@ -66,6 +66,11 @@ def scanned(db: sqlite3.Connection, tracked: Tracked) -> Iterator[Sighting]:
             yield Sighting(place, None)
 
 
+def oldest_note_ms(db: sqlite3.Connection) -> int | None:
+    found = db.execute("SELECT at FROM _gossipd_captured ORDER BY seq LIMIT 1").fetchone()
+    return _ms(found[0]) if found and found[0] else None
+
+
 def now_ms(db: sqlite3.Connection) -> int:
     """By the triggers' clock."""
     return _ms(db.execute("SELECT julianday('now')").fetchone()[0])

@@ -4,7 +4,7 @@ IS_NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
 # A .venv that is missing, half made, or made by an old Python is made again.
 VENV := $(shell $(BIN)/python -c 'import pip; $(IS_NEW_ENOUGH)' 2>/dev/null || echo new-venv)
 
-.PHONY: demo test slow lint bench campaign faults frameworks soak fuzz kubernetes sqlite clean new-venv
+.PHONY: demo test slow lint bench campaign campaign-databases faults frameworks soak fuzz kubernetes sqlite clean new-venv
 
 demo: .venv/.installed
 	$(BIN)/gossipd demo
@@ -31,6 +31,10 @@ SEEDS ?= 10000
 FIRST_SEED ?= $(shell $(BIN)/python -c 'import random; print(random.randrange(10**9))')
 campaign: .venv/.installed
 	$(BIN)/gossipd campaign --first $(FIRST_SEED) --seeds $(SEEDS)
+
+campaign-databases: SEEDS = 5000
+campaign-databases: .venv/.installed
+	$(BIN)/gossipd campaign --databases --first $(FIRST_SEED) --seeds $(SEEDS)
 
 faults: .venv/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal tests/faults

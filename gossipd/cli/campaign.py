@@ -1,11 +1,27 @@
 """`gossipd campaign`."""
 
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
 import click
 from tqdm import tqdm
 
 from gossipd.cli.terminal import echo
 from gossipd.errors import GossipError
 from gossipd.lab.pool import cores, in_order
+
+# What the last line adds up: the fields of a seed's outcome, and their names.
+TOTALS = {
+    "writes": "acknowledged writes",
+    "transactions": "transactions",
+    "migrations": "migrations",
+    "snapshots": "snapshots",
+    "conflicts": "conflicts",
+    "retired": "retired streams",
+    "expired": "expiries",
+    "given_up": "lost causes",
+}
 
 
 @click.command()
@@ -31,34 +47,34 @@ from gossipd.lab.pool import cores, in_order
     metavar="N",
     help="How many processes to use.  [default: all cores]",
 )
-def campaign(seeds: int, first: int, jobs: int | None) -> None:
+@click.option("--databases", is_flag=True, help="Test replicated SQLite files instead of keys.")
+def campaign(seeds: int, first: int, jobs: int | None, databases: bool) -> None:
     """Test whole nodes under simulated faults.
 
     For each seed, the command simulates a small cluster and writes to it while faults occur. It
     then ends the faults and checks every guarantee. If a seed fails, it prints the faults and a
     command that repeats the run exactly.
     """
-    from gossipd.lab.campaign.episode import play
+    play: Callable[[int], Any]
+    if databases:
+        from gossipd.lab.campaign.databases.episode import play
+    else:
+        from gossipd.lab.campaign.episode import play
 
     outcomes = in_order(play, range(first, first + seeds), min(jobs or cores(), seeds))
-    failed = faults = writes = snapshots = retired = expired = given_up = 0
+    failed, totals = 0, Counter[str]()
     for outcome in tqdm(outcomes, total=seeds, unit=" seeds", disable=None, leave=False):
-        faults += len(outcome.faults)
-        writes += outcome.writes
-        snapshots += outcome.snapshots
-        retired += outcome.retired
-        expired += outcome.expired
-        given_up += outcome.given_up
+        totals["faults"] += len(outcome.faults)
+        totals.update({TOTALS[key]: n for key, n in outcome._asdict().items() if key in TOTALS})
         if outcome.problem:
             failed += 1
             lines = [f"seed {outcome.seed}: {outcome.problem}", outcome.setting, *outcome.faults]
-            replay = f"replay: gossipd campaign --first {outcome.seed} --seeds 1"
-            tqdm.write("\n  ".join([*lines, replay]))
-    echo(
-        f"{seeds - failed:,} of {seeds:,} seeds passed: {faults:,} faults, "
-        f"{writes:,} acknowledged writes, {snapshots:,} snapshots, {retired:,} retired streams, "
-        f"{expired:,} expiries, {given_up:,} lost causes"
-    )
+            replay = (
+                f"gossipd campaign{' --databases' * databases} --first {outcome.seed} --seeds 1"
+            )
+            tqdm.write("\n  ".join([*lines, f"replay: {replay}"]))
+    counts = ", ".join(f"{count:,} {name}" for name, count in totals.items())
+    echo(f"{seeds - failed:,} of {seeds:,} seeds passed: {counts}")
     if failed:
         raise GossipError(
             f"{failed:,} of the seeds failed; replay each with the command printed under it"

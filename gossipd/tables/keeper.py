@@ -122,11 +122,11 @@ class Keeper:
             return Commits(False)
         return None
 
-    def close(self) -> None:
+    def close(self, may_save: bool = True) -> None:
         replica, self._replica = self._replica, None
         if replica:
             with closing(replica), suppress(BusyError), explained(self._options.path):
-                if not self._failure:
+                if may_save and not self._failure:
                     replica.save()
 
     def _look(self, replica: FileReplica, now: float) -> Commits | None:

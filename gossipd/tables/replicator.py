@@ -80,6 +80,7 @@ class TableReplicator:
         self._tasks: set[asyncio.Task[None]] = set()  # one for each request to the node
         self._following: tuple[str, AsyncGenerator[list[Entry], None]] | None = None
         self._timer: tuple[float, asyncio.TimerHandle] | None = None
+        self._turn: asyncio.Handle | None = None
         self._waits: dict[asyncio.Future[None], Callable[[], object]] = {}
 
     async def check(self) -> None:
@@ -226,10 +227,10 @@ class TableReplicator:
         return result
 
     async def _until(self, condition: Callable[[], object]) -> None:
-        over = asyncio.get_running_loop().create_future()
-        self._waits[over] = condition
+        loop = asyncio.get_running_loop()
+        self._waits[over := loop.create_future()] = condition
+        self._turn = self._turn or loop.call_soon(self._act)  # by when more may have gathered
         try:
-            self._act()
             await over
         finally:
             del self._waits[over]
@@ -250,6 +251,7 @@ class TableReplicator:
     # The machine's requests.
 
     def _act(self) -> None:
+        self._turn = None
         if self._is_running:
             with self._cluster.watchdog.guarding(PART):
                 self._do_what_is_ready()

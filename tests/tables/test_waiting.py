@@ -148,6 +148,7 @@ async def test_a_file_that_falls_behind_its_log_is_not_ready_until_it_is_in_orde
         return pages[-1]
 
     monkeypatch.setattr(TableSnapshots, "_page", break_off)
+    monkeypatch.setattr("gossipd.tables.log_follower.MOST_WAITING_BYTES", 0)
     with b.connect() as holder:
         holder.execute("BEGIN IMMEDIATE")
         for n in range(300):  # more batches than a slow follower is given from memory

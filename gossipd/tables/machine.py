@@ -17,7 +17,7 @@ from gossipd.tables.agenda import Agenda, Close, Request, Steps, Then, Until, Wr
 from gossipd.tables.cluster_log import Cluster
 from gossipd.tables.exchange import snapshot_jobs
 from gossipd.tables.exchange.replica import FileReplica
-from gossipd.tables.exchange.status import Report
+from gossipd.tables.exchange.status import Report, Status
 from gossipd.tables.keeper import Commits, Done, Job, MigratingError, ends_the_work
 from gossipd.tables.log_follower import LogFollower
 from gossipd.tables.options import ExistingRowsError, Options
@@ -121,6 +121,13 @@ class Replication:
             return "a table is not being replicated"
         return None if self.is_in_order else "its tables are catching up"
 
+    def tables(self) -> dict[str, Status]:
+        unapplied, ids = self.follower.backlog(), self.report.ids
+        return {
+            name: {**each, "backlog": each["backlog"] + unapplied[ids.get(name, name)]}
+            for name, each in self.report.tables.items()
+        }
+
     def lag_s(self, wall: float) -> float:
         times = self.report.unsent_since, self.follower.oldest_change(), self.snapshots.behind_since
         return max([0.0, *(wall - each for each in times if each is not None)])
@@ -158,7 +165,7 @@ class Replication:
         """Ready is once the file has what the log had on catching up, and what peers offer."""
         agenda, follower = self.agenda, self.follower
         cursor = yield from run(snapshot_jobs.cursor)
-        self.report = yield from run(snapshot_jobs.report, {})
+        self.report = yield from run(snapshot_jobs.report)
         self.is_open = True
         if self.report.is_unproven:
             yield agenda.caught_up()
@@ -177,7 +184,7 @@ class Replication:
         yield follower.caught_up()
         yield Until(lambda: follower.is_whole)
         yield from run(snapshot_jobs.join)
-        self.report = yield from run(snapshot_jobs.report, follower.backlog())
+        self.report = yield from run(snapshot_jobs.report)
         self.has_joined = True
         yield from self.first_rows.send_own()
 
@@ -286,7 +293,7 @@ class Replication:
             self._report_at = began + max(REPORT_S, (self.agenda.now - began) / REPORT_SHARE)
 
         self._report_at = began + REPORT_S
-        return _duty(Job(snapshot_jobs.report, (self.follower.backlog(),)), then)
+        return _duty(Job(snapshot_jobs.report), then)
 
     def _apply(self) -> Duty:
         if not self.follower.waiting:

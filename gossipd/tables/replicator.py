@@ -161,7 +161,7 @@ class TableReplicator:
         return self._machine.lag_s(time.time())
 
     def status(self) -> dict[str, dict[str, Any]]:
-        tables, found = self._machine.report.tables, {}
+        tables, found = self._machine.tables(), {}
         for name in self._options.tables or tables:
             key = EVERY_TABLE if self._options.whole else fold(name)
             status = tables.get(name if self._options.whole else key, NOTHING_KNOWN)

@@ -20,7 +20,8 @@ class Member:
 
     async def start(self, *peers, **options):
         join = [peer.node.address for peer in peers]
-        self.node = self.kind(data_dir=self.data_dir, sqlite=self.path, join=join, **options)
+        options = {"sqlite": self.path} | options
+        self.node = self.kind(data_dir=self.data_dir, join=join, **options)
         await self.node.start()
         self.runtime = self.node._runtime
         self.tables = self.runtime.tables
@@ -78,6 +79,7 @@ class Members(AsyncExitStack):
         self._all.append(member)
         self.push_async_callback(lambda: member.node.stop())
         assert not ready or await member.node.wait_ready(30)
+        ready = ready and member.tables
         await eventually(lambda: not (ready and member.sql("SELECT 1 FROM _gossipd_outbox")))
         return member
 

@@ -17,9 +17,8 @@ def cursor(replica: FileReplica) -> str | None:
     return replica.cursor
 
 
-def report(replica: FileReplica, waiting: Mapping[str, int]) -> status.Report:
-    found = status.read(replica.file, waiting)
-    return found._replace(unsent_since=replica.outgoing.unsent_since())
+def report(replica: FileReplica) -> status.Report:
+    return status.read(replica.file)._replace(unsent_since=replica.outgoing.unsent_since())
 
 
 def work(replica: FileReplica) -> None:

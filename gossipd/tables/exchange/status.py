@@ -34,6 +34,7 @@ class Report(NamedTuple):
     is_unproven: bool = False
     next_part: PartId | None = None  # the oldest that is unsent
     unsent_since: float | None = None  # the time of the oldest write that the log lacks
+    ids: Mapping[str, str] = {}  # by name, what changes call a table of a whole database
 
     def has(self, code: str) -> bool:
         return any(each.code == code for each in self.problems)
@@ -46,9 +47,9 @@ class _Held(NamedTuple):
     unwritable: str | None = None
 
 
-def read(file: File, waiting: Mapping[str, int] | None = None) -> Report:
-    """`waiting` counts the rows that the log has and the file lacks."""
-    backlog, held = _backlog(file, waiting or {}), _held(file)
+def read(file: File) -> Report:
+    """Its backlogs leave out the rows that are still in the log."""
+    backlog, held = _backlog(file), _held(file)
     if isinstance(file.scope, WholeDatabase):
         report = _of_whole(file, file.scope, backlog, held)
     else:
@@ -96,10 +97,9 @@ def _of_named(file: File, backlog: Counter[str], held: dict[str, _Held]) -> Repo
     return report
 
 
-def _backlog(file: File, waiting: Mapping[str, int]) -> Counter[str]:
+def _backlog(file: File) -> Counter[str]:
     tables = file.catalog.by_id
     backlog = file.outbox.rows() + file.inbox.rows()
-    backlog.update(waiting)
     for table_id, count in file.db.execute(
         "SELECT tbl, count(*) FROM _gossipd_captured GROUP BY 1"
     ):
@@ -136,7 +136,7 @@ def _of_whole(
     file: File, scope: WholeDatabase, backlog: Counter[str], held: dict[str, _Held]
 ) -> Report:
     report = Report({}, list(_other_problems(file, scope)))
-    history = scope.facts.history
+    history, ids = scope.facts.history, {}
     lost = Counter(each.name for each, _ in conflicts.lost_definitions(file))
     for id_, (definition, _) in (history.wanted | scope.installed).items():
         name, rows = definition.name, held.get(id_, _Held())
@@ -156,6 +156,7 @@ def _of_whole(
         if definition.has_rows and id_ not in file.catalog.unshown:
             cause = cause or (rows.reason if rows.conflicts else None)
             report.tables[name] = Status(backlog=backlog[id_], held=rows.rows, problem=cause)
+            ids[name] = id_
     for id_, rows in held.items():
         if (
             id_ in history.winners
@@ -169,7 +170,7 @@ def _of_whole(
             "see them with `gossipd conflicts`, and put each back or discard it"
         )
         report.problems.append(Problem("conflicts", message))
-    return report
+    return report._replace(ids=ids)
 
 
 def _other_problems(file: File, scope: WholeDatabase) -> Iterator[Problem]:

@@ -53,7 +53,7 @@ class Checks:
                 return f"{site.name} never got transactions {sorted(missing)}"
             if machine.lag_s(machine.agenda.wall) or machine.report.next_part:
                 return f"{site.name} still lags"
-            if any(each["backlog"] for each in machine.report.tables.values()):
+            if any(each["backlog"] for each in machine.tables().values()):
                 return f"{site.name} still has a backlog"
         first, *others = [contents(self._app.connection(site)) for site in sites]
         differing = {n for each in others for n in first | each if first.get(n) != each.get(n)}

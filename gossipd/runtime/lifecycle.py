@@ -212,6 +212,10 @@ class Runtime:
     def departed_members(self) -> list[Record]:
         return list(self.engine.members.departed.values())
 
+    def lost_members(self) -> list[Record]:
+        """The departed, and those that this node has not heard of since it started."""
+        return [*self.departed_members(), *self.engine.members.remembered.values()]
+
     def problems(self) -> list[Problem]:
         """All that is wrong now. A part that knows of a change may call this to have it logged."""
         return self._problems.review()

@@ -162,7 +162,7 @@ class Agenda:
 
     def absent(self) -> list[Record]:
         """The members that may come back with a file."""
-        return [m for m in self.cluster.departed_members() if m.durable and not m.dedicated]
+        return [m for m in self.cluster.lost_members() if m.durable and not m.dedicated]
 
 
 def run(

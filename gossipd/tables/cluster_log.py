@@ -46,7 +46,8 @@ class Cluster(Protocol):
     def peers(self) -> list[Record]:
         """The other live members that hold data."""
 
-    def departed_members(self) -> list[Record]: ...
+    def lost_members(self) -> list[Record]:
+        """Those that are away, and have not been forgotten."""
 
 
 class ClusterLog(Cluster, Protocol):

@@ -66,8 +66,8 @@ class Node:
     def peers(self) -> list[Record]:
         return self._engine.members.replicas()
 
-    def departed_members(self) -> list[Record]:
-        return list(self._engine.members.departed.values())
+    def lost_members(self) -> list[Record]:
+        return [*self._engine.members.departed.values(), *self._engine.members.remembered.values()]
 
 
 class Site(Host):

@@ -14,7 +14,7 @@ from gossipd.errors import GossipError
 from gossipd.tables.cluster_log import Cluster
 from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.keeper import Job
-from gossipd.wire.messages import Record
+from gossipd.wire.messages import OLDEST_LEVEL, Record
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -161,8 +161,9 @@ class Agenda:
         return any(each.boot == peer.boot for each in self.cluster.peers())
 
     def absent(self) -> list[Record]:
-        """The members that may come back with a file."""
-        return [m for m in self.cluster.lost_members() if m.durable and not m.dedicated]
+        """The members that may come back with a file. A stored record does not say who is durable."""
+        lost = self.cluster.lost_members()
+        return [m for m in lost if (m.durable or m.level < OLDEST_LEVEL) and not m.dedicated]
 
 
 def run(

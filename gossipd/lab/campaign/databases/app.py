@@ -86,14 +86,14 @@ class App:
         self._commit(site, self._change_rows)
 
     def load(self, site: Site) -> None:
-        self._commit(site, lambda: [self._add_user(None) for _ in range(BULK_ROWS)])
+        self._commit(site, self._add_many)
 
     def migrate(self, site: Site) -> None:
         """As frameworks do, with foreign keys off."""
         self.migrations += 1
         self._commit(site, self._change_schema, foreign_keys=False)
 
-    def _commit(self, site: Site, work: Callable[[], object], foreign_keys: bool = True) -> None:
+    def _commit(self, site: Site, work: Callable[[], None], foreign_keys: bool = True) -> None:
         db = self._db = self.connection(site)
         number = self._number = len(self.transactions)
         seen, before = numbers(db), notes(db)
@@ -138,15 +138,16 @@ class App:
         is_taken = self._db.execute("SELECT 1 FROM users WHERE name = ?", [name]).fetchone()
         return None if is_taken else name
 
-    def _add_user(self, name: str | None) -> None:
-        self._insert("users", name=name)
+    def _add_many(self) -> None:
+        for _ in range(BULK_ROWS):
+            self._insert("users")
 
     def _change_rows(self) -> None:
         random, pick = self._random, self._pick
         for _ in range(random.choice([1, 2, 5])):
             table, chance = random.choice(TAGGED), random.random()
             if chance < 0.2:
-                self._add_user(self._free_name())
+                self._insert("users", name=self._free_name())
             elif chance < 0.4:
                 self._insert("posts", author=pick("users"), editor=pick("users"))
             elif chance < 0.55:

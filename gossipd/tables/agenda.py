@@ -161,7 +161,7 @@ class Agenda:
         return any(each.boot == peer.boot for each in self.cluster.peers())
 
     def absent(self) -> list[Record]:
-        """The members that may come back with a file. A stored record does not say who is durable."""
+        """Those that may come back with a file. A stored record does not say who is durable."""
         lost = self.cluster.lost_members()
         return [m for m in lost if (m.durable or m.level < OLDEST_LEVEL) and not m.dedicated]
 

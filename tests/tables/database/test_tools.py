@@ -108,7 +108,7 @@ def test_a_damaged_file_serves_no_snapshot(world):
     (a,) = cluster(world, 1, SCHEMA)
     a.sql("DELETE FROM _gossipd_rows")
     with pytest.raises(StoreError, match="emptied or dropped"):
-        snapshot.read(a.replica.file, *snapshot.contents(a.replica.file)[0], b"", 0)
+        snapshot.read(a.replica.file, *snapshot.contents(a.replica.file)[0], b"")
 
 
 @pytest.mark.parametrize("kind", ["trigger", "index"])

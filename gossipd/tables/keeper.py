@@ -23,10 +23,12 @@ NOTE_S = 1.0
 # and goes out as one change, which is the same on every node that ran it.
 MIGRATION_PAUSE_S = 1.0
 LONGEST_MIGRATION_S = 30.0
+# A tool that empties one table after another gets to gossipd's own before its deletes are sent.
+TRUNCATION_PAUSE_S = 0.1
 
 
 class MigratingError(BusyError):
-    """The app is changing the schema."""
+    """The app is changing the schema, or emptying its tables."""
 
 
 class Job(NamedTuple):
@@ -69,7 +71,9 @@ class Keeper:
         rng: Random | None = None,
     ) -> None:
         self.stopping = threading.Event()
-        self._callbacks = Callbacks(on_try, self._wait_out_migration, on_progress)
+        self._callbacks = Callbacks(
+            on_try, self._wait_out_migration, self._wait_out_truncation, on_progress
+        )
         self.poll_at = 0.0
         self._identity, self._options, self._is_retry, self._rng = identity, options, is_retry, rng
         self._replica: FileReplica | None = None
@@ -77,6 +81,7 @@ class Keeper:
         self._now = self._active_until = self._note_at = 0.0
         self._commits = 0  # as of the last poll
         self._has_told = False  # of commits, since the last job
+        self._emptied_at: dict[str, float] = {}  # by table, since the last capture
         self._migration: tuple[tuple[int, ...], float, float] = (), 0.0, inf
 
     def run(self, job: Job, now: float) -> Done:
@@ -144,6 +149,12 @@ class Keeper:
             self._wait_out_migration(None)
         self._replica = FileReplica(self._options, self._rng, self.stopping, self._callbacks)
         return self._replica
+
+    def _wait_out_truncation(self, emptied: str | None) -> None:
+        since = self._emptied_at.setdefault(emptied, self._now) if emptied else -inf
+        if self._now < since + TRUNCATION_PAUSE_S:
+            raise MigratingError(f"the tables of {self._options.path} are being emptied")
+        self._emptied_at.clear()
 
     def _wait_out_migration(self, file: File | None) -> None:
         if not self._options.whole:

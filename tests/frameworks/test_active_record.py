@@ -123,14 +123,16 @@ def test_structure_sql_has_the_apps_schema_and_nothing_of_gossipds(cluster, tmp_
 
 def test_truncate_all_is_undone(cluster):
     a, b, _ = cluster
+    ruby(a, FIRST + SIGN_UP, "left")
     a.start()
     b.start()
-    ruby(a, FIRST + SIGN_UP, "left")
     cluster.agree()
     expected = a.dump()
-    ruby(b, TRUNCATE_ALL)
-    wait_until(lambda: b.dump() == expected)
-    b.wait_ready().sql("DELETE FROM groups_users")
+    for machine in (a, b):  # the app's tables come before gossipd's in one file, and not the other
+        ruby(machine, TRUNCATE_ALL)
+        wait_until(lambda: a.dump() == b.dump() == expected)
+        machine.wait_ready()
+    b.sql("DELETE FROM groups_users")
     cluster.agree()
     b.stop()
     b.start()

@@ -201,6 +201,7 @@ class Outgoing:
 
     def _capture(self, db: sqlite3.Connection, locked: Locking) -> bool:
         file, count = self._file, self._captured()
+        file.before_capture(db)
         began = sightings.oldest_note_ms(db) or sightings.now_ms(file.db)
         if not (end := file.outbox.last()):
             self._written.clear()

@@ -24,7 +24,7 @@ from gossipd.tables.options import Options
 from gossipd.tables.schema import bookkeeping, objects, triggers
 from gossipd.tables.schema.bookkeeping import NAMED_FORMAT, WHOLE_FORMAT
 from gossipd.tables.schema.mirrors import Mirrors
-from gossipd.tables.schema.sql import BusyError, connect, explained, fold, forget_statistics
+from gossipd.tables.schema.sql import BusyError, connect, explained, fold, forget_statistics, quote
 
 PATIENCE_S = 0.1  # for one try at the write lock; the caller tries again
 CHECKPOINT_COMMITS, CHECKPOINT_ROWS = 200, 40_000
@@ -37,6 +37,7 @@ class Callbacks(NamedTuple):
     # Each try that a patient transaction makes at the lock: how it failed, or None.
     on_try: Callable[[BusyError | None], None]
     before_refresh: Callable[["File"], None]
+    before_capture: Callable[[str | None], None]  # with the table that the last write emptied
     on_progress: Callable[[], None]
 
 
@@ -200,6 +201,15 @@ class File:
             view.execute("BEGIN")
             self.version(view)
             yield view
+
+    def before_capture(self, db: sqlite3.Connection) -> None:
+        if self._callbacks and not self.is_migrating_itself:
+            last = f"SELECT tbl, inserted FROM {triggers.CAPTURED} ORDER BY seq DESC LIMIT 1"
+            id_, inserted = db.execute(last).fetchone() or (0, 0)
+            table = self.catalog.by_id[id_].table if inserted is None else None
+            if table and db.execute(f"SELECT 1 FROM {quote(table.name)} LIMIT 1").fetchall():
+                table = None
+            self._callbacks.before_capture(table.name if table else None)
 
     def refresh(self) -> None:
         """Catch up with a new schema, on a new connection that has no temporary triggers."""

@@ -7,7 +7,10 @@ import pytest
 
 from gossipd.errors import StoreError
 from gossipd.tables.exchange import snapshot
+from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.file import user_file
+from gossipd.tables.file.user_file import FileIdentity
+from gossipd.tables.keeper import TRUNCATION_PAUSE_S, Job, Keeper, MigratingError
 from gossipd.tables.schema import bookkeeping
 from tests.tables.database.support import agree, cluster, dump
 
@@ -78,6 +81,25 @@ def test_a_file_whose_every_table_is_emptied_is_filled_again(world, tables, stop
     b.stop()
     b.join()
     assert world.agreed("users") == [(2, "bob")]
+
+
+def test_a_node_that_looks_between_the_statements_of_a_truncation_sends_none(world):
+    (a,) = cluster(world, 1, SCHEMA)
+    options = a.replica.file.options
+    a.stop()
+    keeper = Keeper(FileIdentity(a.path), options, False, print, int)
+    work = Job(FileReplica.work, may_send=True)
+    a.sql("DELETE FROM tags")
+    with pytest.raises(MigratingError):
+        keeper.run(work, 0)
+    assert keeper.run(work, TRUNCATION_PAUSE_S).parts  # a single table is emptied on purpose
+    for now, table in enumerate(["users", "log"], 1):
+        a.sql(f"DELETE FROM {table}")
+        with pytest.raises(MigratingError):
+            keeper.run(work, now)
+    a.sql("DELETE FROM _gossipd_meta")
+    with pytest.raises(StoreError, match="emptied or dropped"):
+        keeper.run(work, 9)
 
 
 def test_a_damaged_file_that_was_behind_brings_no_row_back(world):

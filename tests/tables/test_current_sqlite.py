@@ -10,7 +10,9 @@ import pytest
 from tests.tables.programs import current, shell
 
 HERE = Path(__file__).parent
-WITHOUT_NODES = ["apply", "format", "layout", "merge", "pitfalls", "values"]
+# The quick ones that depend most on what SQLite does.
+NAMED = ["apply", "format", "layout", "pitfalls", "values"]
+WHOLE = ["format", "joining", "keys", "schema", "tools", "virtual_tables"]
 
 
 @pytest.mark.slow
@@ -23,7 +25,8 @@ def test_tables_pass_their_tests_when_apps_and_nodes_have_a_current_sqlite():
     version = subprocess.check_output(asking, env=env, text=True).split()
     assert version == shell(":memory:", "SELECT sqlite_version()")
 
-    tests = [HERE / "database", *(HERE / f"test_{name}.py" for name in WITHOUT_NODES)]
+    tests = [HERE / f"test_{name}.py" for name in NAMED]
+    tests += [HERE / "database" / f"test_{name}.py" for name in WHOLE]
     command = [sys.executable, "-m", "pytest", "-q", "-m", "not slow", *tests]
     done = subprocess.run(command, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout

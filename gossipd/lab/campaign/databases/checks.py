@@ -31,6 +31,8 @@ class Checks:
             if number in shown:
                 back = sorted(each.deleted & rows.keys())
                 demand(not back, f"{name} shows {back}, which transaction {number} deleted")
+                stale = sorted(tag for tag in each.noted if rows.get(tag) in each.seen)
+                demand(not stale, f"{name} has lost an update of {stale}")
                 causes = sorted(each.seen - shown)
                 is_in_order = not causes or self.has_lost_causes
                 demand(is_in_order, f"{name} shows transaction {number} before its causes {causes}")
@@ -60,7 +62,7 @@ class Checks:
         return f"the files differ in {sorted(differing)}" if differing else None
 
     def check_end(self, site: Site, conflicts: Counter[str]) -> None:
-        """Every row is there with its last note, or was deleted, or is a conflict."""
+        """Every row is there, or was deleted, or is a conflict."""
         self.has_lost_causes = False
         self.look(site)
         rows, transactions = notes(self._app.connection(site)), self._app.transactions
@@ -68,5 +70,3 @@ class Checks:
         for each in transactions:
             lost = sorted(each.inserted - rows.keys() - gone)
             demand(not lost, f"{site.name} has lost {lost}")
-            stale = sorted(tag for tag in each.noted if rows.get(tag) in each.seen)
-            demand(not stale, f"{site.name} has lost an update of {stale}")

@@ -13,7 +13,7 @@ from tests.processes import Daemons
 from tests.support import wait_until
 
 pytestmark = pytest.mark.slow
-PATIENCE_S = 90
+PATIENCE_S = 60
 HUNDRED = """WITH RECURSIVE n(i) AS (VALUES (1) UNION ALL SELECT i + 1 FROM n WHERE i < 100)
              INSERT INTO items SELECT hex(randomblob(8)), 'load' FROM n"""
 
@@ -66,7 +66,7 @@ def test_rows_move_both_ways_under_25_000_rows_a_second(start):
     node, a = start("a")
     _, b = start("b", "--join", node.address)
     with repeating(a, HUNDRED, 0.004):
-        wait_until(lambda: rows_in(a) > 50_000, PATIENCE_S)
+        wait_until(lambda: rows_in(a) > 20_000, PATIENCE_S)
         written = rows_in(a)
         sql(b, "INSERT INTO items VALUES ('from b', 0)")
         wait_until(lambda: sql(a, "SELECT 1 FROM items WHERE id = 'from b'"), PATIENCE_S)

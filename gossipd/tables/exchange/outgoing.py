@@ -3,7 +3,7 @@
 import sqlite3
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from random import Random
 
 from gossipd.common.limits import MIB
@@ -71,10 +71,24 @@ class Outgoing:
         if file.has_unnoted_writes():
             with file.transaction():
                 pass
-        with file.frozen() as view:
+        stint, noted, done, held = ExitStack(), self._captured(), 0, 0
+
+        @contextmanager
+        def locked() -> Iterator[None]:
+            """It keeps the lock while the app has written over half as much as was captured."""
+            nonlocal done, held
+            if not held:
+                stint.enter_context(file.patient_transaction())
+            yield
+            done, held = done + CHUNK_ROWS, held + CHUNK_ROWS
+            if 2 * (self._captured() - noted) <= done or 2 * held >= PRESSED_CAPTURE_ROWS:
+                stint.close()
+                held = 0
+
+        with file.frozen() as view, stint:
             if file.is_stale(view) or file.has_unnoted_writes(view):
                 return False
-            return self._capture(view, file.patient_transaction)
+            return self._capture(view, locked)
 
     def adopt_under_lock(self) -> dict[str, int]:
         """Returns how many rows each table has that the cluster never had."""

@@ -3,6 +3,7 @@
 import os
 import sqlite3
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
@@ -27,6 +28,7 @@ from gossipd.tables.schema.mirrors import Mirrors
 from gossipd.tables.schema.sql import BusyError, connect, explained, fold, forget_statistics, quote
 
 PATIENCE_S = 0.1  # for one try at the write lock; the caller tries again
+LOCK_TRIES = 200  # in that time
 CHECKPOINT_COMMITS, CHECKPOINT_ROWS = 200, 40_000
 WAL_BYTES = 64 * MIB
 
@@ -137,7 +139,7 @@ class File:
     @contextmanager
     def transaction(self) -> Iterator[None]:
         self._forget_statistics()
-        self.db.execute("BEGIN IMMEDIATE")
+        self._lock_for_writing()
         with self._committing():
             self.check_records()
             for id_ in self._mirrors.note() if self._mirrors and not self.is_stale() else ():
@@ -153,7 +155,7 @@ class File:
             self.check_running()
             try:
                 with explained(self.path):
-                    self.db.execute("BEGIN IMMEDIATE")
+                    self._lock_for_writing()
             except BusyError as error:
                 self._tried(error)
         with self._committing():
@@ -242,13 +244,26 @@ class File:
         )
         if is_few and (wal_bytes <= WAL_BYTES or wal_bytes == size):
             return
-        self.db.execute("BEGIN IMMEDIATE")
+        self._lock_for_writing()
         try:
             with closing(connect(self.path, PATIENCE_S)) as other:
                 other.execute("PRAGMA wal_checkpoint(PASSIVE)")
         finally:
             self.db.rollback()
         self._checkpointed = self.commits, changes, wal_bytes
+
+    def _lock_for_writing(self) -> None:
+        """SQLite's own tries are too few to hit the gap between a busy app's transactions."""
+        self.db.execute("PRAGMA busy_timeout = 0")
+        try:
+            for _ in range(LOCK_TRIES):
+                with suppress(BusyError), explained(self.path):
+                    self.db.execute("BEGIN IMMEDIATE")
+                    return
+                time.sleep(PATIENCE_S / LOCK_TRIES)
+            self.db.execute("BEGIN IMMEDIATE")
+        finally:
+            self.db.execute(f"PRAGMA busy_timeout = {PATIENCE_S * 1000:.0f}")
 
     def _tried(self, error: BusyError | None) -> None:
         if self._callbacks:

@@ -25,7 +25,8 @@ LOCKED_CAPTURE_ROWS = 2 * CHUNK_ROWS
 # during a large capture, or just after, is read under the lock too, which slows the app down.
 PRESSED_CAPTURE_ROWS, PRESSED_MS = 50 * CHUNK_ROWS, 500
 PARTS_IN_FLIGHT = 16  # handed out at a time
-MOST_IN_FLIGHT, MOST_BYTES_IN_FLIGHT = 256, MIB  # until some have come back
+BYTES_AT_A_TIME = MIB // 2  # a short log would drop much more before the parts had come back
+MOST_IN_FLIGHT, MOST_BYTES_IN_FLIGHT = 256, 3 * MIB  # until some have come back
 MOST_MARKS = 1024
 
 Locking = Callable[[], AbstractContextManager[None]]
@@ -106,7 +107,7 @@ class Outgoing:
         """Updates to write to the log, each handed out once. More follow as they come back."""
         if not self._has_room():
             return []
-        found = self._file.outbox.peek(PARTS_IN_FLIGHT, self._in_flight)
+        found = self._file.outbox.peek(PARTS_IN_FLIGHT, BYTES_AT_A_TIME, self._in_flight)
         self._in_flight |= {(part.batch, part.place): len(part.data) for part in found}
         return [part.encode() for part in found]
 

@@ -44,7 +44,7 @@ class UnsentParts:
             if total > 1:
                 self._db.execute("INSERT INTO _gossipd_finished VALUES (?)", (batch,))
 
-    def peek(self, limit: int, skip: Collection[PartId]) -> list[Part]:
+    def peek(self, limit: int, enough_bytes: int, skip: Collection[PartId]) -> list[Part]:
         """The oldest parts, but for those whose batch and place are in `skip`."""
         found = []
         for seq, batch, place in self._listed(limit, skip):
@@ -52,6 +52,8 @@ class UnsentParts:
                 "SELECT total, rows, data FROM _gossipd_outbox WHERE seq = ?", (seq,)
             ).fetchone()
             found.append(Part(batch, place, total, unpack(rows), data))
+            if (enough_bytes := enough_bytes - len(data)) <= 0:
+                break
         return found
 
     def oldest_seq(self, skip: Collection[PartId]) -> int | None:

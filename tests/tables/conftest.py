@@ -8,7 +8,7 @@ from random import Random
 import pytest
 
 from gossipd.errors import ClosedError
-from gossipd.tables.exchange import snapshot, snapshot_jobs, status
+from gossipd.tables.exchange import snapshot, snapshot_jobs, status, upkeep
 from gossipd.tables.exchange.incoming import Logged
 from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.file.coverage import Coverage
@@ -179,6 +179,16 @@ class World:
             if not sent:
                 return total
             total += sent
+
+    def tend(self, members=None):
+        """Let the running nodes tell each other what they know, until all have heard it."""
+        ids = [1 + 37 * self.sites.index(site) for site in members or self.sites]
+        for _ in range(3):
+            self.sync()
+            for site in self.sites:
+                if site.replica:
+                    upkeep.tend(site.replica, ids)
+        self.sync()
 
     def agreed(self, table="t"):
         """Sync, check that all replicas are equal, and return their rows."""

@@ -1,11 +1,18 @@
 """Gives each node integer keys that no other takes, in tables with AUTOINCREMENT.
 
-SQLite takes the next key from `sqlite_sequence`, or from the largest key if that is higher. Keys
-are dealt out in blocks, to each *lane* in turn, and a node keeps its sequences in its own lane.
+SQLite takes the next key from `sqlite_sequence`, or from the largest key if that is higher. So keys
+come in blocks, and a node keeps its sequences in blocks of its own. It always has one in every 256,
+its *lane*, which needs no agreement. The rest are dealt out in turn to the nodes of a *roster*.
+
+A node takes a dealt block only if it gets it under every roster that those nodes have published.
+While a roster changes, any two nodes therefore still go by one that they have in common.
 """
 
 import sqlite3
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from itertools import count
+from typing import NamedTuple
 
 from gossipd.tables.schema.sql import execute, quote
 from gossipd.tables.schema.table import Table
@@ -13,10 +20,15 @@ from gossipd.tables.schema.table import Table
 LANES, BLOCK = 256, 4096
 ROUND = LANES * BLOCK
 LARGEST_KEY = (1 << 53) - 1  # JavaScript rounds what is above
+NEAR_32_BITS = range(1 << 30, 1 << 32)  # beyond, the app has shown that it takes larger keys
 # Rebuilding a table sets its sequence back to the largest key, which may be another node's. So
 # that node leaves this many keys after its own, for inserts until gossipd has seen the rebuild.
 SPARE = 512
+SPARE_TIMES = 2  # after another node's insert; one that inserts alone needs no more
+BURST = 256  # whoever inserts so many rows at once may run into the next block
 _STRIDE = 101  # so that a second choice is not the next block, where an overrun would land
+
+Roster = tuple[int, ...]  # node ids, in order
 
 
 def choose_lane(node_id: int, claims: Mapping[int, int]) -> int:
@@ -29,48 +41,78 @@ def choose_lane(node_id: int, claims: Mapping[int, int]) -> int:
     return next((lane for lane in choices if lane not in taken), node_id % LANES)
 
 
-def next_sequence(sequence: int, largest: int, lane: int, spare: int) -> int:
-    last = max(sequence, largest + spare if largest > 0 else 0)
-    start = (last + 1) // ROUND * ROUND + lane * BLOCK
-    if last + 1 >= start + BLOCK - 2 * SPARE:
-        start += ROUND
-    return max(last, start - 1) if start + BLOCK <= LARGEST_KEY else sequence
+class Share(NamedTuple):
+    """The blocks of one node."""
+
+    lane: int
+    node_id: int = 0
+    rosters: Collection[Roster] = ()  # none: it has only its lane
+    taken: Collection[int] = ()  # the other nodes' lanes
+
+    @classmethod
+    def of(cls, node_id: int, claims: Mapping[int, int], rosters: Mapping[int, Roster]) -> "Share":
+        """Nodes of 0.2.0 publish no roster, so nothing is dealt while there is one."""
+        lane, nodes = choose_lane(node_id, claims), rosters.get(node_id, ())
+        if not all(rosters.get(each) for each in nodes):
+            return cls(lane)
+        taken = {claims[each] for each in nodes if each in claims}
+        return cls(lane, node_id, {rosters[each] for each in nodes}, taken)
+
+    def has(self, block: int) -> bool:
+        if not self.rosters or block % LANES in (self.lane, *self.taken):
+            return block % LANES == self.lane
+        return all(each[block % len(each)] == self.node_id for each in self.rosters)
+
+    def sequence_from(self, last: int) -> int:
+        """The first from which SQLite would take at least twice the spare keys from this share."""
+        block = (last + 1) // BLOCK
+        if not (self.has(block) and self.has((last + 1 + 2 * SPARE) // BLOCK)):
+            last = BLOCK * next(filter(self.has, count(block + 1))) - 1
+        return last
 
 
 class KeyBlocks:
-    def __init__(
-        self, db: sqlite3.Connection, tables: Iterable[Table], lane: int, alone: bool
-    ) -> None:
-        self._db, self._lane, self._spare = db, lane, 0 if alone else SPARE
-        self._tables = {table.name: table for table in tables if table.autoincrement}
+    def __init__(self, db: sqlite3.Connection, arrivals: Counter[str]) -> None:
+        """`arrivals`: by table, the new rows of other nodes since the last commit."""
+        self._db, self._arrivals = db, arrivals
+        self._share, self._is_alone = Share(0), True
+        self._tables: dict[str, Table] = {}
         self._left_at: dict[str, int] = {}
         self._astray_at: dict[str, int] = {}
-        self.exhausted: set[str] = set()  # tables whose keys are too large for another block
+        self._spared: Counter[str] = Counter()
+        self.largest: dict[str, int] = {}  # by table
+
+    def arrange(self, tables: Iterable[Table], share: Share, is_alone: bool) -> None:
+        found = {table.name: table for table in tables if table.autoincrement}
+        if (found, share, is_alone) != (self._tables, self._share, self._is_alone):
+            self._tables, self._share, self._is_alone = found, share, is_alone
+            self._left_at, self.largest = {}, {}
+
+    def is_exhausted(self, name: str) -> bool:
+        """Whether the table's keys are too large for another block."""
+        return self.largest.get(name, 0) > LARGEST_KEY - 2 * ROUND
 
     def move(self) -> None:
         """Before every commit."""
         sequences = self._sequences()
-        if sequences == self._left_at and len(sequences) == len(self._tables):
-            return
         for name, table in self._tables.items():
             sequence = sequences.get(name)
-            if sequence is None or sequence != self._left_at.get(name):
+            if sequence is None or sequence != self._left_at.get(name) or name in self._arrivals:
                 query = f"SELECT max({table.key_names}) FROM {quote(name)}"
-                largest = self._db.execute(query).fetchone()[0] or 0
-                self._set(name, sequence, largest)
-                if largest > LARGEST_KEY - 2 * ROUND:
-                    self.exhausted.add(name)
+                self.largest[name] = self._db.execute(query).fetchone()[0] or 0
+                self._set(name, sequence)
+        self._arrivals.clear()
 
     def rescue(self) -> None:
         """During a long migration, before a rebuilt table has used up the spare keys."""
         for name, sequence in self._sequences().items():
-            if (sequence + 1) % ROUND // BLOCK == self._lane:
+            if self._share.has((sequence + 1) // BLOCK):
                 self._astray_at.pop(name, None)
             elif sequence > self._astray_at.setdefault(name, sequence) + SPARE // 4:
                 execute(
                     self._db,
                     "UPDATE sqlite_sequence SET seq = max(seq, ?) WHERE name = ?",
-                    (next_sequence(sequence, 0, self._lane, 0), name),
+                    (self._next(sequence, Share(self._share.lane)) or sequence, name),
                 )
 
     def _sequences(self) -> dict[str, int]:
@@ -81,8 +123,22 @@ class KeyBlocks:
         )
         return {name: sequence for name, sequence in found if name in self._tables}
 
-    def _set(self, name: str, sequence: int | None, largest: int) -> None:
-        moved = self._left_at[name] = next_sequence(sequence or 0, largest, self._lane, self._spare)
+    def _next(self, last: int, share: Share) -> int | None:
+        moved = share.sequence_from(last)
+        return moved if moved + BLOCK < LARGEST_KEY else None
+
+    def _set(self, name: str, sequence: int | None) -> None:
+        largest, share, arrived = self.largest[name], self._share, self._arrivals[name]
+        last = max(sequence or 0, largest)
+        if arrived:
+            self._spared[name] = 0
+        if last == largest > 0 and not self._is_alone and self._spared[name] < SPARE_TIMES:
+            self._spared[name] += not arrived
+            last += SPARE
+        # Its lane is far from a node that inserts fast, and from a cluster that it has yet to meet.
+        if arrived >= BURST or (self._is_alone and not last):
+            share = Share(share.lane)
+        moved = self._left_at[name] = self._next(last, share) or sequence or 0
         if sequence is None:
             self._db.execute("INSERT INTO sqlite_sequence VALUES (?, ?)", (name, moved))
         elif moved != sequence:

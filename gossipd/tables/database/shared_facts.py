@@ -1,6 +1,6 @@
-"""The definitions and the nodes' lanes. They are rows of two tables that no file shows."""
+"""The definitions, and what each node says of itself: rows of two tables that no file shows."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import islice
 
@@ -17,6 +17,9 @@ from gossipd.tables.schema.sql import Value
 
 DEFINITIONS, LANES = "/definitions", "/lanes"
 _CELL = "value"
+# Further cells of a node's row in LANES, which 0.2.0 passes on unread. Each is a list of integers.
+KNOWS = "knows"  # the nodes with such a row that are members, dead or alive, as far as it knows
+ROSTER = "roster"  # the nodes among which it deals out blocks of keys
 
 
 class SharedFacts:
@@ -52,16 +55,49 @@ class SharedFacts:
     def claim(self, node_id: int, lane: int) -> None:
         self._write(self._lanes, {node_id: lane})
 
-    def _read(self, tracked: Tracked) -> Iterator[tuple[Value, Value]]:
+    def said(self, cell: str) -> dict[int, tuple[int, ...]]:
+        """By node."""
+        found = {}
+        for node, data in self._read(self._lanes, cell):
+            with suppress(TypeError, ValueError):
+                numbers = tuple(rows.check_values(data))  # type: ignore[arg-type]
+                if type(node) is int and all(type(each) is int for each in numbers):
+                    found[node] = numbers
+        return found
+
+    def news(self, node_id: int, members: Collection[int]) -> dict[str, tuple[int, ...]]:
+        """What this node has yet to say. A node that any member knows stays in the roster."""
+        claims, knows = self.claims(), self.said(KNOWS)
+        own = sorted(n for n in {*claims, *knows} if n in members or n == node_id)
+        if own == [node_id] and len(claims) > 1 and node_id not in knows:
+            return {}  # it has the file of a cluster that it has not met
+        heard = {each for node in own if node != node_id for each in knows.get(node, ())}
+        cells = {KNOWS: tuple(own), ROSTER: tuple(sorted(claims.keys() & {*own, *heard}))}
+        return {name: new for name, new in cells.items() if new != self.said(name).get(node_id)}
+
+    def say(self, node_id: int, cells: Mapping[str, tuple[int, ...]], now_ms: int) -> None:
+        tracked, key = self._lanes, rows.pack([node_id])
+        state = self._states.get(tracked, key).state
+        values: rows.Values = {name: rows.pack(each) for name, each in cells.items()}
+        change = rows.written(rows.next_stamp(state, now_ms, 0), values)
+        self._put(tracked, {key: change})
+
+    def _read(self, tracked: Tracked, cell: str = _CELL) -> Iterator[tuple[Value, Value]]:
         for key, state in self._states.each(tracked):
-            if _CELL in state.cells and (values := rows.unpack(key)):
-                yield values[0], state.cells[_CELL][1]
+            if cell in state.cells and (values := rows.unpack(key)):
+                yield values[0], state.cells[cell][1]
 
     def _write(self, tracked: Tracked, values: dict[int, Value]) -> None:
-        written = []
+        changes = {}
         for number, value in values.items():
             key = rows.pack([number])
             stamp = self._states.get(tracked, key).state.born + 1
-            written.append((key, tracked.pack(rows.written(stamp, {_CELL: value}, inserted=True))))
-        self._states.put(tracked, written)
-        self._send([Section(tracked.name, tracked.key_text, tracked.columns, written)])
+            changes[key] = rows.written(stamp, {_CELL: value}, inserted=True)
+        self._put(tracked, changes)
+
+    def _put(self, tracked: Tracked, changes: dict[bytes, rows.Row]) -> None:
+        states = self._states
+        merged = {k: rows.merge(states.get(tracked, k).state, row) for k, row in changes.items()}
+        states.put(tracked, [(key, tracked.pack(row)) for key, row in merged.items()])
+        sent = [(key, tracked.pack(row)) for key, row in changes.items()]
+        self._send([Section(tracked.name, tracked.key_text, tracked.columns, sent)])

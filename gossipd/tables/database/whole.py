@@ -9,7 +9,7 @@ from gossipd.tables.database import extensions, joining, key_blocks, rebuilding,
 from gossipd.tables.database.definition import Definition, Installed
 from gossipd.tables.database.key_blocks import KeyBlocks
 from gossipd.tables.database.noticing import Noticing
-from gossipd.tables.database.shared_facts import DEFINITIONS, LANES, SharedFacts
+from gossipd.tables.database.shared_facts import DEFINITIONS, LANES, ROSTER, SharedFacts
 from gossipd.tables.merge.apply import Send
 from gossipd.tables.merge.catalog import Catalog
 from gossipd.tables.merge.row_states import States
@@ -37,7 +37,7 @@ class WholeDatabase:
         self.unkept_indexes: list[str] = []
         self.extension_tables: list[str] = []  # virtual tables of modules that gossipd lacks
         self.extension_parts: list[str] = []  # their shadow tables
-        self.blocks = KeyBlocks(db, (), 0, True)
+        self.blocks = KeyBlocks(db, catalog.arrivals)
         self._joining: str | None = bookkeeping.get(db, "joining")
         self._may_claim, self.is_due = False, not self._joining
         self.is_bare = False  # its tables have been dropped, to be filled again before the commit
@@ -338,7 +338,8 @@ class WholeDatabase:
         if self._may_claim and not self._options.read_only and claims.get(node_id) != lane:
             self.facts.claim(node_id, lane)
         tables = [each.table for each in catalog.usable.values() if each.table]
-        self.blocks = KeyBlocks(self._db, tables, lane, alone=claims.keys() <= {node_id})
+        share = key_blocks.Share.of(node_id, claims, self.facts.said(ROSTER))
+        self.blocks.arrange(tables, share, is_alone=claims.keys() <= {node_id})
         catalog.rank_unseen_rows(self.facts.history.progress, lane, joiners=len(claims))
 
 

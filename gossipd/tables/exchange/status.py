@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple, NotRequired, TypedDict
 
 from gossipd.common.problems import Problem
+from gossipd.tables.database.key_blocks import NEAR_32_BITS
 from gossipd.tables.database.whole import WholeDatabase
 from gossipd.tables.exchange import conflicts
 from gossipd.tables.file import restores
@@ -189,7 +190,7 @@ def _other_problems(file: File, scope: WholeDatabase) -> Iterator[Problem]:
     at_risk = [
         each.name
         for each in tables
-        if each.assigns_keys and (not each.autoincrement or each.name in scope.blocks.exhausted)
+        if each.assigns_keys and (not each.autoincrement or scope.blocks.is_exhausted(each.name))
     ]
     if at_risk and not file.options.read_only:
         yield Problem(
@@ -198,6 +199,14 @@ def _other_problems(file: File, scope: WholeDatabase) -> Iterator[Problem]:
             "the same key from SQLite, and then one row loses a conflict; declare the key "
             "INTEGER PRIMARY KEY AUTOINCREMENT, give each row its key, or insert on one node only",
         )
+    for name, largest in scope.blocks.largest.items():
+        if largest in NEAR_32_BITS:
+            yield Problem(
+                "large_keys",
+                f"the keys of table {name!r} have reached {largest:,}, and a 32-bit integer ends "
+                "at 2,147,483,647; make sure that every program reads them as 64-bit integers",
+                name,
+            )
     query = "SELECT tbl, count(*) FROM _gossipd_held WHERE reason = ? GROUP BY tbl"
     for table_id, count in file.db.execute(query, (OLD_ORPHAN,)).fetchall():
         name = scope.name_of(file.catalog.by_id[table_id])

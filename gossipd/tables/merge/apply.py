@@ -61,7 +61,7 @@ class Writer:
         if tracked.table and not all(_fits(tracked.table, key) for key, _ in changes):
             raise MalformedError
         same_places, shows = section.columns == tracked.columns, self._catalog.shows(tracked)
-        merged, states = [], self._states
+        merged, states, inserts = [], self._states, 0
         overwrites = Overwrites(self._db, tracked)
         has_local_children = tracked.table and self._local.refer_to(tracked.table)
         before = states.get_many(tracked, [key for key, _ in section.rows])
@@ -75,6 +75,7 @@ class Writer:
                     continue
                 if has_local_children:
                     self._follow_locally(tracked, key, Known(old, shown, held), state)
+                inserts += state.born != old.born
                 is_as_sent = same_places and state is change
                 merged.append((key, packed if is_as_sent else tracked.pack(state)))
                 if tracked.children:
@@ -86,6 +87,8 @@ class Writer:
                     states.hold(tracked, key, state, None)
         self._states.put(tracked, merged)
         overwrites.save()
+        if inserts and tracked.table and tracked.table.autoincrement:
+            self._catalog.arrivals[tracked.table.name] += inserts
         self._doubt_children()
 
     def publish(self, tracked: Tracked, changes: Iterable[tuple[bytes, Row]]) -> None:

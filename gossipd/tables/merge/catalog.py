@@ -1,6 +1,7 @@
 """The tables that the file has state for, kept in step with the user's schema."""
 
 import sqlite3
+from collections import Counter
 from collections.abc import Collection, Mapping
 from functools import cached_property
 
@@ -34,6 +35,7 @@ class Catalog:
         self.shows_any = True
         self.is_mending = False  # the file is a member's, and has lost its records
         self.refilling: set[str] = set()  # by their own names, until the next commit
+        self.arrivals: Counter[str] = Counter()  # the same: how many rows other nodes inserted
         # The stamps for rows that no trigger saw inserted: a migration's, and a joiner's.
         self.migration_stamp, self.joiners_stamp = 1 << 32, PROVISIONAL + 1
 

@@ -6,7 +6,9 @@ from gossipd.tables.schema.sql import quote
 
 def cluster(world, count, schema=""):
     """The first has the schema, and the others start without a table."""
-    return [world.add("" if at else schema, tables=()).join() for at in range(count)]
+    sites = [world.add("" if at else schema, tables=()).join() for at in range(count)]
+    world.tend()
+    return sites
 
 
 def dump(db):

@@ -70,6 +70,75 @@ def test_two_nodes_never_keep_one_lane():
     assert key_blocks.choose_lane(1, {1: 5, 2: 5}) == 5 != key_blocks.choose_lane(2, {1: 5, 2: 5})
 
 
+COUNTED = "CREATE TABLE t (id INTEGER PRIMARY KEY AUTOINCREMENT, n)"
+
+
+def insert(site, rows=1):
+    site.db.executemany("INSERT INTO t (n) VALUES (?)", [(0,)] * rows)
+    site.work()
+    return site.sql("SELECT max(id) FROM t")[0][0]
+
+
+def keys_a_row(world, writers, rows=1):
+    keys = []
+    for site in writers:
+        keys.append(insert(site, rows))
+        world.sync()
+    return (keys[-1] - keys[3]) / (len(keys) - 4) / rows
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 1, 0), (0, 2)])
+def test_three_nodes_that_take_turns_use_few_keys(world, order):
+    sites = cluster(world, 3, COUNTED)
+    assert keys_a_row(world, [sites[at] for at in order] * 12) <= 10_000
+
+
+@pytest.mark.parametrize(("nodes", "rows", "times"), [(3, 1, 40), (3, 700, 12), (1, 700, 12)])
+def test_one_writer_uses_few_keys(world, nodes, rows, times):
+    assert keys_a_row(world, cluster(world, nodes, COUNTED)[-1:] * times, rows) <= 10
+
+
+def test_nodes_that_insert_fast_keep_away_from_each_other(world):
+    a, b = cluster(world, 2, COUNTED)
+    insert(a, key_blocks.BURST)
+    world.sync()
+    insert(a, key_blocks.BLOCK + 1)
+    insert(b)
+    assert not agree(world).conflicts()
+
+
+def test_a_node_that_is_cut_off_while_another_joins_takes_no_key_of_theirs(world):
+    sites = cluster(world, 3, COUNTED)
+    sites[2].stop()
+    sites.append(world.add(tables=()).join())
+    world.tend()
+    sites[2].start()
+    for _ in range(8):
+        for site in sites:
+            insert(site)
+            site.sql("UPDATE sqlite_sequence SET seq = seq + 3000")
+            site.replica.work()
+    world.tend()
+    assert len(agree(world).rows("t")) == 32
+    assert keys_a_row(world, sites * 4) <= 3.1 * key_blocks.BLOCK
+
+
+def test_blocks_are_dealt_only_when_every_known_node_takes_part(world):
+    a, b = cluster(world, 2, COUNTED)
+    world.add(tables=()).join().stop()  # it has only claimed a lane, as 0.2.0 does
+    world.tend()
+    assert keys_a_row(world, [a, b] * 3) > 100_000
+    world.tend(members=[a, b])
+    assert keys_a_row(world, [a, b] * 3) <= 10_000
+
+
+def test_a_problem_warns_before_keys_outgrow_32_bits(world):
+    a, b = cluster(world, 2, COUNTED)
+    a.sql("INSERT INTO t (id) VALUES (?)", 2**30)
+    world.sync()
+    assert "64-bit" in a.problems()["large_keys"] == b.problems()["large_keys"]
+
+
 def test_keys_stay_within_what_javascript_can_hold(world):
     (a,) = cluster(world, 1, SAFE)
     a.sql("INSERT INTO users (id) VALUES (?)", 2**53 - 10)

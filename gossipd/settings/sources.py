@@ -105,7 +105,7 @@ NODE_FLAGS = (
     Flag("retention-bytes", "SIZE",
          "Keep this much of past updates.  [default: 1GiB with --data, or else 64MiB]",
          Shape.NUMBER),
-    Flag("tombstone-grace-s", "DURATION", "Remember a deleted key for this long.  [default: 7d]",
+    Flag("tombstone-grace-s", "DURATION", "Remember a deleted key or row this long.  [default: 7d]",
          Shape.NUMBER),
     Flag("sqlite", "FILE", "Replicate this SQLite database. Needs --data.", Shape.PATH),
     Flag("table", "NAME", "Replicate only this table's rows. Repeatable.", Shape.LIST, "tables"),

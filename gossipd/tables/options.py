@@ -1,6 +1,7 @@
 """What to replicate, and how: the node's settings as the tables need them."""
 
 from collections.abc import Callable
+import math
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -19,6 +20,7 @@ class Options(NamedTuple):
     founder: bool = True  # the node joins nobody, and its log is empty
     data_dir: Path | None = None
     julian_day: Callable[[str], float] | None = None  # a simulation's clock, in place of SQLite's
+    grace_s: float = math.inf  # for which a deleted row is remembered, at least
 
     @property
     def whole(self) -> bool:

@@ -186,8 +186,8 @@ class World:
         for _ in range(3):
             self.sync()
             for site in self.sites:
-                if site.replica:
-                    upkeep.tend(site.replica, ids)
+                while site.replica and upkeep.tend(site.replica, ids):
+                    pass
         self.sync()
 
     def agreed(self, table="t"):

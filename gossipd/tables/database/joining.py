@@ -12,6 +12,7 @@ from gossipd.tables.schema.sql import fold
 
 NEW = "new"  # the file has tables, and gossipd has not seen it
 DAMAGED = "damaged"  # it is a member's file, but a migration tool dropped gossipd's records
+OLD = "old"  # it may have rows whose deletes the cluster has forgotten
 
 
 def recognise(

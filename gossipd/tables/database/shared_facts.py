@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import islice
+from typing import NamedTuple
 
 from gossipd.errors import MalformedError
 from gossipd.tables.database.definition import Definition
@@ -20,6 +21,15 @@ _CELL = "value"
 # Further cells of a node's row in LANES, which 0.2.0 passes on unread. Each is a list of integers.
 KNOWS = "knows"  # the nodes with such a row that are members, dead or alive, as far as it knows
 ROSTER = "roster"  # the nodes among which it deals out blocks of keys
+CLOCK = "clock"
+
+
+class Clock(NamedTuple):
+    """`exchange/upkeep.py` explains these."""
+
+    time_ms: int = 0
+    reach_ms: int = 0
+    horizon_ms: int = 0
 
 
 class SharedFacts:
@@ -65,15 +75,27 @@ class SharedFacts:
                     found[node] = numbers
         return found
 
-    def news(self, node_id: int, members: Collection[int]) -> dict[str, tuple[int, ...]]:
-        """What this node has yet to say. A node that any member knows stays in the roster."""
+    def clocks(self) -> dict[int, Clock]:
+        return {node: Clock(*each[:3]) for node, each in self.said(CLOCK).items()}
+
+    def everyone(self, node_id: int, members: Collection[int]) -> set[int]:
+        """The nodes with a file that any member knows. None, if this one has met none of them."""
         claims, knows = self.claims(), self.said(KNOWS)
-        own = sorted(n for n in {*claims, *knows} if n in members or n == node_id)
-        if own == [node_id] and len(claims) > 1 and node_id not in knows:
-            return {}  # it has the file of a cluster that it has not met
-        heard = {each for node in own if node != node_id for each in knows.get(node, ())}
-        cells = {KNOWS: tuple(own), ROSTER: tuple(sorted(claims.keys() & {*own, *heard}))}
-        return {name: new for name, new in cells.items() if new != self.said(name).get(node_id)}
+        others = self._among(members) - {node_id}
+        if not others and claims.keys() - {node_id} and node_id not in knows:
+            return set()
+        return {node_id, *others, *(each for node in others for each in knows.get(node, ()))}
+
+    def news(self, node_id: int, members: Collection[int]) -> dict[str, tuple[int, ...]]:
+        """What this node has yet to say."""
+        if not (everyone := self.everyone(node_id, members)):
+            return {}
+        cells = {KNOWS: {node_id, *self._among(members)}, ROSTER: self.claims().keys() & everyone}
+        lists = {name: tuple(sorted(nodes)) for name, nodes in cells.items()}
+        return {name: new for name, new in lists.items() if new != self.said(name).get(node_id)}
+
+    def _among(self, members: Collection[int]) -> set[int]:
+        return {*self.claims(), *self.said(KNOWS)}.intersection(members)
 
     def say(self, node_id: int, cells: Mapping[str, tuple[int, ...]], now_ms: int) -> None:
         tracked, key = self._lanes, rows.pack([node_id])

@@ -125,7 +125,7 @@ class WholeDatabase:
     def join(self) -> bool:
         """The file has the cluster's states. Returns whether it has rows to set beside them."""
         self._may_claim, was_joining = True, self._joining
-        adopts = bool(was_joining) and self._adopt(damaged=was_joining == joining.DAMAGED)
+        adopts = bool(was_joining) and self._adopt()
         self._choose_blocks()
         return adopts
 
@@ -229,7 +229,8 @@ class WholeDatabase:
             return not objects.columns(self._db, each.name)
         return self.is_skipped(each)
 
-    def _adopt(self, damaged: bool) -> bool:
+    def _adopt(self) -> bool:
+        damaged, is_old = self._joining == joining.DAMAGED, self._joining == joining.OLD
         db, options, history = self._db, self._options, self.facts.history
         bookkeeping.take(db, "joining")
         self._joining, self._catalog.shows_any, self._catalog.is_mending = None, True, damaged
@@ -237,8 +238,8 @@ class WholeDatabase:
         current, changes = joining.recognise(db, self._states, history, found)
         parts = self._take_out_parts(current)
         changes = [each for each in changes if each.object not in parts]
-        if options.existing_rows == "replace" and not (founds or damaged):
-            self.copy_to_keep = copies.BEFORE_JOIN
+        if (is_old or options.existing_rows == "replace") and not (founds or damaged):
+            self.copy_to_keep = copies.RESTORED if is_old else copies.BEFORE_JOIN
             self._start_afresh(current)
             return False
         if damaged and not founds:  # the migration has failed half way, so it is undone
@@ -340,6 +341,7 @@ class WholeDatabase:
         tables = [each.table for each in catalog.usable.values() if each.table]
         share = key_blocks.Share.of(node_id, claims, self.facts.said(ROSTER))
         self.blocks.arrange(tables, share, is_alone=claims.keys() <= {node_id})
+        catalog.horizon_ms = max([0, *(each.horizon_ms for each in self.facts.clocks().values())])
         catalog.rank_unseen_rows(self.facts.history.progress, lane, joiners=len(claims))
 
 

@@ -202,7 +202,7 @@ def _discard(file: File, losers: list[Loser]) -> int:
 
 def _deleted(file: File, state: Row) -> Row:
     stamp = rows.next_stamp(state, 0, 0)
-    return rows.ended(stamp) if file.options.whole else Row(0, stamp, {})
+    return rows.ended(stamp, file.catalog.now_ms()) if file.options.whole else Row(0, stamp, {})
 
 
 def _restore(file: File, loser: Loser) -> int:

@@ -294,13 +294,13 @@ class Outgoing:
 
     def _bury(self, tracked: Tracked, locked: Locking) -> None:
         """Rows that other nodes add meanwhile are not deleted, and so show up as conflicts."""
-        file, after = self._file, b""
+        file, after, now_ms = self._file, b"", self._file.catalog.now_ms()
         while page := file.states.page(tracked, after).rows:
             after = page[-1][0]
             with locked():
                 known = {key: file.states.get(tracked, key) for key, _ in page}
                 deleted = [
-                    (key, tracked.pack(Row(0, rows.next_stamp(each.state, 0, 0), {})))
+                    (key, tracked.pack(rows.ended(rows.next_stamp(each.state, 0, 0), now_ms)))
                     for key, each in known.items()
                     if each.shown is not None
                 ]

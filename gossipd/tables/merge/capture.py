@@ -166,11 +166,14 @@ class Capture:
         if values is None:
             if unseen and shown is None:
                 return None
-            may_be_parent = self._catalog.whole and not tracked.is_keyless
-            return rows.ended(stamp) if may_be_parent else Row(0, stamp, {})
+            if not self._catalog.whole:
+                return Row(0, stamp, {})
+            has_time = (sighting.written_ms or 0) > 0
+            return rows.ended(stamp, None if has_time else self._catalog.now_ms())
         if shown is None or sighting.inserted:
             if unseen and (state is UNKNOWN or (held and not self._catalog.whole)):
-                stamp = self._founding_stamp(values)
+                # Above any tombstone that has gone here, since another node may still have it.
+                stamp = self._founding_stamp(values) + (self._catalog.horizon_ms << rows.TIE_BITS)
             change = rows.written(stamp, values, inserted=True)
             if shown is not None and sighting.deleted and self._catalog.whole:
                 change = Row(stamp, stamp - 1, change.cells | {ENDED: (stamp, None)})

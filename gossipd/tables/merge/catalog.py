@@ -36,6 +36,7 @@ class Catalog:
         self.is_mending = False  # the file is a member's, and has lost its records
         self.refilling: set[str] = set()  # by their own names, until the next commit
         self.arrivals: Counter[str] = Counter()  # the same: how many rows other nodes inserted
+        self.horizon_ms = 0  # deletes from before it may have been forgotten
         # The stamps for rows that no trigger saw inserted: a migration's, and a joiner's.
         self.migration_stamp, self.joiners_stamp = 1 << 32, PROVISIONAL + 1
 
@@ -92,6 +93,9 @@ class Catalog:
         """All come before any write. A further migration's rows win, and a later joiner's lose."""
         self.migration_stamp = 1 << 32 | min(progress, (1 << 24) - 1) << 8 | lane
         self.joiners_stamp = PROVISIONAL + 1 + 16 * max(0, 4096 - joiners)
+
+    def now_ms(self) -> int:
+        return sightings.now_ms(self._db)
 
     @cached_property
     def first_rows_stamp(self) -> int:

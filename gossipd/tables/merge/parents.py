@@ -283,7 +283,9 @@ class Parents:
             return shown != key
         if not key or ENDED not in link.parent.columns:
             return False
-        return self._flaw(link, state, wanted, key) in (_Flaw.DELETED, _Flaw.CHANGED)
+        flaw = self._flaw(link, state, wanted, key)
+        is_forgotten = flaw is _Flaw.ABSENT and self._glance(link.parent, key) == rows.UNKNOWN
+        return is_forgotten or flaw in (_Flaw.DELETED, _Flaw.CHANGED)
 
     def _shown_parent(self, link: ForeignKeyLink, referred: list[Value]) -> bytes | None:
         assert link.parent.table

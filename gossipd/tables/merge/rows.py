@@ -109,9 +109,12 @@ def written(stamp: int, values: Values, inserted: bool = False) -> Row:
     return Row(stamp * inserted, 0, {column: (stamp, value) for column, value in values.items()})
 
 
-def ended(stamp: int) -> Row:
-    """A delete that makes orphans of the children that its node had not seen."""
-    return Row(0, stamp, {ENDED: (stamp + 1, None)})
+def ended(stamp: int, noticed_ms: int | None = None) -> Row:
+    """A delete that makes orphans of the children that its node had not seen.
+
+    `noticed_ms` is for a stamp that does not tell the time, so that the tombstone lasts.
+    """
+    return Row(0, stamp, {ENDED: (stamp + 1, noticed_ms)})
 
 
 def founding_stamp(values: Values) -> int:

@@ -144,7 +144,7 @@ def test_an_orphan_that_one_node_made_by_itself_stays(world, blog, is_child_firs
 
 def test_orphans_of_an_earlier_release_are_reported_and_stay(world, blog, monkeypatch):
     with monkeypatch.context() as old:
-        old.setattr(rows, "ended", lambda stamp: rows.Row(0, stamp, {}))
+        old.setattr(rows, "ended", lambda stamp, _: rows.Row(0, stamp, {}))
         old.setattr(Tracked, "layout", Tracked.old_layout)
         a, b = blog()
         race(a, b)

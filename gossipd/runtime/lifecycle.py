@@ -190,6 +190,10 @@ class Runtime:
         return self.engine.members.replicas()
 
     @property
+    def name(self) -> str:
+        return self.engine.me.name
+
+    @property
     def zone(self) -> str:
         return self.settings.zone or ""
 

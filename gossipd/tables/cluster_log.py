@@ -55,6 +55,9 @@ class ClusterLog(Cluster, Protocol):
 
     watchdog: Watchdog
 
+    @property
+    def name(self) -> str: ...
+
     async def write(self, writes: Iterable[Write]) -> int:
         """Returns once they are stored here."""
 

@@ -12,20 +12,21 @@ from typing import Any, NamedTuple, TypeVar
 
 from gossipd.common.problems import Problem
 from gossipd.errors import GossipError, StoreError
-from gossipd.tables import first_rows, snapshot_transfer
+from gossipd.tables import aging, first_rows, snapshot_transfer
 from gossipd.tables.agenda import Agenda, Close, Request, Steps, Then, Until, Write, result_of, run
 from gossipd.tables.cluster_log import Cluster
-from gossipd.tables.exchange import snapshot_jobs
+from gossipd.tables.exchange import snapshot_jobs, upkeep
 from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.exchange.status import Report, Status
 from gossipd.tables.keeper import Commits, Done, Job, MigratingError, ends_the_work
 from gossipd.tables.log_follower import LogFollower
+from gossipd.tables.merge.rows import pack
 from gossipd.tables.options import ExistingRowsError, Options
 from gossipd.tables.schema.sql import BusyError
 
 T = TypeVar("T")
 
-SERVICES = (first_rows.SERVICE, *snapshot_transfer.SERVICES)
+SERVICES = (aging.SERVICE, first_rows.SERVICE, *snapshot_transfer.SERVICES)
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.5, 10.0
 RECOVERY_S = 1.0
 # A writer that waits for the lock only tries again now and then, so leave it a share of the time.
@@ -94,6 +95,8 @@ class Replication:
     def answer(self, service: str, asker: int, body: bytes) -> Steps[bytes]:
         if service == first_rows.SERVICE:
             return self.first_rows.answer()
+        if service == aging.SERVICE:
+            return pack((yield from self.use(run(upkeep.age))))
         return (yield from self.use(self.snapshots.answer(service, asker, body)))
 
     def use(self, steps: Steps[T]) -> Steps[T]:
@@ -172,6 +175,7 @@ class Replication:
             if (yield from self.first_rows.is_from_elsewhere()):
                 yield from run(FileReplica.forget_other_cluster)
             yield from run(FileReplica.accept_as_copy)
+        yield from aging.check_at_start(agenda)
         self._is_proven = self._is_changed = True
         self.first_rows.opened(cursor is None)
         for steps in follower.follow(cursor), follower.count_ahead(), self.snapshots.keep_whole():
@@ -186,6 +190,9 @@ class Replication:
         yield from run(snapshot_jobs.join)
         self.report = yield from run(snapshot_jobs.report)
         self.has_joined = True
+        if self._options.whole:
+            name = self._options.node_name
+            agenda.start(aging.keep_tending(agenda, name, lambda: self.is_in_order))
         yield from self.first_rows.send_own()
 
     def _notice_recovery(self) -> Steps[None]:

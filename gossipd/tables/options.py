@@ -1,7 +1,7 @@
 """What to replicate, and how: the node's settings as the tables need them."""
 
-from collections.abc import Callable
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -21,6 +21,7 @@ class Options(NamedTuple):
     data_dir: Path | None = None
     julian_day: Callable[[str], float] | None = None  # a simulation's clock, in place of SQLite's
     grace_s: float = math.inf  # for which a deleted row is remembered, at least
+    node_name: str = ""
 
     @property
     def whole(self) -> bool:

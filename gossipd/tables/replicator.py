@@ -71,6 +71,7 @@ class TableReplicator:
             settings.existing_rows or ("merge" if settings.tables else "refuse"),
             settings.read_only,
             data_dir=settings.data_dir and settings.data_dir.absolute(),
+            grace_s=settings.tombstone_grace_s,
         )
         self._has_seeds = bool(settings.join)
         self._apart = not owns_process and worker_process.is_possible()
@@ -112,7 +113,9 @@ class TableReplicator:
     async def start(self) -> None:
         cluster, self._identity = self._cluster, FileIdentity(self._path)
         founder = not (self._has_seeds or cluster.heads() or cluster.peers())
-        self._options = options = self._options._replace(node_id=cluster.id, founder=founder)
+        self._options = options = self._options._replace(
+            node_id=cluster.id, node_name=cluster.name, founder=founder
+        )
         machine = Replication(cluster, options, self._has_seeds, Random(), time.monotonic())
         self._machine, self._is_running = machine, True
         _mention_wal_bug()

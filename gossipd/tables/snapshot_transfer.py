@@ -18,6 +18,7 @@ import msgpack
 from gossipd.common.limits import MIB
 from gossipd.common.problems import Problem
 from gossipd.errors import GossipError, MalformedError
+from gossipd.tables import aging
 from gossipd.tables.agenda import Agenda, Steps, Until, run
 from gossipd.tables.database.whole import EVERY_TABLE
 from gossipd.tables.exchange import snapshot, snapshot_jobs
@@ -241,6 +242,8 @@ class TableSnapshots:
         try:
             offered = yield from self._ask(peer, OFFER, question)
             if has_answered := not (offered if name in torn else offered & gap):
+                return False
+            if has_answered := (yield from aging.is_old_copy(agenda, peer)):
                 return False
             self.taking, self.behind_since = name, self.behind_since or agenda.wall
             self._follower.doubt()

@@ -47,7 +47,7 @@ class Share(NamedTuple):
     lane: int
     node_id: int = 0
     rosters: Collection[Roster] = ()  # none: it has only its lane
-    taken: Collection[int] = ()  # the other nodes' lanes
+    taken: Collection[int] = ()  # all claimed lanes, since a joiner uses its own at once
 
     @classmethod
     def of(cls, node_id: int, claims: Mapping[int, int], rosters: Mapping[int, Roster]) -> "Share":
@@ -55,11 +55,10 @@ class Share(NamedTuple):
         lane, nodes = choose_lane(node_id, claims), rosters.get(node_id, ())
         if not all(rosters.get(each) for each in nodes):
             return cls(lane)
-        taken = {claims[each] for each in nodes if each in claims}
-        return cls(lane, node_id, {rosters[each] for each in nodes}, taken)
+        return cls(lane, node_id, {rosters[each] for each in nodes}, set(claims.values()))
 
     def has(self, block: int) -> bool:
-        if not self.rosters or block % LANES in (self.lane, *self.taken):
+        if not self.rosters or block % LANES == self.lane or block % LANES in self.taken:
             return block % LANES == self.lane
         return all(each[block % len(each)] == self.node_id for each in self.rosters)
 

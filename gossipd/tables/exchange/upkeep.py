@@ -22,30 +22,30 @@ from gossipd.tables.merge.rows import pack, unpack
 from gossipd.tables.schema import bookkeeping
 
 TIMES_IN_GRACE = 8
+_REACH = "reach"  # of this very file, since the log may bring newer clocks from beyond a gap
 _SWEPT = "swept"  # the horizon, and how far the sweep for it has got
 
 
 class Age(NamedTuple):
     """Of a file."""
 
-    reach_ms: int | None  # None: it has no rows of the cluster's that could be out of date
-    horizon_ms: int
+    reach_ms: int = 1 << 62  # a file that has not joined cannot be out of date
+    horizon_ms: int = 0
 
     def is_behind(self, other: "Age") -> bool:
-        return self.reach_ms is not None and self.reach_ms < other.horizon_ms
+        return self.reach_ms < other.horizon_ms
 
 
 def age(replica: FileReplica) -> Age:
     scope = replica.file.scope
     if not (isinstance(scope, WholeDatabase) and replica.file.lineage()):
-        return Age(None, 0)
-    reaches = [each.reach_ms for each in scope.facts.clocks().values()]
-    return Age(max(reaches, default=0), replica.file.catalog.horizon_ms)
+        return Age()
+    reach_ms = bookkeeping.get(replica.file.db, _REACH) or _furthest(scope.facts)
+    return Age(reach_ms, replica.file.catalog.horizon_ms)
 
 
 def may_be_old(replica: FileReplica) -> bool:
-    reach_ms, file = age(replica).reach_ms, replica.file
-    return reach_ms is not None and reach_ms < sightings.now_ms(file.db) - _grace_ms(file)
+    return age(replica).reach_ms < sightings.now_ms(replica.file.db) - _grace_ms(replica.file)
 
 
 def start_afresh(replica: FileReplica) -> None:
@@ -81,6 +81,7 @@ def tend(replica: FileReplica, members: Collection[int], are_all_new: bool = Tru
             if ready and file.scope is scope:
                 facts.say(node_id, news, now_ms)
                 scope.merged(LANES)
+                bookkeeping.put(file.db, _REACH, _furthest(facts))
     return _sweep(file)
 
 
@@ -90,9 +91,14 @@ def _clock(file: File, facts: SharedFacts, everyone: Collection[int], now_ms: in
     if not everyone:
         return own._replace(time_ms=now_ms)
     others = [clocks.get(each, Clock()) for each in everyone if each != node_id]
-    reach_ms = max(own.reach_ms, min([now_ms, *(each.time_ms for each in others)]))
+    reach_ms = max(_furthest(facts), min([now_ms, *(each.time_ms for each in others)]))
     horizon_ms = min([reach_ms, *(each.reach_ms for each in others)]) - _grace_ms(file)
     return Clock(now_ms, reach_ms, max(own.horizon_ms, horizon_ms))
+
+
+def _furthest(facts: SharedFacts) -> int:
+    """A file that is in order has all that any node had when it last gave its reach."""
+    return max([0, *(each.reach_ms for each in facts.clocks().values())])
 
 
 def _sweep(file: File) -> bool:

@@ -123,6 +123,14 @@ def test_a_node_that_is_cut_off_while_another_joins_takes_no_key_of_theirs(world
     assert keys_a_row(world, sites * 4) <= 3.1 * key_blocks.BLOCK
 
 
+def test_a_joiners_lane_is_its_own_before_any_roster_has_it(world):
+    (a,) = cluster(world, 1, COUNTED)
+    b = world.add(tables=()).join()
+    first = insert(b)
+    world.sync()
+    assert insert(a) // key_blocks.BLOCK > first // key_blocks.BLOCK
+
+
 def test_blocks_are_dealt_only_when_every_known_node_takes_part(world):
     a, b = cluster(world, 2, COUNTED)
     world.add(tables=()).join().stop()  # it has only claimed a lane, as 0.2.0 does

@@ -274,14 +274,17 @@ class Parents:
 
     def _is_out_of_date(self, link: ForeignKeyLink, referred: list[Value], state: Row) -> bool:
         """Whether the state of a row that is in the table here means another parent than it has."""
+        shown = self._shown_parent(link, referred) if link.cell else None
+        is_same = shown == state.cells.get(link.cell, (0, None))[1]
+        if is_same and not (link.seen and ENDED in link.parent.columns):
+            return False
         wanted = link.child.wanted(state)
         if not wanted or _referred(link, wanted) != referred:  # it shows an ON DELETE action
             return False
         key = meant(link, state, wanted)
-        shown = link.cell and self._shown_parent(link, referred)
-        if shown and (shown != key or not link.seen):
-            return shown != key
-        if not key or ENDED not in link.parent.columns:
+        if shown and shown != key:
+            return True
+        if not key:
             return False
         flaw = self._flaw(link, state, wanted, key)
         is_forgotten = flaw is _Flaw.ABSENT and self._glance(link.parent, key) == rows.UNKNOWN

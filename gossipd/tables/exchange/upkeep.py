@@ -40,7 +40,8 @@ def age(replica: FileReplica) -> Age:
     scope = replica.file.scope
     if not (isinstance(scope, WholeDatabase) and replica.file.lineage()):
         return Age()
-    reach_ms = bookkeeping.get(replica.file.db, _REACH) or _furthest(scope.facts)
+    reach_ms = bookkeeping.get(replica.file.db, _REACH)
+    reach_ms = _furthest(scope.facts) if reach_ms is None else reach_ms
     return Age(reach_ms, replica.file.catalog.horizon_ms)
 
 

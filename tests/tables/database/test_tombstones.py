@@ -47,6 +47,7 @@ def tombstones(site):
     return sum(s.is_deleted for t in file.catalog.by_id.values() for _, s in file.states.each(t))
 
 
+@pytest.mark.slow
 def test_the_size_of_a_file_levels_off(world):
     a, b = start(world)
     sizes = []
@@ -104,6 +105,19 @@ def test_an_old_copy_is_filled_afresh(world):
     assert old.replica.join()
     assert agree(world).rows() == ["('kept', 0)"]
     assert "file_restored" in old.problems()
+
+
+def test_a_forgotten_member_is_old_even_after_it_has_applied_the_end_of_the_log(world):
+    a, b, c = start(world, 3)
+    c.stop()
+    a.sql("DELETE FROM t WHERE id = 'old'")
+    wait(world, members=[a, b])
+    c.heads = {stream: len(updates) for stream, updates in world.streams.items()}  # trimmed
+    wait(world, members=[a, b])
+    c.start()
+    world.sync()
+    assert (tombstones(a), len(c.rows())) == (0, 2)
+    assert upkeep.age(c.replica).is_behind(upkeep.age(a.replica))
 
 
 def test_an_orphan_keeps_its_parents_tombstone(world):

@@ -34,12 +34,11 @@ def keep_tending(agenda: Agenda, own_name: str, is_in_order: Callable[[], bool])
 
 def check_at_start(agenda: Agenda) -> Steps[None]:
     """Before anything is sent, since an old copy's unsent inserts may have been deleted since."""
-    if (yield from run(upkeep.may_be_old)):
-        yield agenda.caught_up()
-        peers = agenda.cluster.peers()
-        for peer in agenda.random.sample(peers, min(len(peers), MOST_ASKED)):
-            with suppress(GossipError):  # it has died, or has no file
-                yield from is_old_copy(agenda, peer)
+    yield agenda.caught_up()
+    peers = agenda.cluster.peers()
+    for peer in agenda.random.sample(peers, min(len(peers), MOST_ASKED)):
+        with suppress(GossipError):  # it has died, or has no file
+            yield from is_old_copy(agenda, peer)
 
 
 def is_old_copy(agenda: Agenda, peer: Record) -> Steps[bool]:

@@ -169,13 +169,15 @@ class Replication:
         agenda, follower = self.agenda, self.follower
         cursor = yield from run(snapshot_jobs.cursor)
         self.report = yield from run(snapshot_jobs.report)
+        may_be_old = yield from run(upkeep.may_be_old)
         self.is_open = True
         if self.report.is_unproven:
             yield agenda.caught_up()
             if (yield from self.first_rows.is_from_elsewhere()):
                 yield from run(FileReplica.forget_other_cluster)
             yield from run(FileReplica.accept_as_copy)
-        yield from aging.check_at_start(agenda)
+        if may_be_old:
+            yield from aging.check_at_start(agenda)
         self._is_proven = self._is_changed = True
         self.first_rows.opened(cursor is None)
         for steps in follower.follow(cursor), follower.count_ahead(), self.snapshots.keep_whole():

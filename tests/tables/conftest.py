@@ -8,7 +8,7 @@ from random import Random
 import pytest
 
 from gossipd.errors import ClosedError
-from gossipd.tables.exchange import snapshot, snapshot_jobs, status
+from gossipd.tables.exchange import snapshot, snapshot_jobs, status, upkeep
 from gossipd.tables.exchange.incoming import Logged
 from gossipd.tables.exchange.replica import FileReplica
 from gossipd.tables.file.coverage import Coverage
@@ -16,6 +16,7 @@ from gossipd.tables.options import Options
 from gossipd.tables.schema import bookkeeping
 from gossipd.tables.schema.sql import connect, fold, quote
 from tests.tables.nodes import KINDS, Members
+from tests.tables.programs import defensive
 
 
 class Fuse:
@@ -43,7 +44,7 @@ class Site:
         self.connect()
 
     def connect(self):
-        self.db = connect(self.path, 0)
+        self.db = defensive(connect(self.path, 0))
         self.db.execute("PRAGMA synchronous = OFF")
         # The triggers' clock, so that a seed gives the same run every time.
         self.db.create_function("julianday", 1, lambda _: self._now())
@@ -134,7 +135,7 @@ class Site:
         offered = snapshot.offer(source, name, key_text)
         for table in snapshot.contents(source) if name == "*" else [(name, key_text)]:
             after = b""
-            while data := snapshot.read(source, *table, after, 0).data:
+            while data := snapshot.read(source, *table, after):
                 page = snapshot.open_page(data)
                 after = page.rows[-1][0]
                 mark = snapshot.Bookmark(key_text, offered, after)
@@ -178,6 +179,16 @@ class World:
             if not sent:
                 return total
             total += sent
+
+    def tend(self, members=None):
+        """Let the running nodes tell each other what they know, until all have heard it."""
+        ids = [1 + 37 * self.sites.index(site) for site in members or self.sites]
+        for _ in range(3):
+            self.sync()
+            for site in self.sites:
+                while site.replica and upkeep.tend(site.replica, ids):
+                    pass
+        self.sync()
 
     def agreed(self, table="t"):
         """Sync, check that all replicas are equal, and return their rows."""

@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, closing
 
 import gossipd
 from gossipd.node import Daemon
+from gossipd.tables import agenda
 from tests.support import eventually
 
 KINDS = {"thread": Daemon, "process": gossipd.Node}
@@ -19,7 +20,8 @@ class Member:
 
     async def start(self, *peers, **options):
         join = [peer.node.address for peer in peers]
-        self.node = self.kind(data_dir=self.data_dir, sqlite=self.path, join=join, **options)
+        options = {"sqlite": self.path} | options
+        self.node = self.kind(data_dir=self.data_dir, join=join, **options)
         await self.node.start()
         self.runtime = self.node._runtime
         self.tables = self.runtime.tables
@@ -31,6 +33,9 @@ class Member:
     def sql(self, statement, *values):
         with self.connect() as db:
             return db.execute(statement, values).fetchall()
+
+    async def run(self, job, *args, **kwargs):
+        return await self.tables.use(agenda.run(job, *args, **kwargs))
 
     def insert(self, id_, size=1):
         self.sql("INSERT INTO items VALUES (?, randomblob(?))", id_, size)
@@ -74,6 +79,7 @@ class Members(AsyncExitStack):
         self._all.append(member)
         self.push_async_callback(lambda: member.node.stop())
         assert not ready or await member.node.wait_ready(30)
+        ready = ready and member.tables
         await eventually(lambda: not (ready and member.sql("SELECT 1 FROM _gossipd_outbox")))
         return member
 

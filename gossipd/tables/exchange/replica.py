@@ -12,7 +12,7 @@ from gossipd.tables.database.whole import WholeDatabase
 from gossipd.tables.exchange import conflicts
 from gossipd.tables.exchange.incoming import Incoming
 from gossipd.tables.exchange.outgoing import Outgoing
-from gossipd.tables.file.user_file import PATIENCE_S, File
+from gossipd.tables.file.user_file import PATIENCE_S, Callbacks, File
 from gossipd.tables.merge.change_format import CHUNK_ROWS
 from gossipd.tables.options import ExistingRowsError, Options
 from gossipd.tables.schema import bookkeeping, copies
@@ -25,10 +25,14 @@ class FileReplica:
     """For one thread. A method that meets a busy file raises, and may be called again."""
 
     def __init__(
-        self, options: Options, rng: Random | None = None, stopping: threading.Event | None = None
+        self,
+        options: Options,
+        rng: Random | None = None,
+        stopping: threading.Event | None = None,
+        callbacks: Callbacks | None = None,
     ) -> None:
         rng = rng or Random()
-        self.file = File(options, rng, stopping or threading.Event())
+        self.file = File(options, rng, stopping or threading.Event(), callbacks)
         self.outgoing = Outgoing(self.file, rng)
         self.incoming = Incoming(self.file, self.outgoing)
         self._quiet_version: tuple[int, int] | None = None
@@ -48,6 +52,8 @@ class FileReplica:
             return False
         if (
             file.is_stale()
+            or file.has_unnoted_writes()
+            or bookkeeping.is_damaged(file.db)
             or file.scope.is_due
             or self.outgoing.has_work()
             or file.states.any_due()
@@ -105,7 +111,7 @@ class FileReplica:
                 refusal.file_is_new = is_new
                 raise refusal
             if strangers and isinstance(file.scope, WholeDatabase):
-                file.scope.copy_to_keep = copies.BEFORE_JOIN
+                file.scope.copy_to_keep = file.scope.copy_to_keep or copies.BEFORE_JOIN
             if not self.outgoing.needs_view():
                 with file.changing_user_rows():
                     file.apply_definitions()
@@ -152,12 +158,17 @@ class FileReplica:
             raise ConfigError("this node's file has not joined yet; wait until the node is ready")
         self.catch_up()
         losers = conflicts.every_loser(file)
-        roll_back(file.path, copy, options.skip_tables, PATIENCE_S)
-        while True:  # it has been made, so a busy file must not have it made again
-            with suppress(BusyError), explained(file.path):
-                self.catch_up()
-                conflicts.set_aside(file, self.incoming, losers)
-                return
+        assert isinstance(file.scope, WholeDatabase)
+        roll_back(file.path, copy, file.scope.skipped_names(), PATIENCE_S)
+        file.is_migrating_itself = True
+        try:
+            while True:  # it has been made, so a busy file must not have it made again
+                with suppress(BusyError), explained(file.path):
+                    self.catch_up()
+                    conflicts.set_aside(file, self.incoming, losers)
+                    return
+        finally:
+            file.is_migrating_itself = False
 
     def catch_up(self) -> None:
         """With what has been written here so far."""

@@ -3,10 +3,12 @@
 import os
 import sqlite3
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from random import Random
+from typing import NamedTuple
 
 from gossipd.common.limits import MIB
 from gossipd.errors import ClosedError, StoreError
@@ -20,12 +22,25 @@ from gossipd.tables.merge.apply import Writer
 from gossipd.tables.merge.catalog import Catalog
 from gossipd.tables.merge.row_states import States
 from gossipd.tables.options import Options
-from gossipd.tables.schema import bookkeeping, objects
+from gossipd.tables.schema import bookkeeping, objects, triggers
 from gossipd.tables.schema.bookkeeping import NAMED_FORMAT, WHOLE_FORMAT
-from gossipd.tables.schema.sql import BusyError, connect, explained, fold
+from gossipd.tables.schema.mirrors import Mirrors
+from gossipd.tables.schema.sql import BusyError, connect, explained, fold, forget_statistics, quote
 
 PATIENCE_S = 0.1  # for one try at the write lock; the caller tries again
+LOCK_TRIES = 200  # in that time
 CHECKPOINT_COMMITS, CHECKPOINT_ROWS = 200, 40_000
+WAL_BYTES = 64 * MIB
+
+
+class Callbacks(NamedTuple):
+    """What a file tells its owner in the middle of a call."""
+
+    # Each try that a patient transaction makes at the lock: how it failed, or None.
+    on_try: Callable[[BusyError | None], None]
+    before_refresh: Callable[["File"], None]
+    before_capture: Callable[[str | None], None]  # with the table that the last write emptied
+    on_progress: Callable[[], None]
 
 
 class FileIdentity:
@@ -64,22 +79,24 @@ class File:
 
     scope: NamedTables | WholeDatabase
 
-    def __init__(self, options: Options, rng: Random, stopping: threading.Event) -> None:
+    def __init__(
+        self, options: Options, rng: Random, stopping: threading.Event, callbacks: Callbacks | None
+    ) -> None:
+        self._callbacks = callbacks
         self.options, self.path, self._rng, self._stopping = options, options.path, rng, stopping
         self.names = list(dict.fromkeys(map(fold, options.tables))) or [EVERY_TABLE]
         self._format = WHOLE_FORMAT if options.whole else NAMED_FORMAT
         self.commits = 0
+        self.is_migrating_itself = False  # so the new schema is known to be complete
         self.joined = False  # it has had what the cluster had, at some time since it was opened
         self._was_waiting = True  # as of the last commit, since a refused join is rolled back
-        self._checkpointed = (0, 0)  # the commits, and the connection's changed rows
-        # Told of each try that a patient transaction makes at the lock: how it failed, or None.
-        self.on_try: Callable[[BusyError | None], None] = lambda error: None
-        self.before_refresh: Callable[[], None] = lambda: None
-        self.on_progress: Callable[[], None] = lambda: None
+        self._planned_at: tuple[int, ...] = ()  # the version at which statistics were forgotten
+        self._checkpointed = (0, 0, 0)  # the commits, the connection's changed rows, the WAL's size
         with ExitStack() as undo:
             self._lock = undo.enter_context(closing(bookkeeping.lock(self.path)))
             self.db = self._connect()
             undo.callback(lambda: self.db.close())
+            self._mirrors = Mirrors(self.db, {})
             self._attach()
             undo.pop_all()
         # It may be another cluster's replica, whose drops and deletes must not spread here.
@@ -113,10 +130,22 @@ class File:
     def version(self, db: sqlite3.Connection | None = None) -> tuple[int, ...]:
         return schema_version(db or self.db, self.options.whole)
 
+    def has_unnoted_writes(self, db: sqlite3.Connection | None = None) -> bool:
+        """To virtual tables. The next `transaction` notes them."""
+        return bool(
+            self._mirrors and not self.is_stale(db) and self._mirrors.changed(db or self.db)
+        )
+
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        self.db.execute("BEGIN IMMEDIATE")
+        self._forget_statistics()
+        self._lock_for_writing()
         with self._committing():
+            self.check_records()
+            for id_ in self._mirrors.note() if self._mirrors and not self.is_stale() else ():
+                if self.options.read_only:  # what a scan finds is undone, and not sent
+                    self.db.execute(f"DELETE FROM {triggers.CAPTURED} WHERE tbl = {id_}")
+                    self.catalog.by_id[id_].scanned_sql = None
             yield
 
     @contextmanager
@@ -126,16 +155,18 @@ class File:
             self.check_running()
             try:
                 with explained(self.path):
-                    self.db.execute("BEGIN IMMEDIATE")
+                    self._lock_for_writing()
             except BusyError as error:
-                self.on_try(error)
+                self._tried(error)
         with self._committing():
-            self.on_try(None)
+            self._tried(None)
+            self.check_records()
             yield
 
     def check_running(self) -> None:
         """Between the steps of long work."""
-        self.on_progress()
+        if self._callbacks:
+            self._callbacks.on_progress()
         if self._stopping.is_set():
             raise ClosedError("the node is stopping")
 
@@ -146,6 +177,7 @@ class File:
         yield
         self.writer.triggers.restore_raising()
         self.catalog.refilling.clear()
+        self._mirrors.accept()
         self._note_version()
 
     def apply_definitions(self) -> None:
@@ -165,14 +197,26 @@ class File:
     @contextmanager
     def frozen(self) -> Iterator[sqlite3.Connection]:
         """A view of the file that stays as it is now, and blocks no writer."""
+        self._forget_statistics()
         with closing(connect(self.path, PATIENCE_S)) as view:
+            forget_statistics(view)
             view.execute("BEGIN")
             self.version(view)
             yield view
 
+    def before_capture(self, db: sqlite3.Connection) -> None:
+        if self._callbacks and not self.is_migrating_itself:
+            last = f"SELECT tbl, inserted FROM {triggers.CAPTURED} ORDER BY seq DESC LIMIT 1"
+            id_, inserted = db.execute(last).fetchone() or (0, 0)
+            table = self.catalog.by_id[id_].table if inserted is None else None
+            if table and db.execute(f"SELECT 1 FROM {quote(table.name)} LIMIT 1").fetchall():
+                table = None
+            self._callbacks.before_capture(table.name if table else None)
+
     def refresh(self) -> None:
         """Catch up with a new schema, on a new connection that has no temporary triggers."""
-        self.before_refresh()
+        if self._callbacks and not self.is_migrating_itself:
+            self._callbacks.before_refresh(self)
         db = self._connect()
         try:
             db.execute("BEGIN IMMEDIATE")
@@ -182,6 +226,7 @@ class File:
         self.db.close()
         self.db = db
         with self._committing():
+            self.check_records()
             intact = bookkeeping.is_intact(db, self.path, self._format)
             if not intact or bookkeeping.get(db, "cursor") != self.progress.saved_cursor:
                 raise StoreError(f"{self.path} was restored while in use; opening it again")
@@ -190,17 +235,53 @@ class File:
     def checkpoint_if_due(self) -> None:
         """Under the write lock: in SQLite before 3.51.3, a checkpoint that races with another
         connection's commit can damage the file."""
-        commits, rows = self._checkpointed
-        changes = self.db.total_changes
-        if self.commits - commits < CHECKPOINT_COMMITS and abs(changes - rows) < CHECKPOINT_ROWS:
+        commits, rows, size = self._checkpointed
+        changes, wal_bytes = self.db.total_changes, 0
+        with suppress(OSError):
+            wal_bytes = os.stat(f"{self.path}-wal").st_size
+        is_few = (
+            self.commits - commits < CHECKPOINT_COMMITS and abs(changes - rows) < CHECKPOINT_ROWS
+        )
+        if is_few and (wal_bytes <= WAL_BYTES or wal_bytes == size):
             return
-        self.db.execute("BEGIN IMMEDIATE")
+        self._lock_for_writing()
         try:
             with closing(connect(self.path, PATIENCE_S)) as other:
                 other.execute("PRAGMA wal_checkpoint(PASSIVE)")
         finally:
             self.db.rollback()
-        self._checkpointed = self.commits, changes
+        self._checkpointed = self.commits, changes, wal_bytes
+
+    def _lock_for_writing(self) -> None:
+        """SQLite's own tries are too few to hit the gap between a busy app's transactions."""
+        self.db.execute("PRAGMA busy_timeout = 0")
+        try:
+            for _ in range(LOCK_TRIES):
+                with suppress(BusyError), explained(self.path):
+                    self.db.execute("BEGIN IMMEDIATE")
+                    return
+                time.sleep(PATIENCE_S / LOCK_TRIES)
+            self.db.execute("BEGIN IMMEDIATE")
+        finally:
+            self.db.execute(f"PRAGMA busy_timeout = {PATIENCE_S * 1000:.0f}")
+
+    def _tried(self, error: BusyError | None) -> None:
+        if self._callbacks:
+            self._callbacks.on_try(error)
+
+    def check_records(self) -> None:
+        """So that nothing is ever concluded from what is left of them."""
+        if bookkeeping.is_damaged(self.db):
+            raise StoreError(
+                f"a program has emptied or dropped gossipd's own tables in {self.path}; "
+                "the node makes them again from the cluster"
+            )
+
+    def _forget_statistics(self) -> None:
+        """SQLite may have read them again when the schema changed."""
+        if self._planned_at != self._version:
+            forget_statistics(self.db)
+            self._planned_at = self._version
 
     def _attach(self) -> None:
         db = self.db
@@ -232,8 +313,10 @@ class File:
         self.catalog = Catalog(db, self.states, self.options)
         self.outbox, self.inbox = UnsentParts(db, self._rng), Inbox(db)
         self._version: tuple[int, ...] = ()
+        statements = self.version()[0] - (bookkeeping.get(db, "schema version") or 0)
+        bookkeeping.guard(db, self._format)
+        triggers.drop_outdated(db)
         if self.options.whole:
-            statements = self.version()[0] - (bookkeeping.get(db, "schema version") or 0)
             self.scope = WholeDatabase(db, self.catalog, self.states, self.outbox.add, statements)
             if self.joined:
                 self.scope.join()
@@ -247,6 +330,9 @@ class File:
                 self.writer.settle()
 
     def _make_writer(self) -> None:
+        self._mirrors = Mirrors(
+            self.db, {t.id: t.table for t in self.catalog.usable.values() if t.table}
+        )
         self.writer = Writer(
             self.db, self.catalog, self.states, self.outbox.add, self.check_running
         )
@@ -266,9 +352,11 @@ class File:
             self.catalog.save()
             self.progress.save(self.db)
             self.odometer.count(self.db)
+            bookkeeping.excuse_own_deletes(self.db)
             self.db.execute("COMMIT")
         except BaseException:
             self.db.rollback()
+            self._mirrors.doubt()
             raise
         self.odometer.committed()
         self._was_waiting = self.scope.is_waiting
@@ -281,8 +369,11 @@ class File:
             db.execute("PRAGMA foreign_keys = OFF")
             # No sync under the lock. A commit lost to a power cut is redone from the log.
             db.execute("PRAGMA synchronous = NORMAL")
-            db.execute(f"PRAGMA journal_size_limit = {64 * MIB}")
+            db.execute(f"PRAGMA journal_size_limit = {WAL_BYTES}")
+            if self.options.julian_day:
+                db.create_function("julianday", 1, self.options.julian_day)
             db.execute("PRAGMA wal_autocheckpoint = 0")
+            forget_statistics(db)
         except sqlite3.Error:
             db.close()
             raise

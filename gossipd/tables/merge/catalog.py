@@ -1,6 +1,7 @@
 """The tables that the file has state for, kept in step with the user's schema."""
 
 import sqlite3
+from collections import Counter
 from collections.abc import Collection, Mapping
 from functools import cached_property
 
@@ -32,7 +33,10 @@ class Catalog:
         self.refusals: dict[str, str] = {}
         self.unshown: set[str] = set()  # tables whose changes are only kept
         self.shows_any = True
+        self.is_mending = False  # the file is a member's, and has lost its records
         self.refilling: set[str] = set()  # by their own names, until the next commit
+        self.arrivals: Counter[str] = Counter()  # the same: how many rows other nodes inserted
+        self.horizon_ms = 0  # deletes from before it may have been forgotten
         # The stamps for rows that no trigger saw inserted: a migration's, and a joiner's.
         self.migration_stamp, self.joiners_stamp = 1 << 32, PROVISIONAL + 1
 
@@ -58,6 +62,10 @@ class Catalog:
             for tracked in self.usable.values():
                 if tracked.has_new_link:
                     self._states.doubt_all(tracked)
+        for tracked in self.usable.values():
+            if tracked.scanned_sql == tracked.old_layout != tracked.layout:
+                tracked.scanned_sql = tracked.layout
+                parents.Parents(self._db, self._states).doubt_dangling(tracked)
         self._install_triggers(dict(other_triggers or {}), watched)
         for tracked in self.usable.values():  # the new schema may have room for more
             self._states.retry_held(tracked)
@@ -86,6 +94,9 @@ class Catalog:
         self.migration_stamp = 1 << 32 | min(progress, (1 << 24) - 1) << 8 | lane
         self.joiners_stamp = PROVISIONAL + 1 + 16 * max(0, 4096 - joiners)
 
+    def now_ms(self) -> int:
+        return sightings.now_ms(self._db)
+
     @cached_property
     def first_rows_stamp(self) -> int:
         """Of two nodes that each took their file for the cluster's first, the earlier one wins."""
@@ -110,8 +121,9 @@ class Catalog:
         db = self._db
         present = dict(
             db.execute(
-                "SELECT name, sql FROM sqlite_schema WHERE type = 'trigger' AND name GLOB ?",
-                (PREFIX + "*",),
+                "SELECT name, sql FROM sqlite_schema WHERE type = 'trigger' AND name GLOB :own"
+                " AND tbl_name NOT GLOB :own",
+                {"own": PREFIX + "*"},
             )
         )
         for tracked in self.by_id.values():
@@ -130,7 +142,7 @@ class Catalog:
                 for name in own.keys() & present.keys():
                     db.execute(f"DROP TRIGGER {name}")
                     del present[name]
-            if not own.items() <= present.items():  # so some writes may have gone unseen
+            if not (own and own.items() <= present.items()):  # so writes may have gone unseen
                 tracked.scanned_sql = None
                 self._widen_captured(len(tracked.table.key))
             if tracked.name in watched and not tracked.chore:

@@ -30,7 +30,7 @@ def noted(db: sqlite3.Connection, tracked: Tracked) -> Iterator[Sighting]:
     assert table
     keys = [f"k{at}" for at in range(len(table.key))]
     slots = [f"{key} COLLATE {by}" for key, by in zip(keys, table.collations, strict=True)]
-    joined = zip(table.key, keys if table.shadow else slots, strict=True)
+    joined = zip(table.key, keys if table.index_query else slots, strict=True)
     flags = f"{_INSERTED} * (total(inserted) > 0) + {_DELETED} * (count(*) > count(inserted))"
     query = f"""
         SELECT c.at, c.flags + {_PRESENT} * (t.{quote(table.key[0].name)} NOT NULL),
@@ -64,6 +64,11 @@ def scanned(db: sqlite3.Connection, tracked: Tracked) -> Iterator[Sighting]:
     for (place,) in db.execute(f"SELECT {on_record} WHERE tbl = ?", (tracked.id,)):
         if not execute(db, table.select_one, rows.unpack(place)).fetchone():
             yield Sighting(place, None)
+
+
+def oldest_note_ms(db: sqlite3.Connection) -> int | None:
+    found = db.execute("SELECT at FROM _gossipd_captured ORDER BY seq LIMIT 1").fetchone()
+    return _ms(found[0]) if found and found[0] else None
 
 
 def now_ms(db: sqlite3.Connection) -> int:

@@ -8,7 +8,7 @@ had its say where the statement was made, and does not run.
 import sqlite3
 from collections.abc import Collection, Sequence
 
-from gossipd.tables.schema import create_statements
+from gossipd.tables.schema import create_statements, mirrors
 from gossipd.tables.schema.sql import PREFIX, Value, execute, fold, quote
 from gossipd.tables.schema.table import Table
 from gossipd.tables.schema.triggers import CAPTURED, REFUSING
@@ -47,7 +47,7 @@ class UserTriggers:
             )
             for table in create_statements.tables_written(sql)
         }
-        if theirs:
+        if written:
             self._install_guards([table for table in tables if fold(table.name) in written])
         if theirs and refilling:
             self._mute(written - names)
@@ -62,6 +62,14 @@ class UserTriggers:
         """Run a statement that may change one row of a replicated table."""
         self._permitted = table.name in self._guarded
         self._is_refill = table.name in self._refilling
+        cursor = execute(self._db, sql, values)
+        if table.index_query:
+            mirrors.copy_row(self._db, table, values[0 if sql == table.insert_one else -1])
+        return cursor
+
+    def write_local(self, sql: str, values: Sequence[Value]) -> sqlite3.Cursor:
+        """Run a statement that changes a table which is not replicated."""
+        self._permitted = self._is_refill = False
         return execute(self._db, sql, values)
 
     def lift_raising(self) -> None:
@@ -105,7 +113,7 @@ def _skip_own_triggers(
     action: int, table: str | None, _: str | None, __: str | None, trigger: str | None
 ) -> int:
     """An applied change is not to echo back, or be refused. Asked once, as a statement compiles."""
-    if action == sqlite3.SQLITE_INSERT and table == CAPTURED and trigger:
+    if action == sqlite3.SQLITE_INSERT and table in (CAPTURED, f"{PREFIX}meta") and trigger:
         return sqlite3.SQLITE_IGNORE
     if action == sqlite3.SQLITE_SELECT and trigger and trigger.startswith(REFUSING):
         return sqlite3.SQLITE_IGNORE

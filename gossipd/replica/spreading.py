@@ -57,6 +57,7 @@ class Spreading:
         self._spreaders: list[Spreader] = [self.relay]
         self._current: Spreader | None = None
         self._is_alone = True
+        self._window = MOST_WAITING
         self._waiting: deque[bytes] = deque(maxlen=MOST_WAITING)  # for a seat; repair has the rest
         self._load = (-1, 0, 0)  # the round of the count, hot rumors, their bytes
 
@@ -85,6 +86,7 @@ class Spreading:
         self._current = chosen if is_seated and not self._is_alone else None
         for spreader in self._spreaders:
             spreader.enter(view, spreader is self._current, now)
+        self._window = chosen.window
         while self._current and self._waiting:  # one by one, as the large ones have left gaps
             self.start([self._waiting.popleft()], now)
 
@@ -110,8 +112,7 @@ class Spreading:
 
     def has_room(self, now: float, unstarted: int, unstarted_bytes: int) -> bool:
         """Whether a writer may go on. Relayed rumors count, so that a busy cluster slows all."""
-        window = self._current.window if self._current else MOST_WAITING
-        most, most_bytes = window - unstarted, WINDOW_BYTES - unstarted_bytes
+        most, most_bytes = self._window - unstarted, WINDOW_BYTES - unstarted_bytes
         _, count, size = self._load
         if count >= most or size >= most_bytes:
             count, size = self._count(now)

@@ -36,7 +36,7 @@ from gossipd.store.reader import Readable
 from gossipd.store.runner import Storage, Totals, random_id
 from gossipd.wire import update
 from gossipd.wire.addresses import Address, format_address
-from gossipd.wire.messages import LEVEL, Hello, Record, State
+from gossipd.wire.messages import LEVEL, OLDEST_LEVEL, Hello, Record, State
 
 if TYPE_CHECKING:
     from gossipd.runtime.key_file import KeyFile
@@ -400,7 +400,7 @@ class Runtime:
             name=settings.name or f"{socket.gethostname()[:64]}-{address[1]}",
             dedicated=self.dedicated,
             tcp_only=settings.transport == "tcp",
-            level=LEVEL,
+            level=LEVEL if self._repair else OLDEST_LEVEL,  # the papers' model has no causes either
             zone=self.zone,
             tags=tuple(settings.tags.items()),
             durable=settings.data_dir is not None,

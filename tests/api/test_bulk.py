@@ -110,7 +110,8 @@ def test_the_largest_value_passes_and_an_endless_line_is_refused(node):
     node.kv.put("large", b"\xff" * MAX_DATA_BYTES)
     exported = call(node.api_address, "GET", "/v1/export").body
     assert call(node.api_address, "POST", "/v1/import", exported).json() == {"written": 1}
-    answer = call(node.api_address, "POST", "/v1/import", b"x" * (24 * MIB + 1))
+    assert call(node.api_address, "POST", "/v1/import", b"x" * (24 * MIB + 1)).status == 400
+    answer = call(node.api_address, "POST", "/v1/import", b'{"key": '.ljust(25 * MIB))
     assert answer.status == 413 and "line 1: over 24 MiB" in answer.json()["error"]
 
 

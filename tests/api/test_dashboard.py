@@ -110,7 +110,7 @@ async def test_nothing_is_asked_while_nobody_looks(start):
     cluster = await start(2)
     await cluster.survey()
     await cluster.trace()
-    services = cluster.coordinator._runtime.services
+    services = cluster.coordinator._runtime.peer_requests
     asked, until = services._token, (await cluster.coordinator.status())["round"] + 75
 
     async def time_has_passed():

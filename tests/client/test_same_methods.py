@@ -244,7 +244,7 @@ async def test_bookmarks_go_both_ways(subject, embedded):
         await writer.kv.put("k", value)
         assert await reader.catch_up(await writer.bookmark()) is None
         assert await reader.kv.get("k") == value
-    cluster, [mention] = bookmark.decode(await subject.bookmark(wait="all"))
+    cluster, [mention, *_] = bookmark.decode(await subject.bookmark(wait="all"))
     ahead = bookmark.encode(bookmark.Bookmark(cluster, [mention._replace(number=99)]))
     foreign = await (await embedded.start(join=[])).bookmark()
     for kind, base, call in [

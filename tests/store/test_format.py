@@ -85,7 +85,11 @@ def test_ages_go_on_from_where_they_stopped(store):
     assert revivals[b"doubtful"] == (201).to_bytes(8) + ITEMS["doubtful"]
     assert store.log.size == 6071 - 177
     store.run(jobs.Tidy(), 101)
-    assert (store.log.size, store.state.collected) == (0, 600)
+    assert (store.log.size, store.state.collected) == (0, 200)  # a row still awaits its write
+    store.database.set(ahead=None)
+    again = Store(store.database, Retention(100, 1 << 20, 100), new_id=99, boot=0xD, now=0)
+    again.run(jobs.Tidy(), 101)
+    assert again.state.collected == 600
 
 
 async def test_a_user_finds_every_key_update_and_cursor(store, embedded, tmp_path):

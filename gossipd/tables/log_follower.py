@@ -84,8 +84,11 @@ class LogFollower:
         while True:
             if cursor:
                 with suppress(CursorError):
-                    yield Check(cursor)
-                    self._read = _position_of(cursor)
+                    # Not after a gap: parts that are sent again may push that cursor out of a
+                    # short log, and only a follower that is already waiting would get them.
+                    if self._read < 0:
+                        yield Check(cursor)
+                        self._read = _position_of(cursor)
                     while True:
                         cursor = yield from self._take((yield Follow(cursor)))
             self.doubt()

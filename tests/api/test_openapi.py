@@ -4,6 +4,7 @@ import subprocess
 import sys
 from importlib import metadata
 
+import pytest
 import schemathesis
 from jsonschema_rs import Draft202012Validator
 
@@ -88,6 +89,7 @@ async def test_streams_follow_their_schemas(serve):
     assert fits("Entry", json.loads((await served.call("GET", "/v1/export")).body))
 
 
+@pytest.mark.slow
 def test_generated_requests_get_the_answers_that_it_describes(daemons, token_file, tmp_path):
     files = ["--data", tmp_path / "data", "--sqlite", tmp_path / "app.db"]
     node = daemons.start("--api-token-file", token_file, *files)

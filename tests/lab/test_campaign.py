@@ -55,6 +55,7 @@ def test_no_seed_breaks_a_promise(first):
         831015852,
     ],
 )
+@pytest.mark.slow
 def test_a_seed_that_once_failed_passes(seed):
     assert play(seed).problem is None
 

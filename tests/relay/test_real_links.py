@@ -70,6 +70,7 @@ def test_a_member_that_stalls_under_a_flood_from_all_draws_no_second_copy():
         assert copies(world) == pytest.approx(5 * 5)
 
 
+@pytest.mark.slow
 def test_a_steady_stream_that_the_plain_tree_cannot_carry_is_striped():
     result = measure(Workload(9, 1500, 200, 16 * KIB, writers=1, uplink_mbit=40))
     assert result.ms_to_all.max < 1000

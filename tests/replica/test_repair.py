@@ -38,6 +38,7 @@ def test_updates_in_flight_cost_repair_nothing():
         assert bytes_in(world, 5)["repair"] <= idle * 1.05
 
 
+@pytest.mark.slow
 def test_the_cost_of_a_repair_follows_the_difference_not_the_past():
     with cluster(3) as world:
         writer, absent = world.hosts[1], world.hosts[2]

@@ -191,6 +191,7 @@ async def test_a_file_that_is_emptied_while_in_use_drops_nothing_and_is_filled_a
     assert count(a_path) == count(b_path) == 2
 
 
+@pytest.mark.slow
 async def test_another_clusters_replica_is_a_joiner_and_a_members_copy_is_not(start, tmp_path):
     a, a_path = await start("a", schema=SCHEMA + "INSERT INTO parents VALUES (1, 'a')")
     other, other_path = await start("other", schema=SCHEMA + "INSERT INTO parents VALUES (2, 'x')")

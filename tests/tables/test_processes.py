@@ -158,6 +158,7 @@ def book(daemon, writer, prefix, count):
         db.execute("COMMIT")
 
 
+@pytest.mark.slow
 def test_kill_9_loses_nothing_repeats_nothing_and_splits_no_transaction(cluster):
     daemons = a, b = cluster(2, LEDGER, ["entry", "total"])
     rng, booked = Random(1), 0

@@ -24,7 +24,7 @@ from gossipd.wire.messages import Hello
 from gossipd.wire.sends import Outcome
 
 STORE_TEST_S = 2.0
-REVIEW_S = 0.5
+REVIEW_S = 1.0
 AFTER_A_BUG_S = 0.1  # or a timer that keeps failing would spin
 ENGINE, STORE = "the engine", "the store"
 TIMER_GRAIN_S = 0.001  # uvloop's timers may fire this much early

@@ -41,7 +41,7 @@ class EntryStream:
         self._pending.append(text)
         self._pending_chars += len(text)
         self.last_line += text.count("\n")
-        if self._pending_chars >= self._next_try_chars:
+        if self._pending_chars >= min(self._next_try_chars, self._most_chars - self._passed_chars):
             yield from self._take(is_last=False)
 
     def finish(self) -> Iterator[Entry]:

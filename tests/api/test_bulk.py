@@ -11,7 +11,7 @@ from gossipd.api import entry_stream
 from gossipd.api.entry_stream import EntryStream
 from gossipd.cli.client import Client, UnreachableError
 from gossipd.common.limits import MAX_DATA_BYTES, MIB
-from gossipd.errors import ConfigError, GossipError
+from gossipd.errors import ConfigError, GossipError, TooLargeError
 from gossipd.runtime.lifecycle import Runtime
 from tests.processes import call
 
@@ -110,8 +110,7 @@ def test_the_largest_value_passes_and_an_endless_line_is_refused(node):
     node.kv.put("large", b"\xff" * MAX_DATA_BYTES)
     exported = call(node.api_address, "GET", "/v1/export").body
     assert call(node.api_address, "POST", "/v1/import", exported).json() == {"written": 1}
-    assert call(node.api_address, "POST", "/v1/import", b"x" * (24 * MIB + 1)).status == 400
-    answer = call(node.api_address, "POST", "/v1/import", b'{"key": '.ljust(25 * MIB))
+    answer = call(node.api_address, "POST", "/v1/import", b"x" * (24 * MIB + 1))
     assert answer.status == 413 and "line 1: over 24 MiB" in answer.json()["error"]
 
 
@@ -120,6 +119,13 @@ def test_a_long_array_is_stored_and_one_past_the_limit_is_refused(node):
         body = b'{"key": "zeros", "value": [%s0]}' % (b"0," * count)
         assert call(node.api_address, "POST", "/v1/import", body).status == status
     assert node.kv.get("zeros") == b"[%s0]" % (b"0," * 7_500_000)
+
+
+def test_a_last_piece_of_one_character_can_take_a_line_past_the_limit():
+    stream = EntryStream(MIB)
+    assert list(stream.feed("x" * MIB)) == []
+    with pytest.raises(TooLargeError):
+        list(stream.feed("x"))
 
 
 def read(text, piece_chars):

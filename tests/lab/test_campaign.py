@@ -98,7 +98,7 @@ def store_updates_as_they_come(monkeypatch):
 
 
 def ignore_causes(monkeypatch):
-    monkeypatch.setattr(Streams, "unmet", lambda *_: [])
+    monkeypatch.setattr(Streams, "_admits", lambda *_: True)
 
 
 def forget_the_frontier_in_a_restart(monkeypatch):

@@ -43,7 +43,7 @@ def send_each_table_by_itself(monkeypatch):
 
 
 def ignore_causes(monkeypatch):
-    monkeypatch.setattr(Streams, "unmet", lambda *_: [])
+    monkeypatch.setattr(Streams, "_admits", lambda *_: True)
 
 
 def keep_orphans(monkeypatch):

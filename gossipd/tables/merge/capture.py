@@ -172,8 +172,10 @@ class Capture:
             return rows.ended(stamp, None if has_time else self._catalog.now_ms())
         if shown is None or sighting.inserted:
             if unseen and (state is UNKNOWN or (held and not self._catalog.whole)):
-                # Above any tombstone that has gone here, since another node may still have it.
-                stamp = self._founding_stamp(values) + (self._catalog.horizon_ms << rows.TIE_BITS)
+                stamp = self._founding_stamp(values)
+                if tracked.chore not in (Chore.ADOPTING, Chore.OFFERING):  # a joiner's rows lose
+                    # Above any tombstone that has gone here, since another node may still have it.
+                    stamp += self._catalog.horizon_ms << rows.TIE_BITS
             change = rows.written(stamp, values, inserted=True)
             if shown is not None and sighting.deleted and self._catalog.whole:
                 change = Row(stamp, stamp - 1, change.cells | {ENDED: (stamp, None)})

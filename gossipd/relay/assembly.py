@@ -62,7 +62,6 @@ def _whole(last: Piece, partial: Partial) -> bytes:
     if zlib.crc32(body) != last.checksum:
         raise MalformedError("corrupt_piece")
     update.check([body])
-    stream, word, _ = update.HEADER.unpack_from(body)
-    if (stream, word & update.NUMBER_MASK) != (last.stream, last.number):
+    if update.id_of(body) != (last.stream, last.number):
         raise MalformedError("corrupt_piece")
     return body

@@ -421,7 +421,9 @@ class Replica:
         if job.page.last:
             floors, stamps = job.progress.floors, {s: last for s, _, last in job.page.lives}
             raised = {s: floor for s, floor in floors.items() if floor > self.stored.get(s, 0)}
-            covered = {s: stamps.get(s, 0) for s in (*raised, *[RETIRED] * bool(retired))}
+            covered = {stream: stamps.get(stream, 0) for stream in raised}
+            if retired:
+                covered[RETIRED] = 0
             self._stored_frontier = self._stored_frontier | covered
             self.jobs.skip_to(floors, covered)
             self.missing_causes.note_waits(0, now)

@@ -48,12 +48,11 @@ class Streams:
         self.era = era
         self.heads = dict(heads)  # up to which each stream is in order
         self.frontier = dict(frontier)
-        self.unstored_own: Collection[
-            int
-        ] = ()  # this node's stream, while its head lags its writes
+        # This node's own stream, while some of its writes are not stored and so not in `heads`.
+        self.unstored_own: Collection[int] = ()
         self.timeline = Timeline(heads, era.id)
         self.in_order: list[bytes] = []  # for the store
-        self.causes: dict[Head, bytes] = {}  # of those, packed, by stream and number
+        self.causes: dict[Head, bytes] = {}  # of `in_order`, packed, by stream and number
         self.skipping: Mapping[int, int] = {}  # up to which a snapshot is taking their place
         self.latest_stamp = 0  # of those that were new in the last call of `accept`
         self.unstored_bytes = 0  # on their way to the store
@@ -162,7 +161,7 @@ class Streams:
             yield (stream, first, through)
 
     def first_waits(self) -> list[tuple[int, Wait]]:
-        """Some of them, starting with those that wait for no other."""
+        """Some of the waits, starting with those whose first cause is not itself waiting."""
         waits = self.waits
         return sorted(waits.items(), key=lambda each: each[1].causes[0][0] in waits)[:MOST_FIRST]
 

@@ -41,7 +41,7 @@ def of_run(run: Run) -> Run:
 
 def cut(seat: int, body: bytes) -> list[Run]:
     """Each piece counts as its share of one update."""
-    number = update.HEADER.unpack_from(body)[1] & update.NUMBER_MASK
+    _, number = update.id_of(body)
     checksum, count = zlib.crc32(body), -(-len(body) // PIECE_BYTES)
     label_bytes = len(body) - update.data_bytes([body])
     loads = []

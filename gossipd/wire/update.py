@@ -115,10 +115,11 @@ def add_causes(body: bytes, packed: bytes) -> bytes:
 
 
 def take_causes(body: bytes) -> tuple[bytes, bytes]:
-    """Of an update that has some: the update without them, and them, still packed."""
-    (stream, word, stamp), size = _read_header(body), 1 + 16 * body[24]
+    """Splits an update that has causes into the plain update and its packed causes."""
+    (stream, word, stamp), size = _read_header(body), 1 + CAUSE.size * body[RUMOR_HEADER_BYTES]
     header = HEADER.pack(stream, word - (size << 48), stamp ^ WITH_CAUSES)
-    return header + body[24 + size :], body[24 : 24 + size]
+    end = RUMOR_HEADER_BYTES + size
+    return header + body[end:], body[RUMOR_HEADER_BYTES:end]
 
 
 def key_write(body: bytes) -> tuple[bytes, int, int, int, bool, bytes, int]:
@@ -160,10 +161,8 @@ def _check_causes(body: bytes, label_bytes: int) -> None:
     count = body[RUMOR_HEADER_BYTES] if label_bytes else 0
     if not 0 < count <= MOST_CAUSES or CAUSE.size * count >= label_bytes:
         raise MalformedError
-    if any(
-        stream >> 63 or number > NUMBER_MASK
-        for stream, number in unpack_causes(body[24 : 25 + 16 * count])
-    ):
+    causes = unpack_causes(body[RUMOR_HEADER_BYTES : RUMOR_HEADER_BYTES + 1 + CAUSE.size * count])
+    if any(stream >> 63 or number > NUMBER_MASK for stream, number in causes):
         raise MalformedError
 
 

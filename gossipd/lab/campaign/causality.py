@@ -48,7 +48,7 @@ class Causality:
             boot, written = host.engine.me.boot, host.engine.replica.written
             self._pasts = {w: p for w, p in self._pasts.items() if w[0] != boot or w[1] <= written}
         elif type(job) is Append:
-            for write in (update.split(body)[:2] for body in job.bodies):
+            for write in map(update.id_of, job.bodies):
                 if host.level < LEVEL:
                     self._excuse_past_of([write])
                 self._check(host, write, held)

@@ -68,7 +68,7 @@ class History:
     def _on_appended(self, host: Host, job: Append) -> None:
         """This is when a real node answers its writers."""
         logged = self._logged.setdefault(host.database, set())
-        ids = [update.split(body)[:2] for body in job.bodies]
+        ids = list(map(update.id_of, job.bodies))
         demand(logged.isdisjoint(ids), "an update was delivered twice")
         logged.update(ids)
         for fields in map(update.unpack, job.own):

@@ -13,7 +13,7 @@ from gossipd.lab.engine_sim.host import Host, Setup
 from gossipd.lab.engine_sim.network import Pipe, Weather
 from gossipd.lab.result import Result, Spread, ratio
 from gossipd.replica.jobs import Append, Job
-from gossipd.wire.update import HEADER, NUMBER_MASK, Kind, unpack
+from gossipd.wire.update import Kind, id_of, unpack
 
 WARM_UP_S = 3.0  # for the clocks to agree, and for the news of the joins to die down
 PATIENCE_S = 120.0
@@ -111,8 +111,7 @@ class Run:
             self._world.schedule.after(RETRY_S, self._write, host)
 
     def _flight_of(self, body: bytes) -> Flight:
-        stream, word, _ = HEADER.unpack_from(body)
-        return self._flights[stream, word & NUMBER_MASK]
+        return self._flights[id_of(body)]
 
     def _on_arrival(self, host: Host, bodies: Sequence[bytes], sender: int, _: int | None) -> None:
         if (receiver := host.engine.me.id) != sender:
